@@ -1,0 +1,122 @@
+"""spsurml: spatial SUR by maximum likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from spsur_py.api.arguments import r_function, this_call
+from spsur_py.api.fit_ml import fit_ml, settings_for, structure_for
+from spsur_py.api.specify import model_type, specify
+from spsur_py.results.fit import SpsurFit
+
+
+@r_function
+def spsurml(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    listw: Any = None,
+    type: Literal["sim", "slx", "slm", "sem", "sdm", "sdem", "sarar", "gnm"] = "sim",
+    Durbin: bool | str | None = None,
+    R: Any = None,
+    b: Any = None,
+    index: str | Sequence[str] | None = None,
+    Tm: int | None = None,
+    demean: bool = False,
+    na_action: str | None = None,
+    zero_policy: bool | None = None,
+    method: str = "eigen",
+    interval: Sequence[float] | None = None,
+    cov: bool = True,
+    control: Mapping[str, Any] | None = None,
+    common: Literal["lag", "error", "both"] | None = None,
+    diagonal: bool = False,
+    listw2: Any = None,
+    Y: Any = None,
+    X: Any = None,
+    G: int | None = None,
+    N: int | None = None,
+    p: int | Sequence[int] | None = None,
+    trs: Any = None,
+    Form: str | None = None,
+    W: Any = None,
+) -> SpsurFit:
+    """Fit a spatial SUR model by maximum likelihood.
+
+    Equation g is y = lag·Wy + Xβ + WXθ + u with u = error·Wu + ε, and a unit's ε are correlated
+    across equations with covariance Σ.
+
+    Parameters
+    ----------
+    formula : str
+        R's syntax, with `|` between equations: "y1 | y2 ~ x1 + x2 | x1". One right side serves
+        every equation.
+    data : DataFrame
+        One row a unit, or a unit and period. pandas, GeoPandas or polars.
+    listw : Weights, array, sparse matrix, DataFrame, or libpysal W or Graph
+        The spatial weights, used as given.
+    type : {"sim", "slx", "slm", "sem", "sdm", "sdem", "sarar", "gnm"}
+        No spatial term; WX; Wy; spatial error; Wy and WX; error and WX; Wy and error; all three.
+    Durbin : str, optional
+        Which regressors the types with WX lag, such as "~ x1 | ." (a dot means none). By default
+        all but the intercept.
+    R, b : optional
+        Restrictions Rβ = b: a matrix with one column a coefficient and a vector (zero by
+        default), or text in R alone, such as "x_1 = x_2, z_1 + 2*z_2 = 1" or "equal(x)".
+    index : str or (str, str), optional
+        The unit column, or the unit and time columns. Rows may then come in any order, and meet
+        the weights by id; weights without ids follow the sorted ids. Without it, rows follow
+        the weights' order, period after period.
+    Tm : int, optional
+        The number of periods, inferred if not given. As in R, a single equation over Tm periods
+        becomes Tm equations that share β; `spsurtime` frees β too.
+    demean : bool
+        Remove each unit's mean over time, and the intercepts.
+    na_action : {"omit", "exclude", "fail"}
+        A unit with a missing value leaves all equations, periods and the weights. "exclude" also
+        pads `residuals()` and `fitted()` with NaN. R's names, such as "na.omit", work too.
+    zero_policy : bool
+        Allow units without neighbours, whose spatial lag is zero.
+    method : str
+        As in R it sets the default interval: "eigen" one over W's extreme real eigenvalues, and
+        "Matrix", "LU" and the rest (−1, 0.999). The log-determinant is always exact.
+    interval : (float, float), optional
+        Where to seek the spatial parameters. It is cut to where the model is stable.
+    cov : bool
+        Compute standard errors, BP and LMM.
+    control : dict, optional
+        `tol` (0.001; the paper's 0.05) and `maxit` (200) stop the iteration, and `trace` prints
+        it. `mle=True` gives the exact MLE in place of R's. `exact_traces=True` forbids the
+        sampled trace used above 300,000 units. `fdHess` is accepted and changes nothing.
+    common : {"lag", "error", "both"}, optional
+        Make these spatial parameters the same in all equations.
+    diagonal : bool
+        Take the equations' errors as uncorrelated.
+    listw2 : optional
+        Other weights for the error process.
+    Y, X, G, N, p : optional
+        Matrix input, in place of a formula: Y stacked by period, then equation, then unit, and
+        a block-diagonal X with p columns in each of the G equations.
+    trs : optional
+        Accepted and not used: traces are always computed from the weights.
+    Form, W : optional
+        The paper's names for `formula` and `listw`. They select its conventions: W is
+        row-standardised, **lambda is the spatial lag and rho the spatial error**.
+
+    Returns
+    -------
+    SpsurFit
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> data, W = sp.datasets.load_ncovr()
+    >>> f = "HR80 | DV80 | FP79 ~ PS80 + UE80 | PS80 + UE80 + SOUTH | PS80"
+    >>> sp.spsurml(f, data, listw=W, type="slm").deltas.round(3).to_dict()
+    {'rho_1': 0.535, 'rho_2': 0.682, 'rho_3': 0.755}
+    """
+    call = this_call()
+    kind = model_type(call)
+    structure, settings = structure_for(call, kind), settings_for(call, kind, method)
+    return fit_ml(call, kind, specify(call, kind), structure, settings)

@@ -1,0 +1,150 @@
+"""R spsur's own data, which is found or downloaded because it is not ours to redistribute."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import shutil
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spsur_py.errors import DataError
+from spsur_py.weights.matrix import Weights
+
+_ADDRESS = "https://raw.githubusercontent.com/cran/spsur/1.0.2.6/data/"
+_SHA256 = {
+    "spc": "52d3df0179c58e98c4c2a3c46b55fb96c3b57d58f420efae3118030652982d76",
+    "spain.covid": "66c62016ea11e4786c18a5352d3675cf9885643f925522ef5ee8b6536d1bc7fe",
+}
+# An installed package keeps its data in a lazy-load database, so R itself must write it out.
+_R_EXPORT = (
+    "a <- commandArgs(TRUE); e <- new.env(); data(list = a[1], package = 'spsur', envir = e); "
+    "stopifnot(length(e) > 0); save(list = ls(e), envir = e, file = a[2])"
+)
+
+
+def load_spc() -> tuple[pd.DataFrame, Weights]:
+    """A spatial Phillips curve: wages in 25 Ohio counties (Anselin 1988).
+
+    The file `spc.RData` is sought in the folder that `SPSUR_DATA` names, in the user's cache, in
+    an installed R spsur, and last on GitHub, from where it is saved to the cache.
+
+    Returns
+    -------
+    data : DataFrame
+    W : Weights
+        R's `Wspc`, whose rows sum to one to five digits.
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> data, W = sp.datasets.load_spc()
+    >>> len(data), W.n
+    (25, 25)
+    """
+    objects = _objects("spc")
+    return _plain(objects["spc"]), Weights(np.asarray(objects["Wspc"]))
+
+
+def load_spain_covid() -> tuple[pd.DataFrame, Weights]:
+    """Weekly mobility and COVID-19 in 50 Spanish provinces, over 17 weeks of 2020.
+
+    The file `spain.covid.RData` is sought as `load_spc` describes.
+
+    Returns
+    -------
+    data : DataFrame
+        Sorted by `time`, then `indiv`.
+    W : Weights
+        Row-standardised queen contiguity. Three provinces are islands, so fits need
+        `zero_policy=True`.
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> data, W = sp.datasets.load_spain_covid()
+    >>> len(data), W.n, len(W.islands)
+    (850, 50, 3)
+    """
+    objects = _objects("spain.covid")
+    shapes = objects["spain.covid.sf"]["geometry"]
+    return _plain(objects["spain.covid"]), _touching(list(shapes))
+
+
+def _plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """With NumPy's types and Python's strings, as read_csv would give."""
+    columns = {}
+    for name, column in frame.items():
+        numeric = pd.api.types.is_numeric_dtype(column)
+        columns[str(name)] = np.array(column.tolist()) if numeric else list(map(str, column))
+    return pd.DataFrame(columns)
+
+
+def _touching(shapes: list[Any]) -> Weights:
+    """Queen contiguity: shapes that share a corner. It needs no geometry library."""
+
+    def corners(part: Any) -> list[Any]:
+        return [c for inner in part for c in corners(inner)] if isinstance(part, list) else [part]
+
+    points = [np.vstack(corners(shape)) for shape in shapes]
+    owners = np.repeat(np.arange(len(points)), [len(own) for own in points])
+    places = np.unique(np.vstack(points).round(6), axis=0, return_inverse=True)[1].ravel()
+    incidence = sparse.csr_array((np.ones(len(owners)), (owners, places)))
+    shared = (incidence @ incidence.T).toarray() > 0
+    np.fill_diagonal(shared, False)
+    return Weights(shared)._row_standardised
+
+
+def _objects(name: str) -> dict[str, Any]:
+    import pooch
+
+    cache = Path(pooch.os_cache("spsur_py")) / f"{name}.RData"
+    folder = os.environ.get("SPSUR_DATA")
+    if folder and (Path(folder) / cache.name).is_file():
+        return _read(Path(folder) / cache.name)
+    if cache.is_file() and hashlib.sha256(cache.read_bytes()).hexdigest() == _SHA256[name]:
+        return _read(cache)
+    with tempfile.TemporaryDirectory() as scratch:
+        if _export_from_r(name, Path(scratch) / cache.name):
+            return _read(Path(scratch) / cache.name)
+    address = _ADDRESS + cache.name
+    try:
+        pooch.retrieve(address, f"sha256:{_SHA256[name]}", fname=cache.name, path=cache.parent)
+    except (OSError, ValueError) as error:
+        cause = "it is not the expected file" if "SHA256" in str(error) else type(error).__name__
+        raise DataError(
+            f"{cache.name} is not on this computer, and the download failed ({cause}). Get it "
+            f"from {address} and put it in {cache.parent}, or in a folder that the environment "
+            "variable SPSUR_DATA names."
+        ) from error
+    return _read(cache)
+
+
+def _export_from_r(name: str, target: Path) -> bool:
+    rscript = shutil.which("Rscript")
+    if rscript is None:
+        return False
+    try:
+        command = [rscript, "-e", _R_EXPORT, name, str(target)]
+        subprocess.run(command, capture_output=True, timeout=60, check=True)
+    except (OSError, subprocess.SubprocessError):
+        return False
+    return target.is_file()
+
+
+def _read(path: Path) -> dict[str, Any]:
+    import rdata
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # rdata warns for every polygon
+            return {str(name): value for name, value in rdata.read_rda(path).items()}
+    except Exception as error:  # a damaged file can fail anywhere in the parser
+        raise DataError(f"{path} cannot be read as an R data file: {error}") from error

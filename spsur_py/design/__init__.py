@@ -1,0 +1,1 @@
+"""Formula, data and restrictions in, one `System` of arrays out."""

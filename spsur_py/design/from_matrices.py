@@ -1,0 +1,188 @@
+"""R's stacked Y and block-diagonal X, as a `Model`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spsur_py._types import Array, Indices, Mask
+from spsur_py.design.model import Model, Recipe, assemble, demeaned, with_lags
+from spsur_py.design.sample import arrange
+from spsur_py.design.syntax import parse_formula
+from spsur_py.design.system import Equation, Regressor
+from spsur_py.design.terms import expand_terms
+from spsur_py.errors import DataError, FormulaError, counted, listing, suggestion, whole_number
+
+
+def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe) -> Model:
+    """Rows stack by period, then equation, then unit. A column may serve several equations."""
+    if y is None or x is None:
+        raise DataError("Matrix input needs both Y and X.")
+    if recipe.index is not None or recipe.time is not None:
+        raise DataError("index and time go with a formula. Y and X are matched by position.")
+    response, design = _numbers(y, "Y"), _numbers(x, "X")
+    if response.size != max(response.shape):
+        raise DataError(f"Y must be one column, with the equations stacked, not {response.shape}.")
+    design = design.reshape(design.shape[0], -1)
+    if design.shape[0] != response.size:
+        raise DataError(f"Y has {response.size:,} rows but X has {design.shape[0]:,}.")
+    size, units, periods = _dimensions(response.size, size, units, p, recipe)
+    by_period = size == 1 and periods > 1 and recipe.one_equation != "stacked"
+    places = np.arange(response.size).reshape(periods, size, units)
+    gaps = np.isnan(response.ravel()) | np.isnan(design @ np.ones(design.shape[1]))
+    if gaps.any() and recipe.na_action == "fail":
+        raise DataError(
+            "na_action='fail', and Y or X is missing in the rows "
+            f"{listing(np.flatnonzero(gaps) + 1)}."
+        )
+    sample = arrange(pd.DataFrame(index=range(units * periods)), recipe.weights, periods=periods)
+    sample = sample.without(gaps[places].any(axis=1).ravel())
+    rows = [places[:, g, sample.kept].ravel() for g in range(size)]
+    membership = _membership(np.array([_used(design[own]) for own in rows]), p, by_period)
+
+    given = (
+        x.columns if isinstance(x, pd.DataFrame) and x.columns.inferred_type == "string" else None
+    )
+    labels: dict[int, str] = {} if given is None else dict(enumerate(given))
+    equations, keys = [], []
+    for g, own in enumerate(rows):
+        columns = np.flatnonzero(membership[g])
+        block = design[own][:, columns]
+        block = block.toarray() if sparse.issparse(block) else block
+        regressors = _regressors(g, block, columns, labels, recipe)
+        equation = Equation(f"Y{g + 1}", response.ravel()[own], block, regressors)
+        if recipe.durbin is not False and all(r.lag_of is None for r in regressors):
+            sources = _durbin_columns(g, size, regressors, recipe.durbin)
+            equation = with_lags(equation, sources, sample.weights[0], recipe.lag_prefix)
+        added = equation.regressors[len(columns) :]
+        identity = [*columns, *(-1 - columns[r.lag_of] for r in added)]
+        kept = (not (recipe.demean and r.is_intercept) for r in equation.regressors)
+        keys += [key for key, keep in zip(identity, kept, strict=True) if keep]
+        equations.append(equation)
+    if recipe.demean:
+        equations = demeaned(equations, periods, by_period=False)
+    slots = pd.factorize(np.array(keys, dtype=int))[0]
+    if by_period:
+        whole, slots = equations[0], np.tile(slots, periods)
+        parts = enumerate(zip(np.split(whole.y, periods), np.split(whole.x, periods), strict=True))
+        equations = [replace(whole, response=f"Y{t + 1}", y=y, x=x) for t, (y, x) in parts]
+    system = assemble(equations, sample, recipe, by_period)
+    return Model(system, sample, recipe, slots, by_period).restricted()
+
+
+def _numbers(given: Any, name: str) -> Any:
+    try:
+        if sparse.issparse(given) and name == "X":
+            values = sparse.csr_array(given, dtype=float)
+        else:
+            values = np.atleast_1d(
+                np.array(given.toarray() if sparse.issparse(given) else given, dtype=float)
+            )
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must hold only numbers: {error}") from None
+    if 0 in values.shape or values.ndim > 2:
+        raise DataError(
+            f"{name} must be a matrix with rows and columns, not of shape {values.shape}."
+        )
+    if np.isinf(values.data if sparse.issparse(values) else values).any():
+        row = np.flatnonzero(np.isinf(abs(values).reshape(values.shape[0], -1).sum(axis=1)))
+        raise DataError(f"{name} is not finite in the rows {listing(row + 1)}.")
+    return values
+
+
+def _dimensions(rows: int, size: Any, units: Any, p: Any, recipe: Recipe) -> tuple[int, int, int]:
+    if size is None and np.size(p) > 1:
+        size = np.size(p)
+    known = {
+        "G": None if size is None else whole_number("G", size),
+        "N": None if units is None else whole_number("N", units),
+        "Tm": recipe.periods,
+    }
+    if recipe.weights:
+        if known["N"] not in (None, recipe.weights[0].n):
+            raise DataError(f"N={units}, but the weights have {recipe.weights[0].n:,} units.")
+        known["N"] = recipe.weights[0].n
+    if known["G"] is None and (known["N"] is None or known["Tm"] is None):
+        raise DataError("Matrix input needs G, the number of equations.")
+    if known["N"] is None and known["Tm"] is None:
+        known["Tm"] = 1
+    product = int(np.prod([value for value in known.values() if value is not None]))
+    if rows % product or (None not in known.values() and rows != product):
+        given = ", ".join(f"{name}={value}" for name, value in known.items() if value is not None)
+        raise DataError(f"Y has {counted(rows, 'row')}, which is not G × N × Tm with {given}.")
+    equations, count, periods = (value or rows // product for value in known.values())
+    return equations, count, periods
+
+
+def _used(block: Any) -> Mask:
+    return np.asarray((block != 0).sum(axis=0)).ravel() > 0
+
+
+def _membership(used: Mask, p: Any, by_period: bool) -> Mask:
+    """Which columns each equation has: those that are not zero in its rows."""
+    if not used.any(axis=0).all():
+        raise DataError(
+            f"These columns of X are all zero: {listing(np.flatnonzero(~used.any(axis=0)) + 1)}."
+        )
+    if p is not None:
+        counts = [whole_number("p", count, least=0) for count in np.ravel(p).tolist()]
+        found = used.sum(axis=1)
+        new = np.bincount(used.argmax(axis=0), minlength=len(used))
+        fits = len(counts) in (1, len(used)) and ((found == counts).all() or (new == counts).all())
+        if not fits and not (by_period and set(counts) == {found[0]}):
+            raise DataError(
+                f"p={listing(counts)}, but the equations' rows of X use {listing(found)} columns. "
+                "X must be block-diagonal, with rows by period, then equation, then unit."
+            )
+    return used
+
+
+def _regressors(
+    g: int, block: Array, columns: Indices, labels: dict[int, str], recipe: Recipe
+) -> tuple[Regressor, ...]:
+    """Unnamed columns get dgp_spsur's names. A label's own `lag.` prefix marks a spatial lag."""
+    is_intercept = (block == 1).all(axis=0)
+    numbers = np.cumsum(~is_intercept)
+    for column, constant, number in zip(columns, is_intercept, numbers, strict=True):
+        labels.setdefault(column, f"Intercep_{g + 1}" if constant else f"X{g + 1}_{number}")
+    own = [labels[column] for column in columns]
+
+    def source(at: int) -> int | None:
+        for prefix in ("lag.", "W_"):
+            rest = own[at].removeprefix(prefix)
+            if recipe.durbin is not False and rest != own[at] and rest in own:
+                return own.index(rest)
+        return None
+
+    def name(label: str) -> str:
+        generated = label.rpartition("_")[0].endswith(f"X{g + 1}")
+        return label if generated else label.removesuffix(f"_{g + 1}")
+
+    return tuple(
+        Regressor(name(label), label, bool(is_intercept[at]), source(at))
+        for at, label in enumerate(own)
+    )
+
+
+def _durbin_columns(
+    g: int, size: int, regressors: tuple[Regressor, ...], durbin: bool | str
+) -> list[int]:
+    if not isinstance(durbin, str):
+        return [at for at, regressor in enumerate(regressors) if not regressor.is_intercept]
+    parts = parse_formula(durbin if "~" in durbin else f"~ {durbin}").right
+    if len(parts) not in (1, size):
+        raise FormulaError(f"There are {size} equations but {len(parts)} parts in Durbin.")
+    terms = expand_terms(parts[g % len(parts)], dot=[])
+    known = {text: at for at, own in enumerate(regressors) for text in (own.name, own.label)}
+    wanted = [":".join(terms.variables[v].text for v in term) for term in terms.terms]
+    for name in wanted:
+        if name not in known:
+            raise FormulaError(
+                f"Durbin names {name}, which is not a column of X in equation {g + 1}."
+                + suggestion(name, known)
+            )
+    return [known[name] for name in wanted]

@@ -1,0 +1,178 @@
+"""A `System` with the labels and history that results need."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from spsur_py._types import Array, Indices
+from spsur_py.design.model_matrix import Coding, ModelMatrix
+from spsur_py.design.restrictions import Restrictions, read_restrictions, solve_restrictions
+from spsur_py.design.sample import Sample
+from spsur_py.design.system import Equation, Regressor, System
+from spsur_py.errors import DataError, RestrictionError, WeightsError, counted, listing, warn
+from spsur_py.weights.matrix import Weights
+
+# How one equation over several periods is fitted. "stacked": as it is. "separate": one equation
+# a period. "shared": the same, with one β for all periods.
+Periods = Literal["stacked", "separate", "shared"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything but the formula and the data that decides what the arrays are."""
+
+    weights: tuple[Weights, ...] = ()  # W, then the error's W or any others that must align
+    index: Any = None
+    time: Any = None
+    periods: int | None = None
+    one_equation: Periods = "stacked"
+    durbin: bool | str = False
+    lag_prefix: str = "lag."
+    demean: bool = False
+    na_action: Literal["omit", "exclude", "fail"] = "omit"
+    islands: Literal["refuse", "warn", "allow"] = "refuse"
+    extras: Mapping[str, str] = field(default_factory=dict)  # one-sided formulas, by argument
+
+
+@dataclass(frozen=True)
+class Model:
+    """What is to be fitted."""
+
+    system: System
+    sample: Sample
+    recipe: Recipe
+    # For each of the system's coefficients, the user's coefficient. Equations may share one.
+    slots: Indices
+    by_period: bool = False  # whether the equations are the periods
+    codings: tuple[Coding, ...] = ()  # empty for matrix input
+    extras: Mapping[str, tuple[ModelMatrix | None, ...]] = field(default_factory=dict)
+    imposed: Restrictions | None = None  # the user's restrictions, on the user's coefficients
+
+    @cached_property
+    def listed(self) -> Indices:
+        """For each of the user's coefficients, its first place in the system."""
+        return np.unique(self.slots, return_index=True)[1]
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.system.regressors[at].label for at in self.listed]
+
+    @property
+    def names(self) -> list[str]:
+        return [self.system.regressors[at].name for at in self.listed]
+
+    def restricted(self, given: Any = None, b: Any = None) -> Model:
+        """The model under these restrictions, in place of any that it had."""
+        imposed = None
+        if given is not None or b is not None:
+            imposed = solve_restrictions(*read_restrictions(given, b, self.labels, self.names))
+            if not imposed.count:
+                raise RestrictionError("R restricts nothing: each of its rows is zero.")
+        size = len(self.slots)
+        copies = np.flatnonzero(self.listed[self.slots] != np.arange(size))
+        rows: Array = np.zeros((len(copies), size + 1))
+        rows[np.arange(len(copies)), self.listed[self.slots[copies]]] = 1
+        rows[np.arange(len(copies)), copies] = -1
+        if imposed is not None:
+            own = np.zeros((imposed.count, size + 1))
+            own[:, self.listed], own[:, size] = imposed.matrix, imposed.value
+            rows = np.vstack([rows, own])
+        restrictions = solve_restrictions(rows[:, :size], rows[:, size]) if len(rows) else None
+        return replace(
+            self, system=replace(self.system, restrictions=restrictions), imposed=imposed
+        )
+
+
+def assemble(
+    equations: Sequence[Equation], sample: Sample, recipe: Recipe, by_period: bool
+) -> System:
+    """The system, once the weights and the responses have passed their checks."""
+    for weights in dict.fromkeys(sample.weights):
+        _check_weights(weights, sample, recipe)
+    seen: dict[bytes, int] = {}
+    for g, equation in enumerate(equations):
+        first = seen.setdefault(equation.y[:: 1 + len(equation.y) // 64].tobytes(), g)
+        if first != g and np.array_equal(equation.y, equations[first].y):
+            raise DataError(
+                f"Equations {first + 1} ({equations[first].response}) and {g + 1} "
+                f"({equation.response}) have the same response. Each needs its own."
+            )
+    first_weights, error_weights = (*sample.weights, *sample.weights[:1], None, None)[:2]
+    periods = 1 if by_period else len(sample.periods)
+    return System(tuple(equations), len(sample.units), periods, first_weights, error_weights)
+
+
+def _check_weights(weights: Weights, sample: Sample, recipe: Recipe) -> None:
+    islands = weights.islands
+    if len(islands) == weights.n:
+        raise WeightsError("The weights are all zero: no unit has a neighbour.")
+    if len(islands) and recipe.islands != "allow":
+        unnamed = (
+            weights.ids is None and sample.units.name is None and sample.units.dtype.kind == "i"
+        )
+        names = (
+            [f"row {sample.kept[at] + 1}" for at in islands] if unnamed else sample.units[islands]
+        )
+        cause = " once units with missing values are dropped" if len(sample.dropped) else ""
+        message = (
+            f"There are no neighbours for {counted(len(islands), 'unit')}{cause}: {listing(names)}."
+        )
+        if recipe.islands == "refuse":
+            raise WeightsError(
+                f"{message} Pass zero_policy=True to give them a spatial lag of zero."
+            )
+        warn(f"{message} Their spatial lag is zero.")
+    own = int(np.count_nonzero(weights._matrix.diagonal()))
+    if own:
+        warn(
+            f"The weights' diagonal is not zero: it gives {counted(own, 'unit')} a link to itself."
+        )
+
+
+def with_lags(
+    equation: Equation, sources: Sequence[int], weights: Weights, prefix: str
+) -> Equation:
+    """The equation with W times some of its columns added at the end."""
+    if not sources:
+        return equation
+    added = [
+        Regressor(prefix + own.name, prefix + own.label, lag_of=at)
+        for at, own in ((at, equation.regressors[at]) for at in sources)
+    ]
+    x = np.hstack([equation.x, weights._lag(equation.x[:, list(sources)])])
+    return replace(equation, x=x, regressors=(*equation.regressors, *added))
+
+
+def demeaned(equations: Sequence[Equation], periods: int, by_period: bool) -> list[Equation]:
+    """Take each unit's mean over time from every column, and drop the intercepts."""
+    if periods < 2:
+        raise DataError("demean=True needs two periods or more, and the data has one.")
+    if by_period and len({tuple(r.name for r in eq.regressors) for eq in equations}) > 1:
+        raise DataError(
+            "demean=True needs the same regressors in every period; a category differs."
+        )
+    result = []
+    for group in [equations] if by_period else [[equation] for equation in equations]:
+        keep = [at for at, own in enumerate(group[0].regressors) if not own.is_intercept]
+        raw = np.vstack([np.column_stack([eq.y, eq.x[:, keep]]) for eq in group])
+        blocks = raw.reshape(periods, -1, raw.shape[1])
+        within = (blocks - blocks.mean(axis=0)).reshape(raw.shape)
+        fixed = np.abs(within).max(axis=0) <= 1e-14 * np.abs(raw).max(axis=0)
+        if fixed.any():
+            names = [group[0].response, *(group[0].regressors[at].name for at in keep)]
+            raise DataError(
+                f"With demean=True nothing is left of {listing(np.array(names)[fixed])}, which "
+                "does not change over time. Take it out of the formula."
+            )
+        for equation, part in zip(group, np.split(within, len(group)), strict=True):
+            regressors = tuple(
+                replace(own, lag_of=None if own.lag_of is None else keep.index(own.lag_of))
+                for own in (equation.regressors[at] for at in keep)
+            )
+            result.append(Equation(equation.response, part[:, 0], part[:, 1:], regressors))
+    return result

@@ -1,0 +1,216 @@
+"""Linear restrictions Rβ = b, from matrices or from text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spsur_py._types import Array, Indices
+from spsur_py.design.syntax import Node, parse_formula
+from spsur_py.errors import FormulaError, RestrictionError, counted, listing, suggestion
+
+_NEGLIGIBLE = 1e-11
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """Independent rows `matrix @ β = value`, and their solution β = offset + basis @ β[free]."""
+
+    matrix: Array
+    value: Array
+    offset: Array
+    basis: Array
+    free: Indices
+
+    @property
+    def count(self) -> int:
+        return len(self.value)
+
+    @property
+    def only_equalities(self) -> bool:
+        """Whether they do no more than make some coefficients equal."""
+        copies = (np.count_nonzero(self.basis, axis=1) == 1) & (self.basis.sum(axis=1) == 1)
+        return bool(copies.all() and not self.offset.any())
+
+
+def solve_restrictions(matrix: Array, value: Array) -> Restrictions:
+    """Drop redundant rows, refuse contradictory ones, and leave the earliest coefficients free."""
+    size = matrix.shape[1]
+    solved: Array = np.zeros((0, size + 1))
+    pivots: list[int] = []
+    kept: list[int] = []
+    for number, given in enumerate(np.column_stack([matrix, value])):
+        row = given - given[pivots] @ solved
+        row[
+            np.abs(row) <= _NEGLIGIBLE * (np.abs(given) + np.abs(given[pivots]) @ np.abs(solved))
+        ] = 0
+        if not row[:size].any():
+            if row[size]:
+                raise RestrictionError(
+                    f"Restriction {number + 1} is contradictory: no coefficients can satisfy it"
+                    + (" together with the ones before it." if given[:size].any() else ".")
+                )
+            continue
+        sizes = np.abs(row[:size])
+        pivot = int(np.flatnonzero(sizes >= 1e-3 * sizes.max())[-1])
+        row /= row[pivot]
+        change = np.outer(solved[:, pivot], row)
+        updated = solved - change
+        updated[np.abs(updated) <= _NEGLIGIBLE * np.abs(change)] = 0
+        solved = np.vstack([updated, row])
+        pivots.append(pivot)
+        kept.append(number)
+    free = np.setdiff1d(np.arange(size), pivots)
+    offset, basis = np.zeros(size), np.eye(size)[:, free]
+    offset[pivots], basis[pivots] = solved[:, size], 0 - solved[:, free]
+    return Restrictions(matrix[kept], value[kept], offset, basis, free)
+
+
+def read_restrictions(
+    given: Any, b: Any, labels: Sequence[str], names: Sequence[str]
+) -> tuple[Array, Array]:
+    """R and b as arrays. `labels` are like SMSA_1, and `names` like SMSA, for equal(SMSA)."""
+    if isinstance(given, list | tuple) and given and all(isinstance(row, str) for row in given):
+        given = ", ".join(given)
+    if isinstance(given, str):
+        if b is not None:
+            raise RestrictionError(
+                "With R as text, write the values in it, as in 'x_1 = 0.5'; drop b."
+            )
+        rows = np.array(_from_text(given, labels, names))
+        return rows[:, :-1], 0 - rows[:, -1]
+    if given is None:
+        raise RestrictionError("The restrictions need R: a matrix, or text such as 'x_1 = x_2'.")
+    matrix = _by_position(given, labels)
+    value = np.zeros(1) if b is None else _numbers(b, "b")
+    if value.size != max(value.shape, default=1) or value.size not in (1, len(matrix)):
+        raise RestrictionError(
+            f"R has {counted(len(matrix), 'row')}, so b needs as many values, not {value.size}."
+        )
+    return matrix, np.broadcast_to(value.ravel(), len(matrix)).copy()
+
+
+def _numbers(given: Any, what: str) -> Array:
+    try:
+        values = np.array(given.toarray() if sparse.issparse(given) else given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise RestrictionError(
+            f"{what} must hold numbers, in rows of one length: {error}"
+        ) from None
+    if not np.isfinite(values).all():
+        raise RestrictionError(f"{what} holds a missing or infinite value.")
+    return values
+
+
+def _by_position(given: Any, labels: Sequence[str]) -> Array:
+    if isinstance(given, pd.Series) and given.index.inferred_type == "string":
+        given = given.to_frame().T
+    matrix = np.atleast_2d(_numbers(given, "R"))
+    if isinstance(given, pd.DataFrame) and set(given.columns) & set(labels):
+        named, matrix = matrix, np.zeros((len(matrix), len(labels)))
+        for column, label in zip(named.T, given.columns, strict=True):
+            matrix[:, _position(str(label), labels)] += column
+    if matrix.ndim != 2 or matrix.shape[1] != len(labels):
+        raise RestrictionError(
+            f"R has {counted(matrix.shape[-1], 'column')}, but it needs one for each of the "
+            f"{len(labels)} coefficients, in this order: {listing(labels, 12)}."
+        )
+    return matrix
+
+
+def _position(label: str, labels: Sequence[str]) -> int:
+    found = [position for position, known in enumerate(labels) if known == label]
+    if len(found) > 1:
+        raise RestrictionError(f"Two coefficients are called {label}; give R as a matrix.")
+    if not found:
+        raise RestrictionError(
+            f"There is no coefficient {label!r}.{suggestion(label, labels)} "
+            f"The coefficients are {listing(labels, 12)}."
+        )
+    return found[0]
+
+
+def _from_text(text: str, labels: Sequence[str], names: Sequence[str]) -> list[Array]:
+    """Rows r with r @ (β, 1) = 0."""
+    # Labels hold brackets, commas and operators, so set them aside before reading the rest.
+    known = sorted({*labels, *(f"equal({name})" for name in names)}, key=len, reverse=True)
+    spaced = (r"\s*".join(re.escape(c) for c in label if c != " ") for label in known)
+    pattern = re.compile(r"(?<![\w.])(?:" + "|".join(f"({s})" for s in spaced) + r")(?![\w.])")
+    hidden = pattern.sub(lambda found: f" .known{(found.lastindex or 1) - 1} ", text)
+
+    def shown(piece: str) -> str:
+        return re.sub(r" ?\.known(\d+) ?", lambda found: known[int(found[1])], piece).strip()
+
+    rows: list[Array] = []
+    for piece in filter(str.strip, re.split(r"[,;\n]", hidden)):
+        whole = shown(piece)
+        if whole.startswith("equal(") and whole not in labels:
+            rows += _equal_everywhere(whole[6:].removesuffix(")").strip(), names)
+            continue
+        sides = re.split(r"==?", piece)
+        try:
+            if len(sides) < 2 or any(sign in piece for sign in "<>!"):
+                raise FormulaError("not an equation")
+            values = [_linear(_expression(side), known, labels) for side in sides]
+        except FormulaError:
+            raise RestrictionError(
+                f"Cannot read the restriction {whole!r}. Write a linear equation, such as "
+                f"'{labels[0]} + 2*{labels[-1]} = 1', or 'equal({names[-1]})'."
+            ) from None
+        rows += [values[0] - other for other in values[1:]]
+    if not rows:
+        raise RestrictionError("R holds no restriction.")
+    return rows
+
+
+def _expression(side: str) -> Node:
+    return parse_formula(f"~ ({side})").right[0]
+
+
+def _equal_everywhere(name: str, names: Sequence[str]) -> list[Array]:
+    found = [position for position, known in enumerate(names) if known == name]
+    if len(found) < 2:
+        reason = "is in only one" if found else "is in none"
+        raise RestrictionError(
+            f"equal({name}) needs a regressor that is in two equations or more, and {name} "
+            f"{reason}.{'' if found else suggestion(name, names)}"
+        )
+    rows = np.zeros((len(found) - 1, len(names) + 1))
+    rows[:, found[0]] = 1
+    rows[np.arange(len(rows)), found[1:]] = -1
+    return list(rows)
+
+
+def _linear(node: Node, known: Sequence[str], labels: Sequence[str]) -> Array:
+    """The multiples of each coefficient, then the constant."""
+    row = np.zeros(len(labels) + 1)
+    if node.kind == "number":
+        row[-1] = float(node.value.rstrip("L"))
+    elif node.kind == "name":
+        hidden = re.fullmatch(r"\.known(\d+)", node.value)
+        label = known[int(hidden[1])] if hidden and int(hidden[1]) < len(known) else node.value
+        row[_position(label, labels)] = 1
+    elif node.kind in ("group", "unary"):
+        return _linear(node.children[0], known, labels) * (-1 if node.value == "-" else 1)
+    elif node.is_chain("+", "-", "*", "/"):
+        row, *others = (_linear(child, known, labels) for child in node.children)
+        for sign, other in zip(node.labels, others, strict=True):
+            if sign in "+-":
+                row = row + (other if sign == "+" else -other)
+            elif not other[:-1].any() and (sign == "*" or other[-1]):
+                row = row * other[-1] if sign == "*" else row / other[-1]
+            elif sign == "*" and not row[:-1].any():
+                row = other * row[-1]
+            else:
+                raise FormulaError("not linear")
+    else:
+        raise FormulaError("not linear")
+    if not np.isfinite(row).all():
+        raise FormulaError("not finite")
+    return row

@@ -1,0 +1,248 @@
+"""Read R's formula syntax into a tree. Nothing here runs any code."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Literal
+
+from spsur_py.errors import FormulaError
+
+MOST_CHARACTERS = 100_000
+MOST_NESTING = 40
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?)
+    | (?P<name>(?:[^\W\d]|\.)[\w.]*(?:::[^\W\d][\w.]*)?)
+    | `(?P<quoted>(?:[^`\\]|\\.)+)`
+    | (?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    | (?P<operator>%%|%/%|%in%|\*\*|<=|>=|==|!=|&&|\|\||[-+*/^:~|&!<>(),=])
+    )""",
+    re.VERBOSE | re.DOTALL,
+)
+_SYNONYMS = {"**": "^", "&&": "&", "||": "|"}
+# R's precedence, loosest first. "!" sits at 4 and the signs at 10.
+_PRECEDENCE = {
+    **dict.fromkeys(["|"], 2),
+    **dict.fromkeys(["&"], 3),
+    **dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], 5),
+    **dict.fromkeys(["+", "-"], 6),
+    **dict.fromkeys(["*", "/"], 7),
+    **dict.fromkeys(["%%", "%/%", "%in%"], 8),
+    ":": 9,
+    "^": 11,
+}
+_UNSPACED = {"/", "^", ":", "%%", "%/%"}
+_CONSTANTS = {"TRUE", "FALSE", "NA", "Inf", "NULL"}
+
+Kind = Literal["number", "text", "name", "constant", "group", "unary", "chain", "call"]
+
+
+@dataclass(frozen=True)
+class Node:
+    """One piece of a formula.
+
+    A chain is a run of operators of one precedence, such as a + b - c. It is kept flat, so a
+    formula with a thousand terms is not a thousand levels deep.
+    """
+
+    kind: Kind
+    value: str = ""
+    children: tuple[Node, ...] = ()
+    labels: tuple[str, ...] = ()  # a chain's operators, or a call's argument names
+
+    def is_chain(self, *operators: str) -> bool:
+        return self.kind == "chain" and self.labels[0] in operators
+
+    def walk(self) -> list[Node]:
+        return [self, *(node for child in self.children for node in child.walk())]
+
+    @cached_property
+    def text(self) -> str:
+        """As R prints it, which is how R names the column."""
+        parts = [child.text for child in self.children]
+        if self.kind == "name":
+            return quote_name(self.value)
+        if self.kind == "text":
+            return '"' + self.value.replace("\\", "\\\\").replace('"', '\\"') + '"'
+        if self.kind == "number":
+            return format_number(float(self.value.rstrip("L"))) + "L" * self.value.endswith("L")
+        if self.kind == "group":
+            return f"({parts[0]})"
+        if self.kind == "call":
+            pairs = zip(self.labels, parts, strict=True)
+            arguments = [f"{label} = {part}" if label else part for label, part in pairs]
+            return f"{self.value}({', '.join(arguments)})"
+        if self.kind == "chain":
+            spaced = [sign if sign in _UNSPACED else f" {sign} " for sign in self.labels]
+            return parts[0] + "".join(s + part for s, part in zip(spaced, parts[1:], strict=True))
+        return self.value + "".join(parts)
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    """The parts between the bars, on each side of the tilde."""
+
+    left: tuple[Node, ...]
+    right: tuple[Node, ...]
+
+    @property
+    def text(self) -> str:
+        sides = (" | ".join(part.text for part in side) for side in (self.left, self.right))
+        return " ~ ".join(sides).strip()
+
+
+def quote_name(name: str) -> str:
+    """A column's name as a formula must spell it."""
+    if re.fullmatch(r"(?:[^\W\d_]|\.(?!\d))[\w.]*", name) and name not in _CONSTANTS:
+        return name
+    return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
+
+
+def format_number(number: float, digits: int = 15) -> str:
+    """R's spelling: the shorter of fixed and scientific notation, so 100000 is 1e+05."""
+    if number in (float("inf"), float("-inf")):
+        return "Inf" if number > 0 else "-Inf"
+    mantissa, exponent = f"{number + 0.0:.{digits - 1}e}".split("e")
+    mantissa = mantissa.rstrip("0").rstrip(".") if "." in mantissa else mantissa
+    decimals = max(0, len(mantissa.partition(".")[2]) - int(exponent))
+    fixed, scientific = f"{number + 0.0:.{decimals}f}", f"{mantissa}e{exponent}"
+    return fixed if len(fixed) <= len(scientific) else scientific
+
+
+def parse_formula(formula: object) -> ParsedFormula:
+    """Parse text such as 'y1 | y2 ~ x1 | x2'. The left side may be empty."""
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"A formula is text, such as 'y1 | y2 ~ x1 | x2', not {type(formula).__name__}."
+        )
+    if len(formula) > MOST_CHARACTERS:
+        raise FormulaError(
+            f"The formula has {len(formula):,} characters; the limit is {MOST_CHARACTERS:,}."
+        )
+    return _parse(formula)
+
+
+@lru_cache(maxsize=128)
+def _parse(formula: str) -> ParsedFormula:
+    parser = _Parser(formula)
+    left = () if parser.peek() == "~" else _parts(parser.expression())
+    if parser.peek() != "~":
+        raise parser.error("a '~' between the responses and the regressors")
+    parser.take()
+    right = _parts(parser.expression())
+    if parser.peek() != "end":
+        raise parser.error("an operator such as '+', or the end of the formula")
+    return ParsedFormula(left, right)
+
+
+def _parts(side: Node) -> tuple[Node, ...]:
+    return side.children if side.is_chain("|") else (side,)
+
+
+def _unescape(text: str) -> str:
+    return re.sub(r"\\(.)", r"\1", text, flags=re.DOTALL)
+
+
+class _Parser:
+    """Precedence climbing over (kind, text, position) tokens."""
+
+    def __init__(self, formula: str) -> None:
+        self._formula = formula.rstrip()
+        self._tokens: list[tuple[str, str, int]] = []
+        self._next = self._depth = position = 0
+        while position < len(self._formula):
+            found = _TOKEN.match(self._formula, position)
+            if found is None or found.lastgroup is None:
+                self._refuse(position)
+                break
+            kind, text = found.lastgroup, found[found.lastgroup]
+            kind = _SYNONYMS.get(text, text) if kind == "operator" else kind
+            self._tokens.append((kind, text, found.start(found.lastgroup)))
+            position = found.end()
+        self._tokens.append(("end", "", position))
+
+    def _refuse(self, position: int) -> None:
+        rest = self._formula[position:].lstrip()
+        if rest[0] in "`'\"":
+            raise FormulaError(f"The quote {rest[0]} in the formula is never closed: {rest[:30]}")
+        raise FormulaError(
+            f"The formula cannot hold {rest[0]!r} (at {rest[:30]!r}). It holds columns, numbers "
+            "and listed functions; put an unusual column name in `backticks`."
+        )
+
+    def peek(self, ahead: int = 0) -> str:
+        return self._tokens[min(self._next + ahead, len(self._tokens) - 1)][0]
+
+    def take(self) -> str:
+        self._next += 1
+        return self._tokens[self._next - 1][1]
+
+    def error(self, expected: str) -> FormulaError:
+        kind, text, position = self._tokens[self._next]
+        found = "its end" if kind == "end" else repr(text[:30])
+        before = self._formula[max(0, position - 30) : position].strip()
+        place = f"After {before!r}" if before else "At its start"
+        return FormulaError(f"{place} the formula needs {expected}, but has {found}.")
+
+    def expression(self, loosest: int = 0) -> Node:
+        self._depth += 1
+        if self._depth > MOST_NESTING:
+            raise FormulaError(f"The formula is nested more than {MOST_NESTING} levels deep.")
+        node = self._operand()
+        while (level := _PRECEDENCE.get(self.peek(), -1)) >= loosest:
+            operands, operators = [node], []
+            while _PRECEDENCE.get(self.peek()) == level:
+                operators.append(self.peek())
+                self.take()
+                # Powers alone group to the right.
+                operands.append(self.expression(level if operators[0] == "^" else level + 1))
+            node = Node("chain", "", tuple(operands), tuple(operators))
+        self._depth -= 1
+        return node
+
+    def _operand(self) -> Node:
+        kind = self.peek()
+        if kind in ("-", "+", "!"):
+            return Node("unary", self.take(), (self.expression(4 if kind == "!" else 10),))
+        if kind == "(":
+            self.take()
+            inner = self.expression()
+            self._close()
+            return Node("group", "", (inner,))
+        if kind == "number":
+            return Node("number", self.take())
+        if kind == "text":
+            return Node("text", _unescape(self.take()[1:-1]))
+        if kind == "quoted":
+            return Node("name", _unescape(self.take()))
+        if kind != "name":
+            raise self.error("a column, a number or a function")
+        name = self.take()
+        if self.peek() == "(":
+            return self._call(name)
+        return Node("constant" if name in _CONSTANTS else "name", name)
+
+    def _call(self, function: str) -> Node:
+        self.take()
+        arguments: list[Node] = []
+        labels: list[str] = []
+        while self.peek() != ")":
+            if arguments:
+                if self.peek() != ",":
+                    raise self.error("a ',' or a closing ')'")
+                self.take()
+            labels.append("")
+            if self.peek() == "name" and self.peek(1) == "=":
+                labels[-1] = self.take()
+                self.take()
+            arguments.append(self.expression())
+        self._close()
+        return Node("call", function, tuple(arguments), tuple(labels))
+
+    def _close(self) -> None:
+        if self.peek() != ")":
+            raise self.error("a closing ')'")
+        self.take()

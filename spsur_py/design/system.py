@@ -1,0 +1,109 @@
+"""The arrays that every estimator starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spsur_py._types import Array, Indices
+from spsur_py.design.restrictions import Restrictions
+from spsur_py.weights.matrix import Weights
+
+
+@dataclass(frozen=True)
+class Regressor:
+    """What a column is. Code asks these fields and never reads meaning into a name."""
+
+    name: str  # log(x)
+    label: str  # log(x)_2
+    is_intercept: bool = False
+    lag_of: int | None = None  # the column of this equation that W was applied to
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One equation. Its rows stack period after period, with units in the weights' order."""
+
+    response: str
+    y: Array
+    x: Array
+    regressors: tuple[Regressor, ...]
+
+
+@dataclass(frozen=True)
+class System:
+    """G equations over the same units and periods."""
+
+    equations: tuple[Equation, ...]
+    units: int
+    periods: int
+    weights: Weights | None = None
+    error_weights: Weights | None = None  # the same object as `weights` unless two were given
+    restrictions: Restrictions | None = None
+
+    @property
+    def size(self) -> int:
+        """G."""
+        return len(self.equations)
+
+    @property
+    def rows(self) -> int:
+        """Observations in each equation."""
+        return self.units * self.periods
+
+    @cached_property
+    def equation_of(self) -> Indices:
+        """The equation of each coefficient."""
+        return np.repeat(np.arange(self.size), [len(eq.regressors) for eq in self.equations])
+
+    @cached_property
+    def regressors(self) -> tuple[Regressor, ...]:
+        return tuple(regressor for eq in self.equations for regressor in eq.regressors)
+
+    @property
+    def free_coefficients(self) -> int:
+        return len(self.regressors) if self.restrictions is None else len(self.restrictions.free)
+
+    @property
+    def y(self) -> Array:
+        """The responses, one column an equation."""
+        return np.column_stack([eq.y for eq in self.equations])
+
+    def lag(self, values: Array) -> Array:
+        """W times each period's block."""
+        assert self.weights is not None
+        return self.weights._lag(values)
+
+    def linear_part(self, beta: Array) -> Array:
+        """Xβ, one column an equation."""
+        parts = [eq.x @ beta[self.equation_of == g] for g, eq in enumerate(self.equations)]
+        return np.column_stack(parts)
+
+    def filtered(self, values: Array, error: Array) -> Array:
+        """Column g times I − error[g]·W."""
+        if self.error_weights is None or not error.any():
+            return values
+        return values - self.error_weights._lag(values) * error
+
+    def residuals(self, beta: Array, lag: Array, error: Array) -> Array:
+        """The innovations (I − error·W)(y − lag·Wy − Xβ), one column an equation."""
+        y = self.y
+        return self.filtered(
+            y - self.linear_part(beta) - (self.lag(y) * lag if lag.any() else 0), error
+        )
+
+    def reduced_form(self, values: Array, lag: Array) -> Array:
+        """Column g times (I − lag[g]·W)⁻¹."""
+        if self.weights is None or not lag.any():
+            return values
+        return self.weights._operator.solve_columns(lag, values)
+
+    def stacked(self, columns: Array) -> Array:
+        """One column an equation, as R's single vector: by period, then equation, then unit."""
+        return columns.reshape(self.periods, self.units, self.size).transpose(0, 2, 1).ravel()
+
+    def describe(self, equation: int) -> str:
+        """How a message refers to an equation."""
+        return f"equation {equation + 1} ({self.equations[equation].response})"

@@ -1,0 +1,151 @@
+"""Touch the data once: reduce a system to small, well-conditioned cross-products.
+
+In equation g, write X = QT with orthonormal Q, and let ỹ and w̃ be y and Wy less their
+projections on Q, divided by the OLS residuals' size s. Then
+
+    (y − lag·Wy − Xβ) / s = ỹ − lag·w̃ − Qγ,
+
+where γ is linear in β and the lag. Every column is of size one, whatever the data's units.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from spsur_py._types import Array, Indices
+from spsur_py.design.rank import collinearity_error, exact_fit_error
+from spsur_py.design.system import System
+from spsur_py.linalg import Basis, orthonormal_basis
+
+
+class Moments:
+    """Cross-products of Z = [Q₁ … Q_G, w̃₁ … w̃_G, ỹ₁ … ỹ_G] and of its spatial lag.
+
+    Restrictions leave free coordinates φ: γ = gamma_offset + gamma_lag·lag + gamma_basis·φ, and
+    β = beta_offset + beta_lag·lag + beta_basis·φ. Without them `gamma_basis` is None and φ = γ.
+    """
+
+    def __init__(self, system: System, lag: bool, error: bool) -> None:
+        self.system = system
+        self.size, self.rows = system.size, system.rows
+        bases = _bases(system)
+        widths = [len(basis.kept) for basis in bases]
+        self.width = sum(widths)
+        equations = np.arange(self.size)
+        self.equation: Indices = np.r_[np.repeat(equations, widths), equations, equations]
+        self.columns: Array = np.zeros((self.rows, len(self.equation)), order="F")
+        self.scale = np.empty(self.size)
+        projections = self._fill_columns(bases, lag)
+        self._parametrise(bases, *projections)
+
+        self.plain = self.columns.T @ self.columns
+        self.plain_means = self.columns.mean(axis=0)
+        self.has_error = error
+        if error:
+            assert system.error_weights is not None
+            lagged = system.error_weights._lag(self.columns)
+            self.mixed = lagged.T @ self.columns
+            self.lagged = lagged.T @ lagged
+            self.lagged_means = lagged.mean(axis=0)
+
+    def _fill_columns(self, bases: list[Basis], lag: bool) -> tuple[Array, Array]:
+        """Returns the coordinates of y and of Wy on Q, in units of s."""
+        system, root = self.system, self.rows**0.5
+        on_q = np.zeros((2, self.width))
+        for g, (equation, basis) in enumerate(zip(system.equations, bases, strict=True)):
+            own = np.flatnonzero(self.equation[: self.width] == g)
+            pair = np.array([equation.y, system.lag(equation.y) if lag else 0 * equation.y])
+            size = np.linalg.norm(equation.y)
+            for _ in range(2):  # again, for a response far from zero
+                coordinates = pair @ basis.q
+                pair -= coordinates @ basis.q.T
+                on_q[:, own] += coordinates
+            left = np.linalg.norm(pair[0])
+            if left <= 1e-14 * size:
+                raise exact_fit_error(system, g)
+            self.scale[g] = left / root
+            on_q[:, own] /= left
+            self.columns[:, own] = basis.q * root
+            self.columns[:, [self.width + self.size + g, self.width + g]] = pair.T / self.scale[g]
+        return on_q[0], on_q[1]
+
+    def _parametrise(self, bases: list[Basis], y_on_q: Array, lag_on_q: Array) -> None:
+        """γ = Tβ − y_on_q + lag·lag_on_q, solved for β under the restrictions."""
+        sizes = self.scale * self.rows**0.5
+        to_gamma = linalg.block_diag(
+            *(b.coordinates / s for b, s in zip(bases, sizes, strict=True))
+        )
+        to_gamma = to_gamma.reshape(self.width, len(self.system.regressors))
+        self.lag_on_q = np.zeros((self.width, self.size))
+        self.lag_on_q[np.arange(self.width), self.equation[: self.width]] = lag_on_q
+        restrictions = self.system.restrictions
+        self.gamma_basis: Array | None = None
+        self.gamma_offset: Array = np.zeros(self.width)
+        self.gamma_lag: Array = np.zeros((self.width, self.size))
+        if restrictions is None:
+            self.beta_basis = _invert_triangle(to_gamma)
+            self.beta_offset = self.beta_basis @ y_on_q
+            self.beta_lag = -self.beta_basis @ self.lag_on_q
+            return
+        deficient = [g for g, basis in enumerate(bases) if len(basis.dependent)]
+        free = orthonormal_basis(to_gamma @ restrictions.basis, 1e-9 if deficient else 0)
+        if len(free.dependent):
+            culprit = self.system.equation_of[restrictions.free[free.dependent[0]]]
+            g = min(deficient, key=lambda g: g != culprit)
+            raise collinearity_error(self.system, g, bases[g])
+        shift = to_gamma @ restrictions.offset - y_on_q
+        self.gamma_basis = free.q
+        self.gamma_offset = shift - free.q @ (free.q.T @ shift)
+        self.gamma_lag = self.lag_on_q - free.q @ (free.q.T @ self.lag_on_q)
+        self.beta_basis = restrictions.basis @ _invert_triangle(free.coordinates)
+        self.beta_offset = restrictions.offset - self.beta_basis @ (free.q.T @ shift)
+        self.beta_lag = -self.beta_basis @ (free.q.T @ self.lag_on_q)
+
+    @property
+    def free(self) -> int:
+        """The length of φ."""
+        return int(self.beta_basis.shape[1])
+
+    def gamma(self, phi: Array, lag: Array) -> Array:
+        if self.gamma_basis is None:
+            return phi
+        return self.gamma_offset + self.gamma_lag @ lag + self.gamma_basis @ phi
+
+    def beta(self, phi: Array, lag: Array) -> Array:
+        beta: Array = self.beta_offset + self.beta_lag @ lag + self.beta_basis @ phi
+        restrictions = self.system.restrictions
+        if restrictions is None:
+            return beta
+        return restrictions.offset + restrictions.basis @ beta[restrictions.free]
+
+    def to_free(self, values: Array) -> Array:
+        """The chain rule from rows for (γ, lags, errors) to rows for (φ, lags, errors)."""
+        if self.gamma_basis is None:
+            return values
+        on_gamma, deltas = values[: self.width], values[self.width :].copy()
+        deltas[: self.size] += self.gamma_lag.T @ on_gamma
+        return np.concatenate([self.gamma_basis.T @ on_gamma, deltas])
+
+
+def _bases(system: System) -> list[Basis]:
+    """Each equation's basis. Restrictions may identify what one equation alone does not."""
+    bases: list[Basis] = []
+    for g, equation in enumerate(system.equations):
+        previous = system.equations[g - 1].x
+        same = (
+            g > 0
+            and np.array_equal(previous[:1], equation.x[:1])
+            and np.array_equal(previous, equation.x)
+        )
+        bases.append(bases[-1] if same else orthonormal_basis(equation.x))
+        if len(bases[-1].dependent) and system.restrictions is None:
+            raise collinearity_error(system, g, bases[-1])
+    return bases
+
+
+def _invert_triangle(triangle: Array) -> Array:
+    if not triangle.size:
+        return triangle
+    inverse: Array = linalg.lapack.dtrtri(triangle)[0]
+    return inverse

@@ -1,0 +1,94 @@
+"""Newton's method within bounds, for objectives that give their own derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spsur_py._types import Array
+from spsur_py.linalg import solve_positive
+
+Objective = Callable[[Array], tuple[float, Array, Array]]
+
+# No step crosses more than this share of an interval, so a climb stays on its own hill.
+_LONGEST_STEP = 0.15
+_NEAR_BOUND = 0.005
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where a climb ended."""
+
+    x: Array
+    value: float
+    converged: bool
+
+
+def maximise(
+    objective: Objective,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    tolerance: float = 1e-7,
+    most_steps: int = 200,
+) -> Peak:
+    """Climb from `start`; `objective` returns the value, the gradient and the Hessian.
+
+    The last step, shorter than `tolerance`, is taken unchecked: its error is about its square.
+    """
+    x = np.clip(start, lower, upper)
+    value, gradient, hessian = objective(x)
+    width = upper - lower
+    scale = np.where(np.isfinite(width), width / 2, 1.0)
+    for _ in range(most_steps):
+        step = _direction(x, gradient, hessian, lower, upper)
+        gain = float(gradient @ step)
+        # Below this, a gain is lost in the rounding of the value.
+        noise = 1e-13 * (abs(value) + 1)
+        if np.abs(step / scale).max(initial=0) <= tolerance or gain <= noise:
+            return Peak(np.clip(x + step, lower, upper), value + gain / 2, True)
+        length = min(1.0, _LONGEST_STEP / max(np.abs(step / width).max(), 1e-300))
+        # A bound may be a singularity, and evaluating beside one is costly, so approach by stages.
+        room = np.where(step > 0, upper - x, x - lower)
+        crossing = (np.abs(step) * length > room) & (room > _NEAR_BOUND * width)
+        if crossing.any():
+            length = 0.8 * float((room[crossing] / np.abs(step[crossing])).min())
+        while True:
+            trial = np.clip(x + length * step, lower, upper)
+            outcome = objective(trial)
+            if outcome[0] >= value + 1e-4 * gradient @ (trial - x) - noise:
+                break
+            length /= 3
+            if length * np.abs(step / scale).max() <= tolerance / 10:
+                return Peak(x, value, gain <= 1e4 * noise)
+        x, (value, gradient, hessian) = trial, outcome
+    return Peak(x, value, False)
+
+
+def _direction(x: Array, gradient: Array, hessian: Array, lower: Array, upper: Array) -> Array:
+    """The Newton step in the coordinates that no bound holds."""
+    at_lower, at_upper = x <= lower, x >= upper
+    if not (at_lower.any() or at_upper.any()):
+        return _uphill(gradient, hessian)
+    held = (at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0))
+    while True:
+        step = np.zeros(len(x))
+        step[~held] = _uphill(gradient[~held], hessian[np.ix_(~held, ~held)])
+        outward = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not outward.any():
+            return step
+        held |= outward
+
+
+def _uphill(gradient: Array, hessian: Array) -> Array:
+    try:
+        return solve_positive(-hessian, gradient)
+    except np.linalg.LinAlgError:
+        # Off a peak's cap, turn the wrong curvatures around.
+        sizes = np.sqrt(np.abs(np.diag(hessian))) + 1e-150
+        curvatures, axes = np.linalg.eigh(hessian / np.outer(sizes, sizes))
+        curvatures = np.maximum(np.abs(curvatures), 1e-8)
+        step: Array = axes @ (axes.T @ (gradient / sizes) / curvatures) / sizes
+        return step

@@ -1,0 +1,1 @@
+"""The information matrix, tests and impacts."""

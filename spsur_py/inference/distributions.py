@@ -1,0 +1,29 @@
+"""Tail probabilities and quantiles, from survival functions so that small p-values keep digits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from spsur_py.errors import SpsurError
+
+
+def chi2_p_value(statistic: float, df: float) -> float:
+    """The upper tail."""
+    return float(special.chdtrc(df, np.maximum(statistic, 0))) if df > 0 else float("nan")
+
+
+def two_sided_p_value(statistic: Any, df: float | None = None) -> Any:
+    """From Student's t, or from the normal if `df` is None."""
+    below = -np.abs(statistic)
+    return 2 * (special.ndtr(below) if df is None else special.stdtr(df, below))
+
+
+def critical_value(level: float, df: float | None = None) -> float:
+    """The half-width of a confidence interval, in standard errors."""
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise SpsurError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    upper = (1 + level) / 2
+    return float(special.ndtri(upper) if df is None else special.stdtrit(df, upper))

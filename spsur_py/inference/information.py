@@ -1,0 +1,160 @@
+"""The expected information matrix, which serves the standard errors and every LM test.
+
+With P the matrix of a spatial parameter of equation g, Q that of one of equation h, and Σ
+partialled out, their information is
+
+    Tm·[ 1(g = h)·(tr PQ − tr P·tr Q / N) + σᵍʰσ_gh·(tr P′Q − tr P·tr Q / N) ]
+
+plus the usual least-squares term for whatever moves the mean: β and the lags (Mur, López and
+Herrera 2010, appendix A.I).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spsur_py._types import Array
+from spsur_py.errors import DataError
+from spsur_py.estimators.likelihood import Likelihood, Point
+from spsur_py.estimators.moments import Moments
+from spsur_py.linalg import correlation, invert_positive, solve_positive
+from spsur_py.weights.traces import information_traces
+
+
+@dataclass(frozen=True)
+class DeltaScore:
+    """The score and information of all G lags and G errors, with β and Σ partialled out."""
+
+    score: Array
+    information: Array
+
+    def test(self, tested: Array, kept: Array, robust: bool = False) -> float:
+        """The LM statistic for the directions `tested`, with `kept` as nuisance parameters.
+
+        These are taken as estimated. `robust` is for when they are held at zero instead, and
+        corrects the score for them (Bera and Yoon 1993).
+        """
+        score, variance = self.score @ tested, tested.T @ self.information @ tested
+        shared = kept.T @ self.information @ tested
+        try:
+            slopes = solve_positive(kept.T @ self.information @ kept, shared)
+            remaining = variance - shared.T @ slopes
+            if (np.diag(remaining) <= 1e-11 * np.diag(variance)).any():
+                return float("nan")
+            if robust:
+                score = score - self.score @ kept @ slopes
+            return float(score @ solve_positive(remaining, score))
+        except np.linalg.LinAlgError:
+            return float("nan")
+
+
+@dataclass(frozen=True)
+class Information:
+    """What the information matrix gives at one point, in the data's units."""
+
+    covariance: Array  # of β, then the lags, then the errors; zero for absent parameters
+    residual_correlation: Array
+    deltas: DeltaScore | None
+    mean_traces: Array  # tr P / N, through which Σ depends on the deltas
+    sampling_error: float = 0.0
+
+
+def information_at(
+    likelihood: Likelihood, deltas: Array, sigma: Array, exact_traces: bool = False
+) -> Information:
+    """At these deltas and Σ, with β by GLS."""
+    moments = likelihood.moments
+    size, width, split = moments.size, moments.width, moments.free
+    sigma = sigma / np.outer(moments.scale, moments.scale)
+    precision = likelihood.precision(sigma)
+    point = Point(moments, deltas, precision)
+    matrix = np.zeros((width + 2 * size,) * 2)
+    matrix[:width, :width] = point.weighted(precision)[:width, :width]
+    score, single, sampling_error = np.zeros(len(matrix)), np.zeros(2 * size), 0.0
+    if moments.has_error:
+        system = moments.system
+        traces = information_traces(*likelihood.operators, point.lag, point.error, exact_traces)
+        single, sampling_error = traces.single / system.units, traces.sampling_error
+        through_sigma = np.outer(single, traces.single)
+        matrix[width:, width:] = system.periods * (
+            np.tile(np.eye(size), (2, 2)) * (traces.product - through_sigma)
+            + np.tile(precision * sigma, (2, 2)) * (traces.cross - through_sigma)
+        )
+        _add_mean_part(matrix, point, precision)
+        score = likelihood.squares_derivatives(point, precision)[0]
+        score[width:] -= system.periods * traces.single
+    matrix, score = moments.to_free(moments.to_free(matrix).T), moments.to_free(score)
+
+    phi_covariance = invert_positive(matrix[:split, :split])
+    slopes = phi_covariance @ matrix[:split, split:]
+    partialled = matrix[split:, split:] - matrix[split:, :split] @ slopes
+    delta_covariance = _invert_selected(partialled, likelihood.selector)
+    # β moves with the deltas directly, and through φ.
+    follows = np.hstack([moments.beta_lag, 0 * moments.beta_lag]) - moments.beta_basis @ slopes
+    follows = np.vstack([follows, np.eye(2 * size)])
+    covariance = follows @ delta_covariance @ follows.T
+    count = len(moments.beta_basis)
+    covariance[:count, :count] += moments.beta_basis @ phi_covariance @ moments.beta_basis.T
+    return Information(
+        covariance=_restricted(moments, (covariance + covariance.T) / 2),
+        residual_correlation=correlation(point.covariance(centred=True)),
+        deltas=DeltaScore(score[split:], partialled) if moments.has_error else None,
+        mean_traces=single,
+        sampling_error=sampling_error,
+    )
+
+
+def _invert_selected(information: Array, selector: Array) -> Array:
+    try:
+        return selector @ invert_positive(selector.T @ information @ selector) @ selector.T
+    except np.linalg.LinAlgError:
+        raise DataError(
+            "The spatial parameters are not identified, so they have no standard errors. With "
+            "both a lag and an error, each equation needs a regressor that varies across units; "
+            "weights that make all units equal neighbours identify neither."
+        ) from None
+
+
+def _restricted(moments: Moments, covariance: Array) -> Array:
+    """Make tied and fixed coefficients exactly so, not just to rounding."""
+    restrictions = moments.system.restrictions
+    if restrictions is not None:
+        count = len(restrictions.basis)
+        covariance[:count] = restrictions.basis @ covariance[restrictions.free]
+        covariance[:, :count] = covariance[:, restrictions.free] @ restrictions.basis.T
+    return covariance
+
+
+def _add_mean_part(matrix: Array, point: Point, precision: Array) -> None:
+    """A lag moves the mean along the filtered expectation of w̃."""
+    moments, system = point.moments, point.moments.system
+    assert system.error_weights is not None
+    size, width = moments.size, moments.width
+    columns, equation = moments.columns, moments.equation[:width]
+    # Wy less its noise, W(I − lag·W)⁻¹u, stays small when y is far from zero.
+    noise = system.lag(system.reduced_form(columns @ point.combination, point.lag))
+    direction = system.filtered(columns[:, width : width + size] - noise, point.error)
+    with_q = columns[:, :width].T @ direction
+    if point.error.any():
+        backward = system.error_weights._lag(direction, transpose=True)
+        with_q -= point.error[equation, None] * (columns[:, :width].T @ backward)
+    lags = slice(width, width + size)
+    matrix[:width, lags] = with_q * precision[equation]
+    matrix[lags, :width] = matrix[:width, lags].T
+    matrix[lags, lags] += precision * (direction.T @ direction)
+
+
+def with_sigma(
+    covariance: Array, sigma: Array, mean_traces: Array, rows: int, diagonal: bool
+) -> Array:
+    """`covariance` extended by Σ's upper triangle, row by row, or by its diagonal alone."""
+    size = len(sigma)
+    i, j = np.diag_indices(size) if diagonal else np.triu_indices(size)
+    equation = np.tile(np.arange(size), 2)
+    touched = (i[:, None] == equation).astype(float) + (j[:, None] == equation)
+    follows = -sigma[i, j, None] * touched * mean_traces
+    mixed = follows @ covariance[-2 * size :]
+    own = (sigma[i][:, i] * sigma[j][:, j] + sigma[i][:, j] * sigma[j][:, i]) / rows
+    return np.block([[covariance, mixed.T], [mixed, own + mixed[:, -2 * size :] @ follows.T]])

@@ -1,0 +1,60 @@
+"""Lagrange multiplier tests for spatial effects and for a diagonal Σ."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spsur_py._types import Array
+from spsur_py.design.system import System
+from spsur_py.estimators.likelihood import Likelihood, Point, Structure
+from spsur_py.estimators.moments import Moments
+from spsur_py.inference.information import DeltaScore, information_at
+
+
+@dataclass(frozen=True)
+class SpatialTests:
+    """The five statistics of Mur, López and Herrera (2010): equations 10, 15, 16, 18 and 5."""
+
+    lag: float
+    error: float
+    robust_lag: float
+    robust_error: float
+    joint: float
+
+
+def spatial_tests(system: System) -> SpatialTests:
+    """From OLS's Σ and one GLS step."""
+    moments = Moments(system, lag=True, error=True)
+    likelihood = Likelihood(moments, Structure())
+    zero = np.zeros(2 * system.size)
+    sigma = Point(moments, zero, np.diag(moments.scale**2)).covariance(centred=True)
+    at_null = information_at(
+        likelihood, zero, sigma * np.outer(moments.scale, moments.scale)
+    ).deltas
+    assert at_null is not None
+    both = np.eye(2 * system.size)
+    lags, errors = np.hsplit(both, 2)
+    neither = both[:, :0]
+    return SpatialTests(
+        lag=at_null.test(lags, neither),
+        error=at_null.test(errors, neither),
+        robust_lag=at_null.test(lags, errors, robust=True),
+        robust_error=at_null.test(errors, lags, robust=True),
+        joint=at_null.test(both, neither),
+    )
+
+
+def marginal_test(deltas: DeltaScore, structure: Structure) -> float | None:
+    """LMM: the test for the spatial error given the lag, or for the lag given the error."""
+    if structure.lag == structure.error:
+        return None
+    size = len(deltas.score) // 2
+    omitted = Structure(lag=structure.error, error=structure.lag)
+    return deltas.test(omitted.selector(size), structure.selector(size))
+
+
+def breusch_pagan(correlations: Array, rows: int) -> float:
+    """N·Tm times the sum of squared correlations over pairs of equations."""
+    return float(rows * np.square(np.triu(correlations, 1)).sum())

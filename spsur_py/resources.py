@@ -1,0 +1,155 @@
+"""The computer's cores and memory: long steps side by side, with progress and Ctrl-C."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from spsur_py.errors import TooLargeError
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+PROGRESS_DELAY = 2.0
+_MOST_THREADS = 4  # each holds a factorisation in memory
+_ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell
+
+
+@cache
+def memory_limit() -> int:
+    """Bytes of memory, minding a container's limit."""
+    limit = _ASSUMED_MEMORY
+    with suppress(AttributeError, ValueError, OSError):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(ValueError, OSError):
+        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return limit
+
+
+def check_dense_fits(rows: int, columns: int, what: str, advice: str = "") -> None:
+    """Refuse a dense array of numbers that would take over half the memory."""
+    needed = 8 * int(rows) * int(columns)
+    if needed > memory_limit() / 2:
+        raise TooLargeError(
+            f"{what} would be a dense {rows:,} × {columns:,} array of {needed / 1e9:,.1f} GB, and "
+            f"this computer has {memory_limit() / 1e9:,.1f} GB of memory in all. {advice}".strip()
+        )
+
+
+def thread_count() -> int:
+    """Threads for factorisations. joblib's workers set OMP_NUM_THREADS, so they share fairly."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores or 1, int(asked) if asked.isdigit() else _MOST_THREADS, _MOST_THREADS))
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy has its own BLAS, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Stop BLAS from spinning on the cores that our own threads need."""
+    with _blas().limit(limits=1, user_api="blas"):
+        yield
+
+
+def someone_is_watching() -> bool:
+    """Whether we run in a terminal or a notebook."""
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+class Progress:
+    """One bar for a whole call. It appears late, and its total grows as work is found."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._started = time.monotonic()
+        self._bar: Any = None
+        self._stage = ""
+        self._done = self._total = 0
+
+    def expect(self, steps: int, stage: str) -> None:
+        self._total += steps
+        self._stage = stage
+
+    def advance(self, steps: int = 1) -> None:
+        self._done += steps
+        if self._bar is None:
+            if time.monotonic() - self._started < PROGRESS_DELAY or not someone_is_watching():
+                return
+            from tqdm import tqdm
+
+            layout = "{desc} |{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
+            self._bar = tqdm(desc=self._title, total=self._total, leave=False, bar_format=layout)
+        self._bar.total, self._bar.n = max(self._total, self._done), self._done
+        self._bar.set_description_str(f"{self._title}: {self._stage}")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+_current: ContextVar[Progress | None] = ContextVar("spsur_py_progress", default=None)
+
+
+@contextmanager
+def progress(title: str) -> Iterator[Progress]:
+    """The bar of the outermost call that is under way."""
+    outer = _current.get()
+    if outer is not None:
+        yield outer
+        return
+    bar = Progress(title)
+    token = _current.set(bar)
+    try:
+        yield bar
+    finally:
+        _current.reset(token)
+        bar.close()
+
+
+def step_done(stage: str) -> None:
+    """Count one step of a loop whose length is not known beforehand."""
+    bar = _current.get()
+    if bar is not None:
+        bar.expect(1, stage)
+        bar.advance()
+
+
+def side_by_side(
+    work: Callable[[Item], Outcome], items: Sequence[Item], stage: str, most: int = _MOST_THREADS
+) -> list[Outcome]:
+    """Map `work` over `items` in threads.
+
+    Compiled code cannot be interrupted, so the caller's thread only waits: it keeps the bar
+    moving and answers Ctrl-C at once, leaving the steps under way to finish unused.
+    """
+    if not items:
+        return []
+    with progress("spsur_py") as bar, single_threaded_blas():
+        bar.expect(len(items), stage)
+        pool = ThreadPoolExecutor(min(thread_count(), most, len(items)))
+        try:
+            futures = [pool.submit(work, item) for item in items]
+            pending = set(futures)
+            while pending:
+                finished, pending = wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
+                for future in finished:
+                    future.result()
+                bar.advance(len(finished))
+            return [future.result() for future in futures]
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)

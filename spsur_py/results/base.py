@@ -1,0 +1,56 @@
+"""What every result shares: R's `$`, printing and pickling."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from spsur_py.errors import SpsurError, listing, suggestion
+from spsur_py.results.report import Summary
+
+_PICKLE_FORMAT = 1
+
+
+class Result(ABC):
+    """`result["rest.se"]` and `result.rest_se` both give what R's `result$rest.se` gives."""
+
+    @abstractmethod
+    def keys(self) -> list[str]:
+        """The fields' names, as R's names() lists them."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The printout."""
+
+    def __getitem__(self, name: Any) -> Any:
+        attribute = str(name).replace(".", "_")
+        if isinstance(name, str) and not name.startswith("_"):
+            for spelled in (attribute, attribute + "_"):  # lambda is lambda_
+                if spelled in self.__dict__ or isinstance(
+                    getattr(type(self), spelled, None), property
+                ):
+                    return getattr(self, spelled)
+        raise KeyError(
+            f"There is no field {name!r}.{suggestion(name, self.keys())} "
+            f"The fields are {listing(self.keys(), 40)}."
+        )
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()
+
+    def __iter__(self) -> Any:
+        return iter(self.keys())
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": _PICKLE_FORMAT, "fields": self.__dict__}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.get("format") != _PICKLE_FORMAT:
+            raise SpsurError("This result was saved by a newer spsur_py. Upgrade to open it.")
+        self.__dict__.update(state["fields"])

@@ -1,0 +1,205 @@
+"""The result of one test, and of several."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from spsur_py.errors import listing, suggestion
+from spsur_py.inference.distributions import chi2_p_value, two_sided_p_value
+from spsur_py.results import report
+from spsur_py.results.base import Result
+from spsur_py.results.report import Block, Heading, Line, Summary, Table
+
+_OTHER_NAMES = {"stat": "statistic", "p_val": "p_value", "q": "parameter", "df": "parameter"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HypothesisTest(Result):
+    """One test, with its null hypothesis and its distribution.
+
+    The fields of R's `htest` (`statistic`, `parameter`, `p.value`, `method`) and the paper's
+    names for them (`stat`, `q` or `df`, `p_val`) all work.
+
+    Attributes
+    ----------
+    method : str
+        The test's name.
+    statistic : float
+    parameter : int or None
+        The degrees of freedom.
+    null : str
+        The null hypothesis, in words.
+    distribution : {"chi2", "normal"}
+    alternative : {"two.sided", "greater", "less"}
+        Which tail of a normal statistic counts.
+    details : dict
+        What only this test has. Each entry is also a field.
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> test = sp.HypothesisTest("LM-SUR-SLM", 5.99, 2, "no spatial lag")
+    >>> round(test["p.value"], 3), test.df
+    (0.05, 2)
+    """
+
+    method: str
+    statistic: float
+    parameter: int | None
+    null: str
+    distribution: Literal["chi2", "normal"] = "chi2"
+    alternative: Literal["two.sided", "greater", "less"] = "two.sided"
+    details: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def p_value(self) -> float:
+        """The probability, under the null, of a statistic at least this extreme."""
+        if self.distribution == "chi2":
+            return chi2_p_value(self.statistic, self.parameter or 0)
+        both = float(two_sided_p_value(self.statistic))
+        if self.alternative == "two.sided":
+            return both
+        return both / 2 if (self.statistic > 0) == (self.alternative == "greater") else 1 - both / 2
+
+    def keys(self) -> list[str]:
+        """The fields' names."""
+        return ["statistic", "parameter", "p.value", "method", *self.details]
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _OTHER_NAMES:
+            return getattr(self, _OTHER_NAMES[name])
+        for key, value in self.__dict__.get("details", {}).items():
+            if key.replace(".", "_") == name:
+                return value
+        raise AttributeError(f"This test has no field {name!r}.")
+
+    def __getitem__(self, name: Any) -> Any:
+        try:
+            return self.__getattr__(str(name).replace(".", "_"))
+        except AttributeError:
+            return super().__getitem__(name)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row: test, statistic, df, p_value, null."""
+        return HypothesisTests(self.method, [self]).tidy()
+
+    def summary(self) -> Summary:
+        """The printout."""
+        shown = report.p_value(self.p_value)
+        symbol = "chi-squared" if self.distribution == "chi2" else "z"
+        figures = [
+            f"{symbol} = {report.number(self.statistic, 5)}",
+            *([] if self.parameter is None else [f"df = {self.parameter}"]),
+            f"p-value {shown}" if shown.startswith("<") else f"p-value = {shown}",
+            *([] if self.alternative == "two.sided" else [f"alternative: {self.alternative}"]),
+        ]
+        lines: list[Block] = [Line(f"Null hypothesis: {self.null}"), Line(", ".join(figures))]
+        return Summary([Heading(self.method), *lines, *report.note_lines(self.notes)])
+
+
+class HypothesisTests(Result):
+    """Several tests, by position from 0 or by name. They print as one table.
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> data, W = sp.datasets.load_ncovr()
+    >>> tests = sp.lmtestspsur("HR80 | DV80 ~ PS80", data, listw=W)
+    >>> tests[0] is tests["LM-SUR-SLM"], len(tests)
+    (True, 5)
+    """
+
+    def __init__(
+        self,
+        title: str,
+        tests: Sequence[HypothesisTest],
+        notes: Sequence[str] = (),
+        details: Mapping[str, Any] | None = None,
+        heading: str = "Statistic",
+    ) -> None:
+        self._title, self._tests, self._heading = title, tuple(tests), heading
+        self._notes = tuple(dict.fromkeys([*notes, *(n for test in tests for n in test.notes)]))
+        self._details = dict(details or {})
+
+    @property
+    def stat_names(self) -> list[str]:
+        """The tests' names."""
+        return [test.method for test in self._tests]
+
+    @property
+    def stat(self) -> Any:
+        """The statistics, as an array."""
+        return np.array([test.statistic for test in self._tests])
+
+    @property
+    def df(self) -> Any:
+        """The degrees of freedom, as an array."""
+        return np.array([test.parameter for test in self._tests])
+
+    @property
+    def p_value(self) -> Any:
+        """The p-values, as an array."""
+        return np.array([test.p_value for test in self._tests])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The printout's closing notes."""
+        return self._notes
+
+    def keys(self) -> list[str]:
+        """The tests' names, then the other fields'."""
+        return [*self.stat_names, "stat_names", "stat", "df", *self._details]
+
+    def __len__(self) -> int:
+        return len(self._tests)
+
+    def __iter__(self) -> Iterator[HypothesisTest]:
+        return iter(self._tests)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.__dict__.get("_details", {}):
+            return self._details[name]
+        raise AttributeError(f"These tests have no field {name!r}.")
+
+    def __getitem__(self, name: Any) -> Any:
+        if not isinstance(name, str):
+            return self._tests[name]
+        if name in self.stat_names:
+            return self._tests[self.stat_names.index(name)]
+        if name in self._details:
+            return self._details[name]
+        if name.replace(".", "_") in ("stat_names", "stat", "df", "p_value", "notes"):
+            return super().__getitem__(name)
+        raise KeyError(
+            f"There is no test {name!r}.{suggestion(name, self.keys())} "
+            f"The tests are {listing(self.stat_names, 20)}."
+        )
+
+    def tidy(self) -> pd.DataFrame:
+        """One row a test: test, statistic, df, p_value, null."""
+        rows = [(t.method, t.statistic, t.parameter, t.p_value, t.null) for t in self._tests]
+        return pd.DataFrame(rows, columns=["test", "statistic", "df", "p_value", "null"])
+
+    def summary(self) -> Summary:
+        """The printout."""
+        rows = [
+            [
+                test.method,
+                "NA" if np.isnan(test.statistic) else f"{test.statistic:.4f}",
+                "" if test.parameter is None else str(test.parameter),
+                report.p_value(test.p_value),
+                report.stars(test.p_value),
+                f" H0: {test.null}",
+            ]
+            for test in self._tests
+        ]
+        table = Table(["", self._heading, "DF", "p-value", "", ""], rows)
+        closing = [Line(report.SIGNIFICANCE_CODES), *report.note_lines(self._notes)]
+        return Summary([Heading(self._title), table, *closing])

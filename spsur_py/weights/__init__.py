@@ -1,0 +1,1 @@
+"""Spatial weights: conversion, neighbours, files, log-determinants, traces and solves."""

@@ -1,0 +1,97 @@
+"""Whatever the user holds, as `Weights`."""
+
+from __future__ import annotations
+
+import os
+import weakref
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spsur_py.errors import WeightsError, listing
+from spsur_py.weights.ids import match_ids
+from spsur_py.weights.matrix import Weights
+
+# By the identity of the user's object, for as long as it lives.
+_converted: dict[int, Weights] = {}
+
+
+def as_weights(source: Any) -> Weights:
+    """Convert, keeping the values as given.
+
+    A second call with the same, unchanged object returns the same `Weights`, and with it the
+    factorisations that earlier fits paid for.
+    """
+    if isinstance(source, Weights):
+        return source
+    weights = _convert(source)
+    earlier = _converted.get(id(source))
+    if earlier is None:
+        with suppress(TypeError):  # a list takes no weak reference
+            weakref.finalize(source, _converted.pop, id(source), None)
+            _converted[id(source)] = weights
+        return weights
+    if not (earlier._same_values(weights) and np.array_equal(earlier.ids, weights.ids)):
+        _converted[id(source)] = weights
+    return _converted[id(source)]
+
+
+def _convert(source: Any) -> Weights:
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source)
+    if sparse.issparse(source) or isinstance(source, np.ndarray | list | tuple):
+        return Weights(source)
+    if type(source).__module__.startswith("libpysal") or hasattr(source, "id_order"):
+        return _from_libpysal(source)
+    if isinstance(source, str | os.PathLike):
+        raise WeightsError(f"Read the weights first: read_weights({os.fspath(source)!r}).")
+    raise WeightsError(
+        "The weights must be a NumPy array, a SciPy sparse matrix, a DataFrame, a libpysal W or "
+        f"Graph, or Weights (which nb2listw makes from neighbours), not {type(source).__name__}."
+    )
+
+
+def _from_libpysal(source: Any) -> Weights:
+    ids = source.unique_ids if hasattr(source, "unique_ids") else source.id_order
+    return Weights(source.sparse, _unless_positions(ids))
+
+
+def _from_frame(frame: pd.DataFrame) -> Weights:
+    if frame.shape[0] != frame.shape[1]:
+        advice = " If its first column holds the ids, make that the index."
+        raise WeightsError(
+            f"The weights must be square, not {frame.shape[0]:,} × {frame.shape[1]:,}."
+            + (advice if frame.shape[1] == frame.shape[0] + 1 else "")
+        )
+    rows, columns = _unless_positions(frame.index), _unless_positions(frame.columns)
+    if [str(name) for name in frame.columns] == [f"V{j + 1}" for j in range(len(frame))]:
+        return Weights(_values(frame), rows)  # R's names for unnamed columns
+    positions = match_ids(frame.index, frame.columns)
+    if (positions < 0).any() and (rows is None or columns is None):
+        return Weights(_values(frame), columns if rows is None else rows)
+    if (positions < 0).any():
+        raise WeightsError(
+            "The weights' rows and columns must have the same labels. No column is called "
+            f"{listing(frame.index[positions < 0])}. To go by position, pass `.to_numpy()`."
+        )
+    return Weights(_values(frame)[:, positions], rows)
+
+
+def _values(frame: pd.DataFrame) -> Any:
+    if all(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes):
+        return sparse.csr_array(frame.sparse.to_coo())
+    try:
+        return frame.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise WeightsError(f"The weights must hold only numbers: {error}.") from None
+
+
+def _unless_positions(ids: Any) -> Any:
+    """None for 0, 1, 2, ...: libraries fill those in when there are no ids."""
+    if ids is None:
+        return None
+    labels = pd.Index(ids, tupleize_cols=False)
+    return None if labels.equals(pd.RangeIndex(len(labels))) else labels

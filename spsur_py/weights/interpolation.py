@@ -1,0 +1,146 @@
+"""Interpolate smooth functions of a spatial parameter from few factorisations.
+
+Functions of (I − aW)⁻¹ blow up at the ends of the stable interval. Stretching that interval over
+the whole line, as arctanh does, sends the poles far away, so polynomials converge quickly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+
+from spsur_py._types import Array
+
+# Every grid is a subset of the finest, so nodes are shared. Step at level k: 2^-k.
+_FINEST_LEVEL = 9
+_ROUGH_LEVEL, _ROUGH_STENCIL = 1, 4
+_EXACT_LEVEL, _EXACT_STENCIL = 3, 10
+# On the error of a stencil two nodes narrower, which is some 25 times our own.
+_TOLERANCE = 3e-8
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The map t = ½ ln((1 − a/low) / (1 − a/high)) of (low, high) onto the line, 0 to 0."""
+
+    low: float
+    high: float
+
+    def to_line(self, a: Array) -> Array:
+        return 0.5 * (np.log1p(-a / self.low) - np.log1p(-a / self.high))
+
+    def from_line(self, t: Array) -> Array:
+        grown = np.expm1(2 * t)
+        return grown / ((grown + 1) / self.high - 1 / self.low)
+
+    def slopes(self, a: Array) -> tuple[Array, Array]:
+        """dt/da and d²t/da²."""
+        below, above = 1 / (a - self.low), 1 / (self.high - a)
+        return 0.5 * (below + above), 0.5 * (above**2 - below**2)
+
+
+@cache
+def _to_coefficients(stencil: int) -> Array:
+    """From values at equally spaced nodes to powers of the distance from their middle."""
+    nodes = np.arange(stencil) - (stencil - 1) / 2
+    columns = []
+    for j, node in enumerate(nodes):
+        others = np.delete(nodes, j)
+        columns.append(polynomial.polyfromroots(others) / np.prod(node - others))
+    return np.column_stack(columns)
+
+
+class GridInterpolant:
+    """A function and two derivatives, from a fixed grid whose nodes are computed when needed.
+
+    The grid never depends on what was asked before, so results do not depend on earlier fits.
+    """
+
+    def __init__(self, compute: Callable[[Array], Array], stretch: Stretch) -> None:
+        self._compute = compute
+        self._stretch = stretch
+        self._nodes: dict[int, float] = {}
+        # A cell's polynomial, or None where it must be split.
+        self._cells: dict[tuple[int, int], Array | None] = {}
+
+    def __call__(self, a: Array, rough: bool = False) -> Array:
+        """Rows: value, slope, curvature. `rough` has three digits, for a search's first steps."""
+        t = self._stretch.to_line(a)
+        on_line = np.empty((3, len(a)))
+        todo = np.arange(len(a))
+        level, stencil = (_ROUGH_LEVEL, _ROUGH_STENCIL) if rough else (_EXACT_LEVEL, _EXACT_STENCIL)
+        while len(todo):
+            scaled = t[todo] * 2.0**level
+            cells = np.floor(scaled).astype(int)
+            distinct = sorted(set(cells.tolist()))
+            self._fit_cells(level, stencil, distinct)
+            split = np.zeros(len(todo), dtype=bool)
+            for cell in distinct:
+                inside, coefficients = cells == cell, self._cells[level, cell]
+                if coefficients is None:
+                    split |= inside
+                else:
+                    offsets = scaled[inside] - cell - 0.5
+                    powers = offsets ** np.arange(stencil)[:, None]
+                    on_line[:, todo[inside]] = coefficients @ powers
+            todo, level = todo[split], level + 1
+        slope, bend = self._stretch.slopes(a)
+        on_line[2] = on_line[2] * slope**2 + on_line[1] * bend
+        on_line[1] *= slope
+        return on_line
+
+    def _fit_cells(self, level: int, stencil: int, cells: list[int]) -> None:
+        spacing = 2 ** (_FINEST_LEVEL - level)
+        keys = {
+            cell: [(cell + 1 - stencil // 2 + j) * spacing for j in range(stencil)]
+            for cell in cells
+            if (level, cell) not in self._cells
+        }
+        missing = sorted({key for nodes in keys.values() for key in nodes} - self._nodes.keys())
+        if missing:
+            points = self._stretch.from_line(np.array(missing) / 2.0**_FINEST_LEVEL)
+            self._nodes.update(zip(missing, self._compute(points).tolist(), strict=True))
+        for cell, nodes in keys.items():
+            values = np.array([self._nodes[key] for key in nodes])
+            self._cells[level, cell] = _cell_polynomials(values, level)
+
+
+def _cell_polynomials(values: Array, level: int) -> Array | None:
+    stencil = len(values)
+    coefficients = _to_coefficients(stencil) @ values
+    if _ROUGH_LEVEL < level < _FINEST_LEVEL:
+        narrower = _to_coefficients(stencil - 2)[0] @ values[1:-1]
+        if abs(coefficients[0] - narrower) > _TOLERANCE * np.abs(values).max() + 1e-12:
+            return None
+    rows = np.zeros((3, stencil))
+    for order in range(3):
+        rows[order, : stencil - order] = polynomial.polyder(coefficients, order, 2.0**level)
+    return rows
+
+
+def interpolate_pairs(
+    compute: Callable[[Array], Array], values: Array, stretch: Stretch
+) -> Array | None:
+    """A smooth function at all pairs of `values`, from a Chebyshev grid that spans them.
+
+    None if the grid would need as many points as there are values.
+    """
+    t = stretch.to_line(values)
+    middle, half = (t.max() + t.min()) / 2, max(float(np.ptp(t)) / 2, 1e-6)
+    # With real eigenvalues the poles lie π/2 off the line; the check below catches nearer ones.
+    count = int(np.ceil(np.log(1e9) / np.arcsinh(np.pi / 2 / half))) + 2
+    while count < len(values):
+        nodes = chebyshev.chebpts1(count)
+        inverse = np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
+        table = compute(stretch.from_line(middle + half * nodes))
+        coefficients = inverse @ table @ inverse.T
+        if np.abs(coefficients[-1]).max() <= 1e-8 * np.diag(table).min():
+            design = chebyshev.chebvander((t - middle) / half, count - 1)
+            result: Array = design @ coefficients @ design.T
+            return result
+        count += count // 2
+    return None

@@ -1,0 +1,247 @@
+"""The one weights type."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from spsur_py._types import Array, Indices, Sparse
+from spsur_py.errors import WeightsError, counted, listing
+from spsur_py.resources import check_dense_fits
+
+if TYPE_CHECKING:
+    from spsur_py.weights.operator import Operator
+
+# Published matrices are often rounded, as spc's is to five digits.
+_ROW_SUM_ROUNDING = 1e-4
+_DENSE_SHARE = 0.15
+_STYLE_WORDS = {
+    "W": "row-standardised",
+    "B": "binary",
+    "C": "globally standardised",
+    "U": "summing to one",
+    "S": "variance-stabilised",
+    "M": "general, used as given",
+}
+
+
+class Weights:
+    """A spatial weights matrix, kept sparse, with its units' ids.
+
+    It never changes, and it remembers its log-determinants and traces for later fits.
+
+    Parameters
+    ----------
+    matrix : array or SciPy sparse matrix
+        Square. Row i holds the weights of unit i's neighbours. It is copied.
+    ids : sequence, optional
+        One distinct id a row. Data with unit ids is matched to them.
+    style : {"W", "B", "C", "U", "S", "M"}, optional
+        spdep's letter for how the values were made. It only describes them; use `nb2listw` or
+        `mat2listw` to rescale. By default it is read from the values.
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> w = sp.Weights([[0, 1, 0], [0.5, 0, 0.5], [0, 1, 0]], ids=["a", "b", "c"])
+    >>> w
+    <Weights: 3 units, 4 links, row-standardised (style W)>
+    >>> w @ [10, 20, 40]
+    array([20., 25., 20.])
+    """
+
+    def __init__(self, matrix: Any, ids: Any = None, style: str | None = None) -> None:
+        self._matrix = _checked_matrix(matrix)
+        self._ids = None if ids is None else _checked_ids(ids, self.n)
+        if style is not None and style not in _STYLE_WORDS:
+            raise WeightsError(f"style={style!r} is not one of {listing(_STYLE_WORDS)}.")
+        self._style = style
+
+    @property
+    def n(self) -> int:
+        """The number of units."""
+        return int(self._matrix.shape[0])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n, n)."""
+        return self.n, self.n
+
+    @property
+    def ids(self) -> Any:
+        """The units' ids as a read-only array, or None."""
+        return self._ids
+
+    @property
+    def sparse(self) -> Sparse:
+        """A copy of the matrix, as a SciPy CSR array."""
+        return self._matrix.copy()
+
+    @property
+    def style(self) -> str:
+        """spdep's letter: W row-standardised, B binary, C, U, S, or M for anything else."""
+        if self._style is not None:
+            return self._style
+        if self._is_row_standardised:
+            return "W"
+        return "B" if (self._matrix.data == 1).all() else "M"
+
+    @property
+    def islands(self) -> Indices:
+        """Positions of the units that have no neighbours."""
+        return np.flatnonzero(np.diff(self._matrix.indptr) == 0)
+
+    def toarray(self) -> Array:
+        """The dense matrix."""
+        check_dense_fits(self.n, self.n, "The weights", "Use the sparse matrix, `.sparse`.")
+        dense: Array = self._matrix.toarray()
+        return dense
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return self.toarray().astype(dtype or float, copy=False)
+
+    def __matmul__(self, values: Any) -> Any:
+        return self._matrix @ (values if sparse.issparse(values) else np.asarray(values))
+
+    def __repr__(self) -> str:
+        links = counted(self._matrix.nnz, "link")
+        return f"<Weights: {counted(self.n, 'unit')}, {links}, {self._description}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": 1, "matrix": self._matrix, "ids": self._ids, "style": self._style}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._matrix, self._ids, self._style = state["matrix"], state["ids"], state["style"]
+
+    # The rest serves the package itself.
+
+    @property
+    def _description(self) -> str:
+        return f"{_STYLE_WORDS[self.style]} (style {self.style})"
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return np.asarray(self._matrix.sum(axis=1)).ravel()
+
+    @cached_property
+    def _is_row_standardised(self) -> bool:
+        sums = np.delete(self._row_sums, self.islands)
+        return bool((np.abs(sums - 1) <= _ROW_SUM_ROUNDING).all())
+
+    @cached_property
+    def _is_dense(self) -> bool:
+        return bool(self._matrix.nnz > _DENSE_SHARE * self.n**2)
+
+    @cached_property
+    def _multiplier(self) -> Any:
+        return self._matrix.toarray() if self._is_dense else self._matrix
+
+    @cached_property
+    def _operator(self) -> Operator:
+        from spsur_py.weights.operator import Operator
+
+        return Operator(self._matrix, self._is_dense)
+
+    @cached_property
+    def _row_standardised(self) -> Weights:
+        sums = self._row_sums
+        if (np.abs(np.delete(sums, self.islands) - 1) < 1e-14).all():
+            return self
+        if (np.delete(sums, self.islands) == 0).any():
+            raise WeightsError("A row of the weights sums to zero, so it cannot be standardised.")
+        scaled = self._matrix.copy()
+        scaled.data /= np.repeat(sums, np.diff(scaled.indptr))
+        return Weights(scaled, self._ids)
+
+    def _lag(self, values: Array, transpose: bool = False) -> Array:
+        """W times each period's block of `values`, whose rows stack period after period."""
+        matrix = self._multiplier.T if transpose else self._multiplier
+        if len(values) == self.n:
+            lagged: Array = matrix @ values
+            return lagged
+        return from_unit_rows(matrix @ to_unit_rows(values, self.n), values.shape)
+
+    def _subset(self, positions: Indices) -> Weights:
+        """The weights among some units. Rows that summed to one do so again."""
+        ids = None if self._ids is None else self._ids[positions]
+        part = Weights(self._matrix[positions][:, positions], ids)
+        return part._row_standardised if self._is_row_standardised else part
+
+    def _reordered(self, positions: Indices) -> Weights:
+        ids = None if self._ids is None else self._ids[positions]
+        return Weights(self._matrix[positions][:, positions], ids, self._style)
+
+    def _same_values(self, other: Weights) -> bool:
+        mine, theirs = self._matrix, other._matrix
+        return self is other or (
+            mine.shape == theirs.shape
+            and np.array_equal(mine.indptr, theirs.indptr)
+            and np.array_equal(mine.indices, theirs.indices)
+            and np.array_equal(mine.data, theirs.data)
+        )
+
+    def _names(self, positions: Indices) -> list[Any]:
+        """How a message refers to some units."""
+        if self._ids is None:
+            return [f"row {position + 1}" for position in positions]
+        return list(self._ids[positions])
+
+
+def to_unit_rows(values: Array, units: int) -> Array:
+    """Rows stacked period after period, as one row a unit."""
+    periods = len(values) // units
+    width = values.size // len(values)
+    return values.reshape(periods, units, width).transpose(1, 0, 2).reshape(units, periods * width)
+
+
+def from_unit_rows(values: Array, shape: tuple[int, ...]) -> Array:
+    """Undo `to_unit_rows`."""
+    units = len(values)
+    periods = shape[0] // units
+    blocks = values.reshape(units, periods, values.shape[1] // periods)
+    return blocks.transpose(1, 0, 2).reshape(shape)
+
+
+def _checked_matrix(matrix: Any) -> Sparse:
+    try:
+        if not sparse.issparse(matrix):
+            matrix = np.asarray(matrix)
+        if matrix.dtype.kind not in "biufO":
+            raise TypeError(f"they hold {matrix.dtype} values")
+        matrix = matrix.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise WeightsError(f"The weights must be a square matrix of numbers: {error}.") from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise WeightsError(f"The weights must be a square matrix, not of shape {matrix.shape}.")
+    kept = sparse.csr_array(matrix, copy=True)
+    kept.sum_duplicates()
+    kept.eliminate_zeros()
+    bad = np.flatnonzero(~np.isfinite(kept.data))
+    if len(bad):
+        row = np.searchsorted(kept.indptr, bad[0], side="right")
+        raise WeightsError(
+            f"The weights hold {counted(len(bad), 'non-finite value')}, the first "
+            f"({kept.data[bad[0]]}) in row {row}, column {kept.indices[bad[0]] + 1}. With inverse "
+            "distances, set the diagonal to zero and look for points that coincide."
+        )
+    if kept.nnz < 2**31:  # SuperLU and csgraph take only 32-bit indices
+        kept.indices, kept.indptr = kept.indices.astype(np.int32), kept.indptr.astype(np.int32)
+    return kept
+
+
+def _checked_ids(ids: Any, units: int) -> Any:
+    import pandas as pd
+
+    labels = pd.Index(ids, tupleize_cols=False)
+    if len(labels) != units:
+        raise WeightsError(f"The weights have {counted(units, 'row')} but {len(labels):,} ids.")
+    if labels.hasnans:
+        raise WeightsError("One of the weights' ids is missing.")
+    if not labels.is_unique:
+        raise WeightsError(f"The weights repeat ids: {listing(labels[labels.duplicated()])}.")
+    values = labels.to_numpy(copy=True)
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,214 @@
+"""The traces in the information matrix, without an N×N inverse.
+
+Each spatial parameter has a matrix P: W(I − aW)⁻¹ when one W serves both lag and error. The
+information needs tr P, tr(PQ) within an equation, and tr(P′Q) for every pair.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from spsur_py._types import Array, Sparse
+from spsur_py.weights.factor import Pencil
+from spsur_py.weights.interpolation import interpolate_pairs
+
+if TYPE_CHECKING:
+    from spsur_py.weights.operator import Operator
+
+# Above this many units tr(P′Q) is estimated, unless the user asks for the exact value.
+MOST_UNITS_FOR_EXACT = 300_000
+_PROBES, _MOST_BATCHES, _PROBE_SEED = 8, 32, 20140101
+# Four standard errors of this size are 0.02% of a standard error that rests on the trace alone.
+_PROBE_ERROR = 1e-4
+_REMEMBERED = 10_000
+
+
+@dataclass(frozen=True)
+class Traces:
+    """Traces for the G lag parameters and then the G error parameters."""
+
+    single: Array  # tr P
+    product: Array  # tr(PQ); only pairs within one equation are meaningful
+    cross: Array  # tr(P′Q)
+    sampling_error: float = 0.0  # relative standard error of `cross`; 0 when exact
+
+
+def information_traces(
+    lag_operator: Operator, error_operator: Operator, lag: Array, error: Array, exact: bool
+) -> Traces:
+    """The traces at the given parameters."""
+    if lag_operator is not error_operator:
+        return _two_matrix_traces(lag_operator, error_operator, lag, error)
+    distinct, where = np.unique(np.r_[lag, error], return_inverse=True)
+    single, product = np.array([lag_operator.trace]), np.array([[lag_operator.trace_square]])
+    if distinct.any():
+        single, product = -lag_operator.logdet(distinct)[1], product_traces(lag_operator, distinct)
+    cross, sampling_error = lag_operator.cross_traces(distinct, exact)
+    pairs = np.ix_(where, where)
+    return Traces(single[where], product[pairs], cross[pairs], sampling_error)
+
+
+def product_traces(operator: Operator, values: Array) -> Array:
+    """tr(P(a)P(b)) for all pairs, from P(a) − P(b) = (a − b)·P(a)P(b)."""
+    _, slope, curvature = operator.logdet(values)
+    gap = values[:, None] - values
+    close = np.abs(gap) * operator.norm < 1e-4
+    quotient = (slope - slope[:, None]) / np.where(close, 1, gap)
+    return np.where(close, -(curvature[:, None] + curvature) / 2, quotient)
+
+
+class CrossTraces:
+    """tr(P(a)′P(b)) for one W."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self._known: dict[tuple[float, float], float] = {}
+
+    def __call__(self, values: Array, exact: bool = False) -> tuple[Array, float]:
+        """The table for all pairs of distinct `values`, and its relative sampling error."""
+        operator = self._operator
+        if not values.any():
+            return np.full((len(values),) * 2, operator.trace_cross), 0.0
+        if self._is_symmetric:
+            return product_traces(operator, values), 0.0
+        errors = [0.0]
+
+        def estimated(points: Array) -> Array:
+            table, error = self._estimate(points)
+            errors.append(error)
+            return table
+
+        compute: Callable[[Array], Array] = self._dense if operator.dense else self._sparse
+        if operator.n > MOST_UNITS_FOR_EXACT and not exact:
+            compute = estimated
+        table = None
+        if len(values) > 6:
+            stretch = operator.stretch(wide=bool(operator.needs_wide(values).any()))
+            table = interpolate_pairs(compute, values, stretch)
+        return compute(values) if table is None else table, max(errors)
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        return bool((self._operator.matrix != self._operator.matrix.T).nnz == 0)
+
+    def _dense(self, values: Array) -> Array:
+        operator = self._operator
+        dense = operator.matrix.toarray()
+        stacked = np.empty((len(values), dense.size))
+
+        def fill(row: int) -> None:
+            stacked[row] = operator.solve(float(values[row]), dense).ravel()
+
+        operator.map_factors(fill, range(len(values)), "traces")
+        return stacked @ stacked.T
+
+    @cached_property
+    def _one_step(self) -> Pencil:
+        w = self._operator.matrix
+        return Pencil([sparse.eye_array(w.shape[0]), w, w.T])
+
+    @cached_property
+    def _two_steps(self) -> Pencil:
+        w = self._operator.matrix
+        return Pencil([sparse.eye_array(w.shape[0]), w, w.T, w.T @ w])
+
+    def _sparse(self, values: Array) -> Array:
+        points = values.tolist()
+        pairs = {(min(a, b), max(a, b)) for a in points for b in points}
+        known = {pair: self._known[pair] for pair in pairs if pair in self._known}
+        missing = sorted(pairs - known.keys(), key=self._is_one_step)
+        pencils = {"_one_step" if self._is_one_step(p) else "_two_steps" for p in missing if any(p)}
+        self._operator.map(lambda name: getattr(self, name), sorted(pencils), "ordering")
+        found = self._operator.map(self._pair, missing, "traces")
+        known.update(zip(missing, found, strict=True))
+        if len(self._known) < _REMEMBERED:
+            self._known.update(known)
+        return np.array([[known[min(a, b), max(a, b)] for b in points] for a in points])
+
+    def _is_one_step(self, pair: tuple[float, float]) -> bool:
+        return 0 in pair and abs(sum(pair)) * self._operator.norm > 1e-4
+
+    def _pair(self, pair: tuple[float, float]) -> float:
+        a, b = pair
+        if a == b == 0:
+            return self._operator.trace_cross
+        if self._is_one_step(pair):
+            # P(c) = ((I − cW)⁻¹ − I)/c spares the denser pattern of W′W.
+            c = a + b
+            return (self._one_step.trace([1, -c, 0], [0, 0, 1]) - self._operator.trace) / c
+        # P(a)′P(b) has the trace of ((I − aW)′(I − bW))⁻¹W′W.
+        return self._two_steps.trace([1, -b, -a, a * b], [0, 0, 0, 1])
+
+    def _estimate(self, values: Array) -> tuple[Array, float]:
+        """tr(P′Q) = tr(PQ) + ½tr((P − P′)′(Q − Q′)). Only the small last part is sampled."""
+        operator = self._operator
+        exact_part = product_traces(operator, values)
+        generator = np.random.default_rng(_PROBE_SEED)
+        draws: list[Array] = []
+        for _ in range(_MOST_BATCHES):
+            draws.extend(self._probe(values, generator.choice([-1.0, 1.0], (operator.n, _PROBES))))
+            table = exact_part + np.mean(draws, axis=0)
+            spread = np.diag(np.std(draws, axis=0, ddof=1)) / len(draws) ** 0.5
+            error = float((spread / np.diag(table)).max())
+            if error <= _PROBE_ERROR:
+                break
+        return table, max(error, 1e-16)
+
+    def _probe(self, values: Array, probes: Array) -> Array:
+        w = self._operator.matrix
+        forward, backward = w @ probes, w.T @ probes
+
+        def skew_part(value: float) -> Array:
+            if value == 0:
+                return np.asarray(forward - backward)
+            solve = self._operator.pencil.solver([1, -value])
+            return solve(forward, False) - solve(backward, True)
+
+        parts = self._operator.map_factors(skew_part, values.tolist(), "traces")
+        by_probe = [np.array([part[:, k] for part in parts]) for k in range(probes.shape[1])]
+        return np.array([block @ block.T / 2 for block in by_probe])
+
+
+def _two_matrix_traces(first: Operator, second: Operator, lag: Array, error: Array) -> Traces:
+    """With A = I − aW₁ and B = I − bW₂, P is BW₁(BA)⁻¹ for the lag and W₂B⁻¹ for the error."""
+    count, size = len(lag), first.n
+    identity = sparse.eye_array(size, format="csr")
+    filters = [identity - b * second.matrix for b in error]
+    above = [b @ first.matrix for b in filters] + [second.matrix] * count
+    below = [b @ (identity - a * first.matrix) for a, b in zip(lag, filters, strict=True)] + filters
+    mixed_product = second.matrix @ first.matrix
+    cross = np.empty((2 * count, 2 * count))
+    if (first.dense or second.dense) and (lag.any() or error.any()):
+        inverses = [np.linalg.inv(matrix.toarray()) for matrix in below]
+        mixed = [mixed_product.T.multiply(inverse).sum() for inverse in inverses[:count]]
+        stacked = np.array([(u @ v).ravel() for u, v in zip(above, inverses, strict=True)])
+        cross = stacked @ stacked.T
+    else:
+        mixed = first.map(lambda g: _trace_solve(below[g], mixed_product), range(count), "traces")
+        keys = list(zip(np.r_[lag, [np.inf] * count], np.r_[error, error], strict=True))
+        where = [keys.index(key) for key in keys]  # equal parameters share their traces
+        pairs = [(r, s) for r in set(where) for s in set(where) if r <= s]
+
+        def cross_trace(pair: tuple[int, int]) -> float:
+            r, s = pair
+            return _trace_solve(below[r].T @ below[s], above[r].T @ above[s])
+
+        for (r, s), value in zip(pairs, first.map(cross_trace, pairs, "traces"), strict=True):
+            cross[r, s] = cross[s, r] = value
+        cross = cross[np.ix_(where, where)]
+    _, slope, curvature = np.hstack([first.logdet(lag), second.logdet(error)])
+    product = np.diag(-curvature) + np.diag(mixed, count) + np.diag(mixed, -count)
+    return Traces(-slope, product, cross)
+
+
+def _trace_solve(matrix: Sparse, direction: Sparse) -> float:
+    """tr(M⁻¹D)."""
+    if (matrix != sparse.eye_array(matrix.shape[0])).nnz == 0:
+        return float(direction.diagonal().sum())
+    return Pencil([matrix, direction]).trace([1, 0], [0, 1])
