@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -197,6 +198,25 @@ class SpsurFit(FitFields):
     def BIC(self) -> float:
         """AIC with k = ln(G·N·Tm). R takes ln(G)."""
         return self.AIC(float(np.log(self.logLik().nobs)))
+
+    def check_against_r(self, r_lib: str | Path | None = None) -> Any:
+        """Fit the same model with R's spsur, and set its numbers beside this fit's.
+
+        This needs R with spsur installed. `r_lib` is the R library that holds the package, if it
+        is not one that R searches anyway.
+        """
+        from spsur_py.rcheck.check import check_against_r
+
+        return check_against_r(self, r_lib)
+
+    def to_r_script(self, folder: str | Path) -> Path:
+        """Write an R script that fits this model, with its data and weights, into `folder`.
+
+        Returns the script's path. R need not be installed.
+        """
+        from spsur_py.rcheck.script import to_r_script
+
+        return to_r_script(self, folder)
 
 
 def interval_frame(estimates: pd.Series, margin: Array, level: float, parm: Any) -> pd.DataFrame:
