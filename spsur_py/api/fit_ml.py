@@ -113,7 +113,17 @@ def structure_for(call: Call, kind: str) -> Structure:
 def fit_ml(
     call: Call, kind: str, model: Model, structure: Structure, settings: MLSettings
 ) -> SpsurFit:
-    """Fit `model`, and label the result as `call` spells it."""
+    """Fit `model`, label the result as `call` spells it, and warn of a doubtful maximum."""
+    fit, problems = fit_with_problems(call, kind, model, structure, settings)
+    for problem in problems:
+        warn(problem, ConvergenceWarning)
+    return fit
+
+
+def fit_with_problems(
+    call: Call, kind: str, model: Model, structure: Structure, settings: MLSettings
+) -> tuple[SpsurFit, list[str]]:
+    """The fit and the text of its warnings, for callers that must say which model they concern."""
     system = model.system
     # The marginal test needs the columns of the spatial term that the model leaves out.
     both = settings.covariance and (structure.lag or structure.error)
@@ -123,9 +133,8 @@ def fit_ml(
     estimate = maximise_likelihood(likelihood, settings.search)
     if flag("trace", call.get("trace", controls(call).get("trace"))):
         _print_rounds(estimate, likelihood)
-    notes = _problems(call, estimate, settings.search)
-    for problem in notes:
-        warn(problem, ConvergenceWarning)
+    problems = _problems(call, estimate, settings.search)
+    notes = list(problems)
     information: Information | None = None
     diagonality = marginal = None
     if settings.covariance:
@@ -163,7 +172,7 @@ def fit_ml(
         ),
         notes=tuple(notes),
     )
-    return SpsurFit(call, kind, model, estimates)
+    return SpsurFit(call, kind, model, estimates), problems
 
 
 def _print_rounds(estimate: MLEstimate, likelihood: Likelihood) -> None:

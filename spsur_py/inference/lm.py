@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from spsur_py._types import Array
 from spsur_py.design.system import System
@@ -53,6 +54,15 @@ def marginal_test(deltas: DeltaScore, structure: Structure) -> float | None:
     size = len(deltas.score) // 2
     omitted = Structure(lag=structure.error, error=structure.lag)
     return deltas.test(omitted.selector(size), structure.selector(size))
+
+
+def constancy_test(deltas: DeltaScore, null: Structure, alternative: Structure) -> float:
+    """The test that frees the spatial parameters which `null` ties (equations 24, 27 and 30)."""
+    size = len(deltas.score) // 2
+    kept = null.selector(size)
+    freed = linalg.null_space(kept.T @ alternative.selector(size))
+    # At an inner maximum the correction is zero. On a bound it keeps the tied value's score out.
+    return deltas.test(alternative.selector(size) @ freed, kept, robust=True)
 
 
 def breusch_pagan(correlations: Array, rows: int) -> float:
