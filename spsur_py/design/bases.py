@@ -26,6 +26,6 @@ def b_spline(x: Array, state: dict[str, Any], **options: Any) -> Array:
 
 def polynomial_contrasts(count: int) -> tuple[Array, list[str]]:
     """R's contr.poly() and its column names."""
-    scores = np.arange(count) - (count - 1) / 2
+    scores = np.arange(count, dtype=float)
     names = [".L", ".Q", ".C", *(f"^{power}" for power in range(4, count))]
     return orthogonal_polynomial(scores, count - 1, {}), names[: count - 1]

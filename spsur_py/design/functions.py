@@ -17,13 +17,13 @@ from scipy import special
 
 from spsur_py._types import Array
 from spsur_py.design import bases
-from spsur_py.design.syntax import format_number
 from spsur_py.design.values import Value, as_factor, from_strings
 from spsur_py.errors import FormulaError
 
 State = dict[str, Any]
 _TRUE, _FALSE = Value("logical", np.ones(1)), Value("logical", np.zeros(1))
 _MOST_COLUMNS = 100
+_INFINITE_EDGES = {-np.inf: "-Inf", np.inf: " Inf"}  # R pads the second
 
 
 def _number(data: Any) -> Value:
@@ -188,10 +188,7 @@ def _cut(x: Value, breaks: Value, *, right: Value = _TRUE, state: State) -> Valu
         state["edges"] = edges
     edges = state.setdefault("edges", np.sort(breaks.numbers("breaks")))
     for digits in range(3, 16):
-        names = [
-            format_number(edge, digits) if np.isinf(edge) else f"{edge:.{digits}g}"
-            for edge in edges
-        ]
+        names = [_INFINITE_EDGES.get(edge, f"{edge:.{digits}g}") for edge in edges]
         if len(set(names)) == len(names):
             break
     else:

@@ -68,7 +68,7 @@ class Node:
         if self.kind == "text":
             return '"' + self.value.replace("\\", "\\\\").replace('"', '\\"') + '"'
         if self.kind == "number":
-            return format_number(float(self.value.rstrip("L"))) + "L" * self.value.endswith("L")
+            return format_number(float(self.value.rstrip("L")))
         if self.kind == "group":
             return f"({parts[0]})"
         if self.kind == "call":

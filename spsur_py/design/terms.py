@@ -101,7 +101,7 @@ class _Expander:
     def _product(self, node: Node, adding: bool) -> list[_Term]:
         left = self.expand(node.children[0], adding)
         for sign, operand in zip(node.labels, node.children[1:], strict=True):
-            if operand.kind == "number" and sign != ":":
+            if sign != ":" and (operand.kind == "number" or not left):
                 raise FormulaError(f"For arithmetic use I(): write I({node.text}).")
             right = self.expand(operand, adding)
             if sign == ":":

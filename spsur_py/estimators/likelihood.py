@@ -89,10 +89,10 @@ class Point:
     def covariance(self, centred: bool) -> Array:
         """R's sample covariance of the residuals, or else the MLE's mean product."""
         moments = self.moments
-        products = (self.products + self.products.T) / 2
+        products: Array = (self.products + self.products.T) / 2
         if not centred:
             return products / moments.rows
-        means = moments.plain_means
+        means: Array = moments.plain_means
         if moments.has_error:
             means = means - moments.lagged_means * self.error[moments.equation]
         mean = means @ self.combination

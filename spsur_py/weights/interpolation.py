@@ -18,9 +18,9 @@ from spsur_py._types import Array
 # Every grid is a subset of the finest, so nodes are shared. Step at level k: 2^-k.
 _FINEST_LEVEL = 9
 _ROUGH_LEVEL, _ROUGH_STENCIL = 1, 4
-_EXACT_LEVEL, _EXACT_STENCIL = 3, 10
-# On the error of a stencil two nodes narrower, which is some 25 times our own.
-_TOLERANCE = 3e-8
+_EXACT_LEVEL, _EXACT_STENCIL = 3, 12
+# On the error of a stencil two nodes narrower, as a share of the slope and curvature.
+_TOLERANCE = 2e-9
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,10 @@ class Stretch:
     high: float
 
     def to_line(self, a: Array) -> Array:
-        return 0.5 * (np.log1p(-a / self.low) - np.log1p(-a / self.high))
+        return np.asarray(np.log1p(-a / self.low) - np.log1p(-a / self.high)) / 2
 
     def from_line(self, t: Array) -> Array:
-        grown = np.expm1(2 * t)
+        grown: Array = np.expm1(2 * t)
         return grown / ((grown + 1) / self.high - 1 / self.low)
 
     def slopes(self, a: Array) -> tuple[Array, Array]:
@@ -112,13 +112,14 @@ class GridInterpolant:
 def _cell_polynomials(values: Array, level: int) -> Array | None:
     stencil = len(values)
     coefficients = _to_coefficients(stencil) @ values
-    if _ROUGH_LEVEL < level < _FINEST_LEVEL:
-        narrower = _to_coefficients(stencil - 2)[0] @ values[1:-1]
-        if abs(coefficients[0] - narrower) > _TOLERANCE * np.abs(values).max() + 1e-12:
-            return None
     rows = np.zeros((3, stencil))
     for order in range(3):
         rows[order, : stencil - order] = polynomial.polyder(coefficients, order, 2.0**level)
+    if _ROUGH_LEVEL < level < _FINEST_LEVEL:
+        error = abs(rows[0, 0] - _to_coefficients(stencil - 2)[0] @ values[1:-1])
+        rounding = 1e-13 * (np.abs(values).max() + 10)
+        if error > _TOLERANCE * np.abs(rows[1:, 0]).sum() + rounding:
+            return None
     return rows
 
 

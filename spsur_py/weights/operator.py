@@ -146,7 +146,7 @@ class Operator:
             factors = 1 - values[:, None] * self.eigenvalues
             ratios = self.eigenvalues / factors
             terms = (np.log(np.abs(factors)), -ratios.real, -(ratios * ratios).real)
-            return np.add.reduce(terms, axis=2)
+            return np.asarray(np.add.reduce(terms, axis=2))
         moved = values != 0
         rows = np.repeat([[0.0], [-self.trace], [-self.trace_square]], len(values), axis=1)
         rows[:, moved] = self._interpolate("log-determinant", self._logdet_at, values[moved], rough)

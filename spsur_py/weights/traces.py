@@ -60,7 +60,7 @@ def product_traces(operator: Operator, values: Array) -> Array:
     gap = values[:, None] - values
     close = np.abs(gap) * operator.norm < 1e-4
     quotient = (slope - slope[:, None]) / np.where(close, 1, gap)
-    return np.where(close, -(curvature[:, None] + curvature) / 2, quotient)
+    return np.asarray(np.where(close, -(curvature[:, None] + curvature) / 2, quotient))
 
 
 class CrossTraces:
