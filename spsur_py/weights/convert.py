@@ -14,6 +14,7 @@ from scipy import sparse
 from spsur_py.errors import WeightsError, listing
 from spsur_py.weights.ids import match_ids
 from spsur_py.weights.matrix import Weights
+from spsur_py.weights.neighbours import NearestNeighbours, Neighbours, from_lists
 
 # By the identity of the user's object, for as long as it lives.
 _converted: dict[int, Weights] = {}
@@ -39,7 +40,38 @@ def as_weights(source: Any) -> Weights:
     return _converted[id(source)]
 
 
+def as_neighbours(source: Any) -> Neighbours:
+    """The links of any weights, or of a list that holds each unit's neighbours."""
+    if isinstance(source, Neighbours):
+        return source
+    if not isinstance(source, list | tuple):
+        weights = as_weights(source)
+        return Neighbours(weights._matrix, weights.ids)
+    lists = from_lists(source)
+    positions, units = lists._values, len(lists)
+    wrong = ~np.isin(positions, np.arange(units))
+    if wrong.any():
+        raise WeightsError(
+            f"Neighbours are positions from 0 to {units - 1:,}, which {positions[wrong][0]:g} is "
+            "not. R counts from 1, so subtract 1 from its numbers."
+        )
+    links = Neighbours.from_pairs(lists._owners, positions.astype(int), units)
+    repeated = np.flatnonzero(links.card != lists.card)
+    if len(repeated):
+        raise WeightsError(
+            f"Row {repeated[0] + 1} lists a neighbour twice. If this is a matrix, use mat2listw."
+        )
+    return links
+
+
 def _convert(source: Any) -> Weights:
+    if isinstance(source, Neighbours):
+        raise WeightsError("These are neighbours, not yet weights. Pass nb2listw(neighbours).")
+    if isinstance(source, NearestNeighbours):
+        raise WeightsError(
+            "This is the result of knearneigh. knn2nb makes neighbours of it, and then nb2listw "
+            "makes weights: nb2listw(knn2nb(knearneigh(...)))."
+        )
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     if sparse.issparse(source) or isinstance(source, np.ndarray | list | tuple):

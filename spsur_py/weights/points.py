@@ -1,0 +1,130 @@
+"""Distances between points, and the neighbours that they define."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spsur_py._types import Array, Indices
+from spsur_py.errors import TooLargeError, WeightsError
+from spsur_py.resources import memory_limit, thread_count
+
+Surface = Literal["plane", "sphere", "ellipsoid"]
+
+_EQUATOR_KM, _FLATTENING = 6378.137, 1 / 298.257223563  # WGS 84
+_SPHERE_KM = 6371.01  # the S2 library's Earth
+_LEAST_KM_A_RADIAN = 6330.0  # below either surface's smallest radius of curvature
+_ROUNDING = 1e-12
+_BLOCK = 2**20
+_BYTES_A_PAIR = 100
+
+
+class Points:
+    """Points on a surface. A tree finds candidates, and the exact distance decides."""
+
+    def __init__(self, coordinates: Array, surface: Surface) -> None:
+        self._surface = surface
+        self._coordinates = self._in_space = coordinates
+        if surface == "plane":
+            return
+        if coordinates.shape[1] != 2:
+            raise WeightsError("With longlat, give two columns: longitude, then latitude.")
+        if (np.abs(coordinates) > [360, 90]).any():
+            raise WeightsError(
+                "With longlat, the columns are longitude and then latitude, in degrees, but they "
+                f"reach {np.abs(coordinates[:, 0]).max():g} and {np.abs(coordinates[:, 1]).max():g}"
+                ". Swap them, or for projected coordinates pass longlat=False."
+            )
+        self._coordinates = np.radians(coordinates)
+        east, north = self._coordinates.T
+        ring = np.cos(north)
+        self._in_space = np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)])
+
+    def __len__(self) -> int:
+        return len(self._coordinates)
+
+    def distances(self, first: Indices, second: Indices) -> Array:
+        """In the coordinates' units on a plane, otherwise in kilometres."""
+        here, there = self._coordinates[first], self._coordinates[second]
+        if self._surface == "plane":
+            return np.asarray(np.sqrt(((here - there) ** 2).sum(axis=-1)))
+        return _over_the_earth(here, there, self._surface)
+
+    def nearest(self, k: int) -> Indices:
+        """Each point's k nearest others. Of two equally near, the earlier comes first."""
+        pool = _first_at_each_place(self._coordinates, k + 1)
+        tree = KDTree(self._in_space[pool])
+        found = np.empty((len(self), k), dtype=np.intp)
+        # In the tree's order, consecutive queries touch the same memory.
+        waiting = pool[tree.indices] if len(pool) == len(self) else np.arange(len(self))
+        width = k + 2
+        while len(waiting):
+            width = min(width, len(pool))
+            unsure = []
+            for units in np.array_split(waiting, 1 + len(waiting) * width // _BLOCK):
+                gaps, hits = tree.query(self._in_space[units], width, workers=thread_count())
+                others = np.sort(pool[hits], axis=1)
+                lengths = self.distances(units[:, None], others)
+                lengths[others == units[:, None]] = np.inf
+                order = np.argsort(lengths, axis=1, kind="stable")[:, :k]
+                found[units] = np.take_along_axis(others, order, axis=1)
+                farthest = np.take_along_axis(lengths, order[:, -1:], axis=1)[:, 0]
+                unsure.append(units[gaps[:, -1] <= self._reach(farthest)])
+            if width == len(pool):
+                break
+            waiting, width = np.concatenate(unsure), 2 * width
+        return found
+
+    def pairs_within(self, distance: float) -> tuple[Indices, Indices, Array]:
+        """Each pair once, with its distance. A few may lie slightly farther apart."""
+        tree, reach = KDTree(self._in_space), self._reach(distance)
+        if len(self) ** 2 * _BYTES_A_PAIR > memory_limit():
+            some = self._in_space[:: max(1, len(self) // 200)]
+            links = tree.query_ball_point(some, reach, return_length=True).mean() * len(self)
+            if links * _BYTES_A_PAIR / 2 > memory_limit():
+                raise TooLargeError(
+                    f"A distance of {distance:g} gives about {links:,.0f} links, too many for this "
+                    "computer's memory. Check its units, or use knearneigh."
+                )
+        first, second = tree.query_pairs(reach, output_type="ndarray").T
+        return first, second, self.distances(first, second)
+
+    def _reach(self, distance: Any) -> Any:
+        """A radius in the tree's space that holds every point within `distance`."""
+        if self._surface == "plane":
+            return distance * (1 + _ROUNDING)
+        return 2 * np.sin(np.minimum(distance / _LEAST_KM_A_RADIAN, np.pi) / 2) + _ROUNDING
+
+
+def _over_the_earth(here: Array, there: Array, surface: Surface) -> Array:
+    """The haversine formula, and for the ellipsoid Andoyer's first-order correction of it."""
+    middle = np.sin((here[..., 1] + there[..., 1]) / 2) ** 2
+    north = np.sin((here[..., 1] - there[..., 1]) / 2) ** 2
+    east = np.sin((here[..., 0] - there[..., 0]) / 2) ** 2
+    sine = north * (1 - east) + (1 - middle) * east  # squared, of half the angle
+    cosine = (1 - north) * (1 - east) + middle * east
+    half = np.arctan2(np.sqrt(sine), np.sqrt(cosine))
+    if surface == "sphere":
+        return np.asarray(2 * half * _SPHERE_KM)
+    tiny = np.finfo(float).tiny  # the same point, and antipodes, divide zero by zero
+    ratio = 3 * np.sqrt(sine * cosine) / np.maximum(half, tiny)
+    longer = (ratio - 1) * middle * (1 - north) / (2 * np.maximum(cosine, tiny))
+    shorter = (ratio + 1) * (1 - middle) * north / (2 * np.maximum(sine, tiny))
+    return np.asarray(2 * half * _EQUATOR_KM * (1 + _FLATTENING * (longer - shorter)))
+
+
+def places_of(coordinates: Array) -> tuple[Indices, Indices]:
+    """An order that puts equal points together, and the number of each one's place in it."""
+    order = np.lexsort(coordinates.T)
+    ordered = coordinates[order]
+    moved = (ordered[1:] != ordered[:-1]).any(axis=1)
+    return order, np.concatenate([[0], np.cumsum(moved)])
+
+
+def _first_at_each_place(coordinates: Array, most: int) -> Indices:
+    """Later copies of a point can be nobody's nearest, and would make the search quadratic."""
+    order, places = places_of(coordinates)
+    copy_number = np.arange(len(order)) - np.searchsorted(places, places)
+    return np.sort(order[copy_number < most])
