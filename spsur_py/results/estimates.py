@@ -38,5 +38,6 @@ class Estimates:
     iterations: int = 0
     information: Information | None = None
     settings: MLSettings | None = None
+    highest_power: int | None = None  # of W, in the instruments
     defects: tuple[str, ...] = ()  # keys of R_DEFECTS that apply
     notes: tuple[str, ...] = ()

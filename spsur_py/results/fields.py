@@ -42,7 +42,8 @@ class FitFields(Result):
 
     def keys(self) -> list[str]:
         """The fields' names in this fit's spelling. The other spelling's work too."""
-        return list(_FIELDS[self.spelling])
+        instrumented = self._estimates.estimator != "ml"
+        return [*_FIELDS[self.spelling], *["maxlagW"] * instrumented]
 
     # Positions in the vector of β, the G lags and the G errors.
 
@@ -57,6 +58,17 @@ class FitFields(Result):
     def _delta_positions(self) -> Indices:
         present = self._estimates.structure.selector(self.G).any(axis=1)
         return len(self._estimates.beta) + np.flatnonzero(present)
+
+    @property
+    def _equation_order(self) -> Indices:
+        """R's order for a three-stage covariance: each lag beside its β, then the errors."""
+        betas, deltas = self._beta_positions, self._delta_positions
+        lags, errors = np.split(deltas, [self.G * self._estimates.structure.lag])
+        parts = [(lags, np.arange(len(lags))), (betas, self._system.equation_of[betas])]
+        if self._estimates.estimator == "gs3sls":
+            parts.reverse()
+        positions, equations = np.hstack(parts)
+        return np.concatenate([positions[np.argsort(equations, kind="stable")], errors])
 
     @property
     def _labels(self) -> Any:
@@ -178,12 +190,17 @@ class FitFields(Result):
             labels += [f"sigma{i + 1}{gap}{j + 1}" for i, j in zip(*pairs, strict=True)]
         parts = [self._beta_positions, self._delta_positions, sigmas]
         order = np.concatenate(parts[::-1] if sigma_first else parts)
+        if self._estimates.estimator != "ml":
+            order = self._equation_order
         names = [labels[at] for at in order]
         return pd.DataFrame(covariance[np.ix_(order, order)], index=names, columns=names)
 
     @property
     def resvar(self) -> pd.DataFrame | None:
-        """The covariance of Σ's elements (spatial ML fits only), the deltas and β."""
+        """The covariance of Σ's elements (spatial ML fits only), the deltas and β.
+
+        Three-stage fits list them equation by equation, as R does.
+        """
         return self._full_covariance(sigma_first=True)
 
     @property
@@ -309,6 +326,11 @@ class FitFields(Result):
     def method(self) -> str:
         """The `method` argument."""
         return str(self._call.get("method", "eigen"))
+
+    @property
+    def maxlagW(self) -> int | None:
+        """The highest power of W in a three-stage fit's instruments."""
+        return self._estimates.highest_power
 
     @property
     def zero_policy(self) -> bool:

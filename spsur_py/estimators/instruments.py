@@ -1,0 +1,101 @@
+"""The first stage: each equation's regressors, projected on its instruments.
+
+The parameters θ are the system's β and then its G spatial lags.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from spsur_py._types import Array, Indices
+from spsur_py.design.system import Equation, System
+from spsur_py.linalg import Basis, orthonormal_basis
+from spsur_py.resources import check_dense_fits
+
+# Coordinates are not centred, so a regressor near 1e9 owns only 1e-9 of its column.
+COORDINATE_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """y = Zθ + ε with Z = [exogenous, endogenous], and Ẑ = basis.q @ coordinates."""
+
+    y: Array
+    exogenous: Array
+    endogenous: Array
+    positions: Indices  # of Z's columns in θ
+    basis: Basis  # of the exogenous columns, then the other instruments
+    coordinates: Array
+
+    @property
+    def included(self) -> int:
+        """How many of the basis' columns span the exogenous regressors."""
+        return int((self.basis.kept < self.exogenous.shape[1]).sum())
+
+    def residuals(self, theta: Array) -> Array:
+        own, split = theta[self.positions], self.exogenous.shape[1]
+        return self.y - self.exogenous @ own[:split] - self.endogenous @ own[split:]
+
+    def unexplained(self) -> Array:
+        """The endogenous columns less their projections."""
+        return self.endogenous - self.basis.q @ self.coordinates[:, self.exogenous.shape[1] :]
+
+
+def first_stage(
+    y: Array, exogenous: Array, endogenous: Array, others: Sequence[Array], positions: Indices
+) -> FirstStage:
+    """The exogenous columns instrument themselves. Dependent instruments are passed over."""
+    split = exogenous.shape[1]
+    basis = orthonormal_basis(np.concatenate([part.T for part in (exogenous, *others)]).T)
+    coordinates = np.hstack([basis.coordinates[:, :split], basis.q.T @ endogenous])
+    return FirstStage(y, exogenous, endogenous, positions, basis, coordinates)
+
+
+def spatial_powers(system: System, columns: Array, highest: int) -> list[Array]:
+    """W, W², … times the columns."""
+    width = columns.shape[1] * (highest + 1) * system.size
+    check_dense_fits(2 * system.rows, width, "The instruments", "Use fewer powers of W.")
+    powers = [columns]
+    for _ in range(highest if columns.size else 0):
+        powers.append(system.lag(powers[-1]))
+    return powers[1:]
+
+
+def varying(equation: Equation) -> Indices:
+    """The regressors whose lags serve as instruments: all but the intercept."""
+    return np.flatnonzero([not regressor.is_intercept for regressor in equation.regressors])
+
+
+def lag_stages(system: System, highest: int) -> list[FirstStage]:
+    """Wy on X, WX, …, up to the `highest` power of W (Kelejian and Prucha 1998)."""
+    stages = []
+    for g, equation in enumerate(system.equations):
+        positions = np.append(np.flatnonzero(system.equation_of == g), len(system.regressors) + g)
+        powers = spatial_powers(system, equation.x[:, varying(equation)], highest)
+        lagged = system.lag(equation.y)[:, None]
+        stages.append(first_stage(equation.y, equation.x, lagged, powers, positions))
+    return stages
+
+
+def merged_instruments(system: System, stages: Sequence[FirstStage], highest: int) -> Array:
+    """An orthonormal basis of the instruments when tied regressors count as one stacked column.
+
+    Its rows are coordinates on the bases of `lag_stages`, one equation after another.
+    """
+    assert system.restrictions is not None
+    ties = system.restrictions.basis
+    lagged_ties = ties[[not regressor.is_intercept for regressor in system.regressors]]
+    lagged_ties = lagged_ties[:, lagged_ties.any(axis=0)]
+    blocks = []
+    for stage in stages:
+        own, lags = np.hsplit(stage.basis.coordinates, [stage.exogenous.shape[1]])
+        blocks.append([own, *np.hsplit(lags, highest)])
+    columns = [
+        linalg.block_diag(*parts) @ (lagged_ties if power else ties)
+        for power, parts in enumerate(zip(*blocks, strict=True))
+    ]
+    return orthonormal_basis(np.hstack(columns), COORDINATE_ROUNDING).q

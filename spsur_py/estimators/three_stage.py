@@ -1,0 +1,198 @@
+"""Two- and three-stage least squares on a system, under linear restrictions.
+
+Equation g's rows of Ẑ are an orthonormal block times small coordinates. Cross-products of those
+blocks stand in for Ẑ′(Σ⁻¹ ⊗ I)Ẑ, so the work is linear in the number of rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from spsur_py._types import Array
+from spsur_py.design.rank import collinearity_error, exact_fit_error, precision_of
+from spsur_py.design.system import System
+from spsur_py.errors import DataError, counted
+from spsur_py.estimators.instruments import (
+    COORDINATE_ROUNDING,
+    FirstStage,
+    lag_stages,
+    merged_instruments,
+)
+from spsur_py.estimators.likelihood import Structure
+from spsur_py.linalg import orthonormal_basis
+
+
+class NotIdentifiedError(DataError):
+    """The instruments do not determine every parameter."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An estimate. Its error is `influence` @ (each block's columns times its weighted errors)."""
+
+    theta: Array
+    covariance: Array
+    influence: Array
+    weighting: Array  # errors @ weighting are the weighted errors
+
+
+class InstrumentedSystem:
+    """The equations with their first stages, ready to be solved for any Σ.
+
+    `span` narrows the instruments to a subspace of the stages' coordinates.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        structure: Structure,
+        stages: Sequence[FirstStage],
+        span: Array | None = None,
+    ) -> None:
+        self.system, self.stages = system, stages
+        self._offset, self._basis = _free_parameters(system, structure)
+        self._is_tied = system.restrictions is not None or structure.common_lag
+        edges = np.cumsum([0, *(len(stage.coordinates) for stage in stages)])
+        coordinates = np.zeros((edges[-1], len(self._offset)))
+        for stage, start, end in zip(stages, edges, edges[1:], strict=False):
+            coordinates[start:end, stage.positions] = stage.coordinates
+        if span is not None:
+            coordinates = span @ (span.T @ coordinates)
+        # Of each equation's instruments, keep only the directions that Ẑ takes.
+        parts = np.vsplit(coordinates, edges[1:-1])
+        rotations = [np.linalg.qr(part[:, part.any(axis=0)])[0] for part in parts]
+        self._coordinates = np.vstack([r.T @ p for r, p in zip(rotations, parts, strict=True)])
+        self.blocks = [stage.basis.q @ r for stage, r in zip(stages, rotations, strict=True)]
+        self.equation = np.repeat(np.arange(system.size), [r.shape[1] for r in rotations])
+        self._columns = np.hstack(self.blocks)
+        self._products = self._columns.T @ self._columns
+
+    def residuals(self, theta: Array) -> Array:
+        """y − Zθ, one column an equation."""
+        return np.array([stage.residuals(theta) for stage in self.stages]).T
+
+    def projected_residuals(self, theta: Array) -> Array:
+        """y − Ẑθ, one column an equation."""
+        fitted = self._coordinates @ theta
+        pairs = enumerate(zip(self.stages, self.blocks, strict=True))
+        return np.array(
+            [stage.y - block @ fitted[self.equation == g] for g, (stage, block) in pairs]
+        ).T
+
+    def two_stage(self) -> Solution:
+        """Least squares on Ẑ. Its `covariance` is not meaningful."""
+        # Equations that nothing ties may be rescaled, so that a large one costs no other digits.
+        sizes = [1.0 if self._is_tied else np.abs(stage.y).max() or 1.0 for stage in self.stages]
+        solution = self._solve(np.diag(1 / np.square(sizes)), self._offset, structural=False)
+        residuals = self.residuals(solution.theta)
+        for g, stage in enumerate(self.stages):
+            if np.linalg.norm(residuals[:, g]) <= 1e-13 * np.linalg.norm(stage.y):
+                raise exact_fit_error(self.system, g)
+        return solution
+
+    def three_stage(self, sigma: Array, start: Array, structural: bool) -> Solution:
+        """With Ω = Σ⁻¹ ⊗ I, solve Ẑ′Ω(y − Ẑθ) = 0, or if `structural` Ẑ′Ω(y − Zθ) = 0.
+
+        The two agree when all equations have the same instruments (Schmidt 1990).
+        """
+        return self._solve(precision_of(sigma, self.system), start, structural)
+
+    def _solve(self, precision: Array, start: Array, structural: bool) -> Solution:
+        equation, scale = self.equation, np.sqrt(np.diag(precision))
+        design = self._coordinates @ self._basis * scale[equation, None]
+        if design.shape[1] and not len(design):
+            raise self._failure(0)
+        free = orthonormal_basis(design, COORDINATE_ROUNDING)
+        if len(free.dependent):
+            raise self._failure(int(free.dependent[0]))
+        # θ = start + to_theta @ φ, and in φ the problem is well conditioned.
+        to_theta = self._basis @ np.linalg.inv(free.coordinates)
+        weighting = precision / scale
+        weights = weighting.T[equation]
+        normal = free.q.T @ (self._products * (weights / scale)[:, equation]) @ free.q
+        slope = normal
+        if structural:
+            unexplained = np.zeros((len(equation), len(start)))
+            for g, stage in enumerate(self.stages):
+                own = stage.positions[stage.exogenous.shape[1] :]
+                unexplained[:, own] = self._columns.T @ stage.unexplained() * weights[:, [g]]
+            slope = normal + free.q.T @ unexplained @ to_theta
+        gain = np.linalg.solve(slope.T, to_theta.T).T
+        left = self.residuals(start) if structural else self.projected_residuals(start)
+        influence = gain @ free.q.T
+        theta = start + influence @ (self._columns.T @ left * weights).sum(axis=1)
+        covariance = gain @ normal @ gain.T
+        return Solution(theta, (covariance + covariance.T) / 2, influence, weighting)
+
+    def scores(self, solution: Solution, errors: Array) -> Array:
+        """Each row's share of the error in θ, one column a parameter."""
+        weighted = (errors @ solution.weighting)[:, self.equation]
+        return np.asarray((self._columns * weighted) @ solution.influence.T)
+
+    def _failure(self, column: int) -> DataError:
+        """Why the free parameter in `column` cannot be estimated."""
+        system, involved = self.system, np.flatnonzero(self._basis[:, column])
+        g = next(g for g, s in enumerate(self.stages) if np.isin(s.positions, involved).any())
+        regressors = orthonormal_basis(system.equations[g].x)
+        if len(regressors.dependent) and involved[0] < len(system.regressors):
+            return collinearity_error(system, g, regressors)
+        stage = self.stages[g]
+        usable = len(stage.basis.kept) - stage.included
+        return NotIdentifiedError(
+            f"The instruments do not identify {system.describe(g)}: it has "
+            f"{counted(stage.endogenous.shape[1], 'endogenous term')} and "
+            f"{counted(usable, 'usable instrument')} beyond its exogenous regressors. Wy needs a "
+            "regressor whose spatial lag is not already in the equation, and each endogenous "
+            "regressor needs an outside instrument of its own."
+        )
+
+
+def _free_parameters(system: System, structure: Structure) -> tuple[Array, Array]:
+    """θ = offset + basis @ (the free parameters)."""
+    size, count, restrictions = system.size, len(system.regressors), system.restrictions
+    lags = structure.selector(size)[:size]
+    on_beta = np.eye(count) if restrictions is None else restrictions.basis
+    offset = np.zeros(count + size)
+    offset[:count] = 0 if restrictions is None else restrictions.offset
+    return offset, linalg.block_diag(on_beta, lags[:, lags.any(axis=0)])
+
+
+@dataclass(frozen=True)
+class ThreeStageEstimate:
+    """A spatial lag system by 3SLS."""
+
+    theta: Array
+    covariance: Array
+    sigma: Array  # from the two-stage residuals
+    instruments: tuple[int, ...]  # how many each equation has
+    merged: bool  # whether tied regressors shared their instruments
+
+
+def spatial_three_stage(
+    system: System, structure: Structure, highest: int, merge: bool, projected_sigma: bool
+) -> ThreeStageEstimate:
+    """3SLS as in López, Mínguez and Mur (2020), with instruments up to the `highest` power of W.
+
+    With `merge`, regressors with one coefficient give one instrument, if that leaves enough.
+    With `projected_sigma`, Σ comes from y − Ẑθ and not from y − Zθ.
+    """
+    stages = lag_stages(system, highest)
+    span = merged_instruments(system, stages, highest) if merge else None
+    instrumented = InstrumentedSystem(system, structure, stages, span)
+    try:
+        start = instrumented.two_stage().theta
+    except NotIdentifiedError:
+        if not merge:
+            raise
+        return spatial_three_stage(system, structure, highest, False, projected_sigma)
+    residuals = instrumented.projected_residuals if projected_sigma else instrumented.residuals
+    sigma = np.atleast_2d(np.cov(residuals(start), rowvar=False))
+    if structure.diagonal:
+        sigma = np.diag(np.diag(sigma))
+    solution = instrumented.three_stage(sigma, start, structural=False)
+    counts = tuple(len(stage.basis.kept) for stage in stages)
+    return ThreeStageEstimate(solution.theta, solution.covariance, sigma, counts, merge)
