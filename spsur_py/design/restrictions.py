@@ -72,6 +72,31 @@ def solve_restrictions(matrix: Array, value: Array) -> Restrictions:
     return Restrictions(matrix[kept], value[kept], offset, basis, free)
 
 
+def restricting(matrix: Array, value: Array) -> Restrictions:
+    """`solve_restrictions`, for a user's rows, of which one at least must count."""
+    restrictions = solve_restrictions(matrix, value)
+    if not restrictions.count:
+        raise RestrictionError("R restricts nothing: each of its rows is zero.")
+    return restrictions
+
+
+def in_words(restrictions: Restrictions, labels: Sequence[str]) -> str:
+    """The first few restrictions, as text that R= accepts."""
+
+    def term(multiple: float, label: str) -> str:
+        size = "" if abs(multiple) == 1 else f"{abs(multiple):.7g}*"
+        return f"{'-' if multiple < 0 else '+'} {size}{label}"
+
+    def equation(row: Array, value: float) -> str:
+        used = np.flatnonzero(row)
+        if len(used) == 2 and not value and not row.sum():
+            return f"{labels[used[0]]} = {labels[used[1]]}"
+        left = " ".join(term(row[at], labels[at]) for at in used)
+        return f"{'-' * (left[0] == '-')}{left[2:]} = {value + 0.0:.7g}"
+
+    return listing(map(equation, restrictions.matrix, restrictions.value))
+
+
 def read_restrictions(
     given: Any, b: Any, labels: Sequence[str], names: Sequence[str]
 ) -> tuple[Array, Array]:

@@ -189,17 +189,22 @@ class HypothesisTests(Result):
 
     def summary(self) -> Summary:
         """The printout."""
-        rows = [
-            [
-                test.method,
-                "NA" if np.isnan(test.statistic) else f"{test.statistic:.4f}",
-                "" if test.parameter is None else str(test.parameter),
-                report.p_value(test.p_value),
-                report.stars(test.p_value),
-                f" H0: {test.null}",
-            ]
-            for test in self._tests
-        ]
-        table = Table(["", self._heading, "DF", "p-value", "", ""], rows)
+        table = table_of(self._tests, self._heading)
         closing = [Line(report.SIGNIFICANCE_CODES), *report.note_lines(self._notes)]
         return Summary([Heading(self._title), table, *closing])
+
+
+def table_of(tests: Sequence[HypothesisTest], heading: str = "Statistic") -> Table:
+    """One line a test."""
+    rows = [
+        [
+            test.method,
+            "NA" if np.isnan(test.statistic) else f"{test.statistic:.4f}",
+            "" if test.parameter is None else str(test.parameter),
+            report.p_value(test.p_value),
+            report.stars(test.p_value),
+            f" H0: {test.null}",
+        ]
+        for test in tests
+    ]
+    return Table(["", heading, "DF", "p-value", "", ""], rows)

@@ -1,0 +1,86 @@
+"""lrtestspsur: likelihood ratio tests between the types of spatial SUR model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from spsur_py.api.arguments import r_function, this_call
+from spsur_py.api.comparison import warn_of
+from spsur_py.api.family import Family, title
+from spsur_py.results.hypothesis import HypothesisTests
+from spsur_py.results.notes import difference, sample_lines
+
+_PAIRS = ("sim_slm", "sim_sem", "sim_sarar", "slm_sarar", "sem_sarar", "slm_sdm")
+
+
+@r_function
+def lrtestspsur(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    listw: Any = None,
+    time: Any = None,
+    index: str | Sequence[str] | None = None,
+    Tm: int | None = None,
+    demean: bool = False,
+    na_action: str | None = None,
+    zero_policy: bool | None = None,
+    listw2: Any = None,
+    interval: Sequence[float] | None = None,
+    control: Mapping[str, Any] | None = None,
+    Y: Any = None,
+    X: Any = None,
+    G: int | None = None,
+    N: int | None = None,
+    p: int | Sequence[int] | None = None,
+    Form: str | None = None,
+    W: Any = None,
+) -> HypothesisTests:
+    """Fit SIM, SLM, SEM, SARAR and SDM, and test each against those that contain it.
+
+    The last test, COMFAC, asks whether the SDM reduces to the SEM: whether the coefficients of
+    WX are minus the spatial lag times those of X.
+
+    Parameters
+    ----------
+    formula, data, listw, index, Tm, demean, na_action, zero_policy, listw2, interval, control
+        As for `spsurml`.
+    time : str or vector, optional
+        The periods. With one equation they become the equations, as in `spsurtime`.
+    Y, X, G, N, p, Form, W
+        Matrix input and the paper's spelling, as for `spsurml`.
+
+    Returns
+    -------
+    HypothesisTests
+        Seven tests. Also with R's fields `lr_sim_slm`, `pval_lr_sim_slm` and so on, up to
+        `lr_slm_sdm` and `lr_sem_sdm`, and with each model's `logLik`.
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> data, W = sp.datasets.load_ncovr()
+    >>> tests = sp.lrtestspsur("HR80 | DV80 ~ PS80 + UE80", data, listw=W)
+    >>> tests.df.tolist(), tests["pval_lr_sim_slm"] < 0.001
+    ([2, 2, 4, 2, 2, 4, 4], True)
+    """
+    family = Family(this_call())
+    tests = {pair: family.test(*pair.split("_")) for pair in _PAIRS}
+    tests["sem_sdm"] = family.common_factor()
+    details: dict[str, Any] = {}
+    for pair, test in tests.items():
+        details |= {f"lr_{pair}": test.statistic, f"pval_lr_{pair}": test.p_value}
+    kinds = ["sim", "slm", "sem", "sarar", *([] if family.durbin_obstacle else ["sdm"])]
+    logliks = details["logLik"] = pd.Series({kind: family[kind].loglik for kind in kinds})
+    listed = ", ".join(f"{title(kind)} {value:.3f}" for kind, value in logliks.items())
+    notes = [f"Log-likelihoods: {listed}.", *sample_lines(family.plain.sample)]
+    if tests["slm_sdm"].parameter not in (None, family.plain.system.size):
+        notes.append(difference("lr-sdm-df"))
+    result = HypothesisTests(
+        "LR tests between model types", list(tests.values()), notes, details, "LR-Stat."
+    )
+    warn_of(result.notes)
+    return result

@@ -1,0 +1,120 @@
+"""wald_betas and wald_deltas: Wald tests of linear restrictions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from spsur_py.design.restrictions import in_words, read_restrictions, restricting
+from spsur_py.errors import SpsurError, counted
+from spsur_py.inference.wald import wald_statistic
+from spsur_py.results.hypothesis import HypothesisTest
+
+
+def wald_betas(
+    obj: Any = None, R: Any = None, b: Any = None, *, results: Any = None
+) -> HypothesisTest:
+    """Wald test of linear restrictions Rβ = b on the regression coefficients.
+
+    Parameters
+    ----------
+    obj : fit
+        Any fit with standard errors: ML, 3SLS or panel.
+    R : matrix or str
+        One row a restriction and one column for each of `obj.coefficients`, or text such as
+        "x_1 = x_2, z_1 + 2*z_2 = 1" or "equal(x)". Redundant rows do not count.
+    b : vector, optional
+        The right-hand sides for a matrix R; zero by default.
+    results : fit
+        The paper's name for `obj`.
+
+    Returns
+    -------
+    HypothesisTest
+        Also with `R`, `b` and `discr`, which is Rβ − b.
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> data, W = sp.datasets.load_ncovr()
+    >>> fit = sp.spsurml("HR80 | DV80 ~ PS80 + UE80", data, listw=W, type="slm")
+    >>> test = sp.wald_betas(fit, "equal(PS80)")
+    >>> test.null, test.df, test.p_value < 0.001
+    ('PS80_1 = PS80_2', 1, True)
+    """
+    fit = _the_fit("wald_betas", obj, results)
+    return _wald(fit, "betas", "Wald test on beta parameters", R, b)
+
+
+def wald_deltas(
+    obj: Any = None, R: Any = None, b: Any = None, *, results: Any = None
+) -> HypothesisTest:
+    """Wald test of linear restrictions on the spatial parameters.
+
+    Parameters
+    ----------
+    obj : fit
+        Any spatial fit with standard errors: ML, 3SLS or panel.
+    R : matrix or str
+        One row a restriction and one column for each of `obj.deltas`, or text in the fit's own
+        spelling, such as "rho_1 = rho_2" or "equal(rho)". Redundant rows do not count.
+    b : vector, optional
+        The right-hand sides for a matrix R; zero by default.
+    results : fit
+        The paper's name for `obj`.
+
+    Returns
+    -------
+    HypothesisTest
+        Also with `R`, `b` and `discr`, which is Rδ − b.
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> data, W = sp.datasets.load_ncovr()
+    >>> fit = sp.spsurml("HR80 | DV80 ~ PS80 + UE80", data, listw=W, type="slm")
+    >>> test = sp.wald_deltas(fit, R=[[1, -1]], b=[0])
+    >>> test.null, test.p_value < 0.001
+    ('rho_1 = rho_2', True)
+    """
+    fit = _the_fit("wald_deltas", obj, results)
+    return _wald(fit, "deltas", "Wald test on spatial delta parameters", R, b)
+
+
+def _the_fit(function: str, obj: Any, results: Any) -> Any:
+    if (obj is None) == (results is None):
+        raise TypeError(
+            f"{function}() needs one fit: {function}(obj, R, b), or as in the paper "
+            f"{function}(results=..., R=..., b=...)."
+        )
+    fit = results if obj is None else obj
+    if not hasattr(fit, "_wald_block"):
+        raise SpsurError(
+            f"{function}() needs a fitted model, such as spsurml() gives, not {type(fit).__name__}."
+        )
+    return fit
+
+
+def _wald(fit: Any, block: str, method: str, given: Any, b: Any) -> HypothesisTest:
+    estimates, covariance, labels, names = fit._wald_block(block)
+    if not labels:
+        what = "spatial parameters" if block == "deltas" else "coefficients"
+        raise SpsurError(f"This model has no {what} to test.")
+    matrix, value = read_restrictions(given, b, labels, names)
+    independent = restricting(matrix, value)
+    statistic, df = wald_statistic(estimates, covariance, independent.matrix, independent.value)
+    notes = []
+    if df < len(value):
+        notes.append(
+            f"Not counted: {counted(len(value) - df, 'restriction')} that the others, or the "
+            "fit's own, already imply."
+        )
+    gap = matrix @ estimates - value
+    details = {
+        "R": pd.DataFrame(matrix, columns=labels),
+        "b": value,
+        "discr": float(gap[0]) if len(gap) == 1 else gap,
+    }
+    null = in_words(independent, labels)
+    return HypothesisTest(method, statistic, df, null, details=details, notes=tuple(notes))

@@ -1,0 +1,95 @@
+"""Whether one model is a special case of another, judged by their arrays and not their names."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from spsur_py._types import Array
+from spsur_py.design.system import System
+from spsur_py.estimators.likelihood import Structure
+from spsur_py.linalg import orthonormal_basis
+from spsur_py.weights.matrix import Weights
+
+# Loose enough for weights that were saved with five digits and so sum to 1 only that well.
+_SAME = 1e-4
+
+
+def is_nested(small: System, large: System, few: Structure, many: Structure) -> bool:
+    """Whether `large` with the structure `many` can give whatever `small` with `few` can."""
+    if small.y.shape != large.y.shape or not np.allclose(small.y, large.y, rtol=1e-10, atol=0):
+        return False
+    if many.diagonal and not few.diagonal and small.size > 1:
+        return False
+    same_weights = (not few.lag or _same_weights(small.weights, large.weights)) and (
+        not few.error or _same_weights(small.error_weights, large.error_weights)
+    )
+    if same_weights and _has_terms(many, few, small.size) and _has_means(large, small):
+        return True
+    return few.error and not few.lag and _is_common_factor(small, large, few, many)
+
+
+def _same_weights(first: Weights | None, second: Weights | None) -> bool:
+    if first is None or second is None or first.n != second.n:
+        return False
+    return bool(abs(first._matrix - second._matrix).max() <= _SAME * abs(first._matrix).max())
+
+
+def _has_terms(many: Structure, few: Structure, size: int) -> bool:
+    own = many.selector(size)
+    return bool(np.linalg.matrix_rank(np.hstack([own, few.selector(size)])) == own.shape[1])
+
+
+def _is_common_factor(small: System, large: System, few: Structure, many: Structure) -> bool:
+    """(I − aW)y = Xβ − aWXβ + ε is a model with a lag, on X and WX."""
+    as_lag = Structure(lag=True, common_lag=few.common_error)
+    if not (
+        _has_terms(many, as_lag, small.size) and _same_weights(small.error_weights, large.weights)
+    ):
+        return False
+    lagged = replace(small, equations=tuple(replace(e, x=large.lag(e.x)) for e in small.equations))
+    # Where each equation has its own a, nothing ties the coefficients of WX across equations.
+    if not few.common_error:
+        lagged = replace(lagged, restrictions=None)
+    return _has_means(large, small) and _has_means(large, lagged)
+
+
+def _has_means(large: System, small: System) -> bool:
+    """Whether every Xβ that `small` allows is one that `large` allows."""
+    blocks = []
+    for own, other in zip(large.equations, small.equations, strict=True):
+        block = _multiples(own.x, other.x)
+        if block is None:
+            return False
+        blocks.append(block)
+    if large.restrictions is None:
+        return True
+    to_large = linalg.block_diag(*blocks).reshape(len(large.regressors), len(small.regressors))
+    count, own_rules = len(small.regressors), small.restrictions
+    allowed = np.eye(count, count + 1)
+    if own_rules is not None:
+        allowed = np.column_stack([own_rules.basis, own_rules.offset])
+    rules = large.restrictions
+    gap = rules.matrix @ to_large @ allowed
+    gap[:, -1] -= rules.value
+    sizes = np.abs(rules.matrix) @ np.abs(to_large) @ np.abs(allowed)
+    return bool((np.abs(gap) <= 1e-7 * sizes).all())
+
+
+def _multiples(columns: Array, others: Array) -> Array | None:
+    """C with columns @ C = others, if there is one."""
+    basis = orthonormal_basis(columns)
+    on_q = basis.q.T @ others
+    left = np.linalg.norm(others - basis.q @ on_q, axis=0)
+    whole = np.linalg.norm(others, axis=0)
+    # A column far from zero is judged by its spread, unless it is all but constant, as W·1 is.
+    spread = np.linalg.norm(others - others.mean(axis=0), axis=0)
+    constant = (spread <= _SAME * whole) & (np.abs(others).max(axis=0) <= 1 + _SAME)
+    if (left > np.where(constant, _SAME * whole, 1e-7 * spread + 1e-12 * whole)).any():
+        return None
+    multiples = np.zeros((columns.shape[1], others.shape[1]))
+    multiples[basis.kept] = np.linalg.solve(basis.coordinates[:, basis.kept], on_q)
+    shares = np.abs(multiples) * np.linalg.norm(columns, axis=0)[:, None]
+    return np.where(shares > 1e-9 * whole, multiples, 0)
