@@ -32,7 +32,7 @@ class NotIdentifiedError(DataError):
 
 @dataclass(frozen=True)
 class Solution:
-    """An estimate. Its error is `influence` @ (each block's columns times its weighted errors)."""
+    """An estimate. Its error is `influence` @ (each column′ its equation's weighted errors)."""
 
     theta: Array
     covariance: Array
@@ -68,8 +68,8 @@ class InstrumentedSystem:
         self._coordinates = np.vstack([r.T @ p for r, p in zip(rotations, parts, strict=True)])
         self.blocks = [stage.basis.q @ r for stage, r in zip(stages, rotations, strict=True)]
         self.equation = np.repeat(np.arange(system.size), [r.shape[1] for r in rotations])
-        self._columns = np.hstack(self.blocks)
-        self._products = self._columns.T @ self._columns
+        self.columns = np.hstack(self.blocks)
+        self._products = self.columns.T @ self.columns
 
     def residuals(self, theta: Array) -> Array:
         """y − Zθ, one column an equation."""
@@ -119,19 +119,14 @@ class InstrumentedSystem:
             unexplained = np.zeros((len(equation), len(start)))
             for g, stage in enumerate(self.stages):
                 own = stage.positions[stage.exogenous.shape[1] :]
-                unexplained[:, own] = self._columns.T @ stage.unexplained() * weights[:, [g]]
+                unexplained[:, own] = self.columns.T @ stage.unexplained() * weights[:, [g]]
             slope = normal + free.q.T @ unexplained @ to_theta
         gain = np.linalg.solve(slope.T, to_theta.T).T
         left = self.residuals(start) if structural else self.projected_residuals(start)
         influence = gain @ free.q.T
-        theta = start + influence @ (self._columns.T @ left * weights).sum(axis=1)
+        theta = start + influence @ (self.columns.T @ left * weights).sum(axis=1)
         covariance = gain @ normal @ gain.T
         return Solution(theta, (covariance + covariance.T) / 2, influence, weighting)
-
-    def scores(self, solution: Solution, errors: Array) -> Array:
-        """Each row's share of the error in θ, one column a parameter."""
-        weighted = (errors @ solution.weighting)[:, self.equation]
-        return np.asarray((self._columns * weighted) @ solution.influence.T)
 
     def _failure(self, column: int) -> DataError:
         """Why the free parameter in `column` cannot be estimated."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,9 +24,9 @@ _ESTIMATORS = {
 _MOST_EQUATIONS_TO_PRINT_SIGMA = 12
 
 
-def summarise(fit: SpsurFit) -> Summary:
+def summarise(fit: SpsurFit, more: Sequence[Block] = ()) -> Summary:
     return Summary(
-        [*_opening(fit), *_equations(fit), *_closing(fit), *report.note_lines(fit.notes)]
+        [*_opening(fit), *_equations(fit), *_closing(fit), *more, *report.note_lines(fit.notes)]
     )
 
 

@@ -22,6 +22,8 @@ R_DEFECTS = {
     "restrictions": "R does not impose these restrictions correctly: it handles only pairwise "
     "equalities.",
     "gs3sls": "R prints other estimates: it lets an endogenous regressor instrument itself.",
+    "lr-sdm-df": "R prints other p-values for the two SDM tests: it gives them G degrees of "
+    "freedom, not the number of lagged regressors.",
     "bic": "R prints another BIC: it takes G, not G·N·Tm, as the sample size.",
 }
 

@@ -1,0 +1,90 @@
+"""Whether instruments are strong, and whether they agree with each other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from spsur_py._types import Array
+from spsur_py.estimators.instruments import COORDINATE_ROUNDING, FirstStage
+from spsur_py.linalg import correlation, orthonormal_basis, solve_positive
+
+
+@dataclass(frozen=True)
+class Strength:
+    """How well the excluded instruments explain one endogenous term."""
+
+    partial_r2: float
+    statistic: float  # F
+    excluded: int
+    residual_df: int
+    conditional: float  # the F of Sanderson and Windmeijer (2016)
+
+    @property
+    def p_value(self) -> float:
+        return float(special.fdtrc(self.excluded, self.residual_df, self.statistic))
+
+
+def strengths(stage: FirstStage, heteroskedastic: bool) -> list[Strength]:
+    """One for each endogenous column. `conditional` first takes out the other ones' fits."""
+    excluded, left = stage.basis.q[:, stage.included :], stage.unexplained()
+    explained = stage.coordinates[stage.included :, stage.exogenous.shape[1] :]
+    (count, width), residual_df = explained.shape, len(left) - stage.basis.q.shape[1]
+    sizes = np.hypot(np.linalg.norm(explained, axis=0), np.linalg.norm(left, axis=0))
+    explained, left = explained / sizes, left / sizes
+
+    def f_statistic(combination: Array, df: int) -> float:
+        fit, noise = explained @ combination, left @ combination
+        if df < 1 or residual_df < 1:
+            return float("nan")
+        if not heteroskedastic:
+            return float(fit @ fit / df / (noise @ noise / residual_df))
+        scores = excluded * noise[:, None]
+        return _quadratic_form(scores.T @ scores * len(left) / residual_df, fit) / df
+
+    found = []
+    for j, alone in enumerate(np.eye(width)):
+        others, net = np.flatnonzero(alone == 0), alone.copy()
+        net[others] = -np.linalg.lstsq(explained[:, others], explained[:, j], rcond=None)[0]
+        share = float(explained[:, j] @ explained[:, j])
+        conditional = f_statistic(net, count - width + 1)
+        found.append(Strength(share, f_statistic(alone, count), count, residual_df, conditional))
+    return found
+
+
+def _quadratic_form(covariance: Array, values: Array) -> float:
+    return float(values @ np.linalg.lstsq(covariance, values, rcond=None)[0])
+
+
+def overidentification(
+    stages: Sequence[FirstStage], residuals: Array, heteroskedastic: bool
+) -> tuple[float, int]:
+    """Hansen's (1982) J for these equations, and its degrees of freedom.
+
+    It is the least value of the efficient GMM criterion, with no restrictions. For one equation
+    and a constant variance it is Sargan's statistic. It is NaN where it cannot be computed.
+    """
+    # The combinations of each equation's moments that no choice of θ can change.
+    spare = []
+    for stage in stages:
+        taken = orthonormal_basis(stage.coordinates, COORDINATE_ROUNDING).q
+        spare.append(stage.basis.q @ linalg.qr(taken)[0][:, taken.shape[1] :])
+    columns = np.hstack(spare)
+    equation = np.repeat(np.arange(len(stages)), [part.shape[1] for part in spare])
+    rows, df = columns.shape
+    if not df or (heteroskedastic and df >= rows):
+        return float("nan"), df
+    scaled = residuals / np.sqrt((residuals**2).mean(axis=0))
+    scores = columns * scaled[:, equation]
+    if heteroskedastic:
+        covariance = scores.T @ scores
+    else:
+        covariance = columns.T @ columns * correlation(scaled.T @ scaled)[equation][:, equation]
+    moments = scores.sum(axis=0)
+    try:
+        return float(moments @ solve_positive(covariance, moments)), df
+    except np.linalg.LinAlgError:
+        return float("nan"), df
