@@ -1,0 +1,130 @@
+"""Score tests for unit effects, serial correlation and a spatial error in a panel.
+
+Baltagi, Song, Jung and Koh (2007) give a closed form for each test. All follow from one
+information matrix, ½tr(Ω⁻¹Ω_rΩ⁻¹Ω_s). Once the AR(1) filter is applied, Ω⁻¹Ω_r splits into a part
+within units and one between their means, and each is a T×T matrix times an N×N one.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spsur_py._types import Array, Mask
+from spsur_py.estimators.filter_square import FilterSquare, filter_square, square_multiples
+from spsur_py.estimators.serial_likelihood import EFFECTS, ERROR, SERIAL, SerialLikelihood
+from spsur_py.linalg import invert_positive
+from spsur_py.resources import side_by_side
+from spsur_py.weights.factor import Pencil
+
+_VARIANCE = 3  # takes the lag's place, as these tests have none
+
+
+@dataclass(frozen=True, eq=False)
+class _Ratio:
+    """below⁻¹·above, never formed if it is large. `below` is None for the identity."""
+
+    above: Any
+    below: Any = None
+
+
+class _Traces:
+    """Exact traces of products of two ratios, each computed once."""
+
+    def __init__(self, square: FilterSquare) -> None:
+        self._square = square
+        self._known: dict[frozenset[_Ratio], float] = {}
+
+    def ratio(self, above: Array, below: Array) -> _Ratio:
+        """From multiples of I, W + W′ and W′W."""
+        combine = self._square.combine
+        if not below[1:].any():
+            return _Ratio(combine(above / below[0]))
+        if self._square.dense:
+            return _Ratio(np.linalg.solve(combine(below), combine(above)))
+        return _Ratio(combine(above), combine(below))
+
+    def of(self, left: list[_Ratio], right: list[_Ratio]) -> float:
+        """The trace of the product of two sums."""
+        pairs = {frozenset((a, b)): (a, b) for a in left for b in right}
+        new = [key for key in pairs if key not in self._known]
+        if self._square.dense:
+            found = [_product_trace(pairs[key]) for key in new]
+        else:
+            found = side_by_side(_product_trace, [pairs[key] for key in new], "traces", most=2)
+        self._known.update(zip(new, found, strict=True))
+        return sum(self._known[frozenset((a, b))] for a in left for b in right)
+
+
+def _product_trace(pair: tuple[_Ratio, _Ratio]) -> float:
+    first, second = sorted(pair, key=lambda ratio: ratio.below is None)
+    if first.below is None:
+        return float((first.above * second.above.T).sum())
+    if second.below is None:
+        return Pencil([first.below, first.above @ second.above]).trace([1, 0], [0, 1])
+    # The inverse of [[A, −D], [0, B]] holds A⁻¹DB⁻¹ in its corner.
+    nothing = sparse.csr_array(first.below.shape)
+    joined = sparse.block_array([[first.below, -first.above], [None, second.below]], format="csr")
+    corner = sparse.block_array([[None, nothing], [second.above, None]], format="csr")
+    return Pencil([joined, corner]).trace([1, 0], [0, 1])
+
+
+def _in_time(serial: float, periods: int) -> tuple[Array, Array]:
+    """After the AR(1) filter: the projection on a unit's mean, and the covariance's slope."""
+    whiten = np.eye(periods) - serial * np.eye(periods, k=-1)
+    whiten[0, 0] = math.sqrt(1 - serial**2)
+    moved = -np.eye(periods, k=-1)
+    moved[0, 0] = -serial / whiten[0, 0]
+    half = np.linalg.solve(whiten.T, moved.T)
+    ones = whiten.sum(axis=1)
+    return np.outer(ones, ones) / (ones @ ones), -half - half.T
+
+
+def _information(likelihood: SerialLikelihood, values: Array, used: list[int]) -> Array:
+    """For the parameters in `used`, among κ, serial, error and ln Var(e)."""
+    assert likelihood.system.error_weights is not None
+    traces = _Traces(filter_square(likelihood.system.error_weights))
+    kappa, one = math.expm1(values[EFFECTS]), np.array([1.0, 0.0, 0.0])
+    square, slope, _ = square_multiples(values[ERROR])
+    widened = one + kappa * square
+    identity, shrink = [traces.ratio(one, one)], [traces.ratio(one, widened)]
+    spatial = [traces.ratio(-slope, square)]
+    damped = spatial + ([traces.ratio(kappa * slope, widened)] if kappa else [])
+    mean, serial = _in_time(values[SERIAL], likelihood.periods)
+    same = np.eye(likelihood.periods)
+    # For each parameter: its factor in time, then in space within units and between them.
+    factors = {
+        EFFECTS: (mean, [], [traces.ratio(square, widened)]),
+        SERIAL: (serial, identity, shrink),
+        ERROR: (same, spatial, damped),
+        _VARIANCE: (same, identity, shrink),
+    }
+    inside = {r: (same - mean) @ factors[r][0] for r in used}
+    across = {r: mean @ factors[r][0] for r in used}
+    information = np.empty((len(used), len(used)))
+    for i, r in enumerate(used):
+        for j, s in enumerate(used[: i + 1]):
+            total = np.vdot(inside[r], inside[s].T) * traces.of(factors[r][1], factors[s][1])
+            total += np.vdot(across[r], across[s].T) * traces.of(factors[r][2], factors[s][2])
+            if r == s == SERIAL:
+                # The cross term that the paper's (3.10) leaves out.
+                total += 2 * np.vdot(inside[r], across[r].T) * traces.of(shrink, identity)
+            information[i, j] = information[j, i] = total / 2
+    return information
+
+
+def score_statistic(
+    likelihood: SerialLikelihood, values: Array, tested: Mask, nuisance: Mask
+) -> float:
+    """LM at the restricted estimate `values`."""
+    asked = np.flatnonzero(tested).tolist()
+    information = _information(
+        likelihood, values, [*asked, *np.flatnonzero(nuisance).tolist(), _VARIANCE]
+    )
+    # With β and Var(e) at their estimates, the concentrated gradient is the score.
+    score = likelihood.at(values, "plain").gradient[asked]
+    return float(score @ invert_positive(information)[: len(asked), : len(asked)] @ score)
