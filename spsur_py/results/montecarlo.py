@@ -1,0 +1,255 @@
+"""The result of a Monte Carlo experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spsur_py._types import Array
+from spsur_py.errors import SpsurError, listing, whole_number
+from spsur_py.inference.distributions import critical_value
+from spsur_py.results.base import Result
+from spsur_py.results.report import Summary
+from spsur_py.simulation import statistics
+from spsur_py.simulation.experiment import Record
+from spsur_py.simulation.grid import Cell, describe
+from spsur_py.simulation.readings import FIGURES
+from spsur_py.simulation.truth import Truth, read_truth, true_value, warn_of_unknown_terms
+
+_MEASURES = [
+    "mean_estimate",
+    "bias",
+    "empirical_sd",
+    "mean_std_error",
+    "rmse",
+    "rmse_quantile",
+    "coverage",
+]
+_PERFORMANCE = ["used", "true_value", *(m + end for m in _MEASURES for end in ("", "_mcse"))]
+_REJECTIONS = ["used", "rate_of", "rate", "rate_mcse"]
+_FAILURES = ["replication", "stage", "exception", "message"]
+_WARNINGS = ["replication", "category", "message"]
+COLUMNS = frozenset(
+    ["label", "term", *FIGURES, *_PERFORMANCE, *_REJECTIONS, *_FAILURES, *_WARNINGS]
+)
+_FITS_OWN_LEVEL = 0.95
+
+
+class MonteCarlo(Result):
+    """What `montecarlo` returns. Every table starts with the grid's columns.
+
+    A column that ends in `_mcse` is the Monte Carlo standard error of the one before it.
+
+    Attributes
+    ----------
+    seed : int
+        The seed, also when none was given.
+    replications : int
+        How many were run in each cell.
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> run = sp.montecarlo(lambda rng: rng.normal(size=25), lambda x: x.mean(), 400, seed=1)
+    >>> run.performance(truth=0)[["term", "used", "rmse"]].round(1)
+        term  used  rmse
+    0  value   400   0.2
+    """
+
+    def __init__(
+        self,
+        cells: Sequence[Mapping[str, Any]],
+        truths: Sequence[Truth],
+        records: Sequence[Record],
+        seed: int,
+        replications: int,
+    ) -> None:
+        self.seed, self.replications = seed, replications
+        self._cells, self._truths = list(cells), list(truths)
+        self._failures = [(*r.task, *r.failure) for r in records if r.failure]
+        self._warnings = [(*r.task, *warning) for r in records for warning in r.warnings]
+        names: dict[tuple[str, str], int] = {}
+        places = [
+            (*record.task, names.setdefault((row[0], row[1]), len(names)))
+            for record in records
+            for row in record.readings
+        ]
+        self._names = list(names)
+        self._cell_of, self._replication_of, self._name_of = np.array(places).T
+        self._figures = np.array([row[2:] for record in records for row in record.readings])
+        warn_of_unknown_terms(truths, names)
+
+    def keys(self) -> list[str]:
+        """The fields' names."""
+        return ["results", "cells", "failures", "warnings", "seed", "replications"]
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The grid, one row a cell."""
+        return pd.DataFrame(self._cells)
+
+    @property
+    def results(self) -> pd.DataFrame:
+        """The same as `tidy()`."""
+        return self.tidy()
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """One row a failed replication: replication, stage, exception, message."""
+        return self._table(self._failures, _FAILURES)
+
+    @property
+    def warnings(self) -> pd.DataFrame:
+        """One row for each distinct warning of a replication: replication, category, message."""
+        return self._table(self._warnings, _WARNINGS)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each cell, replication and term.
+
+        After the grid's columns come replication, label (the key, if `estimate` returned a dict
+        of fits), term, estimate, std_error, statistic, p_value, conf_low and conf_high.
+        """
+        names = np.array(self._names, dtype=object)[self._name_of]
+        own = {"replication": self._replication_of, "label": names[:, 0], "term": names[:, 1]}
+        figures = dict(zip(FIGURES, self._figures.T, strict=True))
+        return self._beside_cells(self._cell_of, pd.DataFrame(own | figures, copy=True))
+
+    def performance(self, truth: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """How well each term is estimated, one row for each cell and term.
+
+        Parameters
+        ----------
+        truth : optional
+            As for `montecarlo`, whose true values it replaces.
+        level : float
+            Of the intervals. At 0.95 they are the fit's own; at any other level, or if the
+            results hold none, they are normal intervals from the standard errors.
+
+        Returns
+        -------
+        DataFrame
+            used (the replications with a finite estimate), true_value, mean_estimate, bias,
+            empirical_sd, mean_std_error, rmse, rmse_quantile and coverage. `rmse_quantile` is
+            √((median − truth)² + (IQR/1.35)²).
+        """
+        width = critical_value(level)
+        rows = []
+        for place, true, figures in self._groups(truth):
+            if np.isnan(figures[:, 0]).all() and not np.isnan(figures[:, 2:4]).all():
+                continue  # a test
+            estimate, error, _, _, low, high = figures[np.isfinite(figures[:, 0])].T
+            own = ~np.isnan(low) & ~np.isnan(high) & (level == _FITS_OWN_LEVEL)
+            low = np.where(own, low, estimate - width * error)
+            high = np.where(own, high, estimate + width * error)
+            deviations = estimate[:0] if np.isnan(true) else estimate - true
+            covered = ((low <= true) & (true <= high))[~np.isnan(low) & ~np.isnan(true)]
+            measures = (
+                statistics.mean(estimate),
+                statistics.mean(deviations),
+                statistics.standard_deviation(estimate),
+                statistics.mean(error[np.isfinite(error)]),
+                statistics.root_mean_square(deviations),
+                statistics.quantile_rmse(deviations),
+                statistics.rate(covered),
+            )
+            rows.append((*place, len(estimate), true, *(x for pair in measures for x in pair)))
+        return self._table(rows, ["label", "term", *_PERFORMANCE])
+
+    def rejections(self, alpha: float = 0.05, truth: Any = None) -> pd.DataFrame:
+        """Size and power: how often each p-value is below `alpha`, for each cell and term.
+
+        Parameters
+        ----------
+        alpha : float
+        truth : optional
+            As for `montecarlo`, whose true values it replaces.
+
+        Returns
+        -------
+        DataFrame
+            used (the replications with a p-value), rate_of, rate. `rate_of` is "size" where the
+            term's true value is zero, "power" where it is not, and "rejection" if none is given.
+        """
+        if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
+            raise SpsurError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+        rows = []
+        for place, true, figures in self._groups(truth):
+            p_values = figures[~np.isnan(figures[:, 3]), 3]
+            if len(p_values):
+                kind = "rejection" if np.isnan(true) else "power" if true else "size"
+                rows.append((*place, len(p_values), kind, *statistics.rate(p_values < alpha)))
+        return self._table(rows, ["label", "term", *_REJECTIONS])
+
+    def generator(self, replication: int, /, **cell: Any) -> np.random.Generator:
+        """The random numbers that one replication started with, to make its data again.
+
+        Name the cell as the tables show it: `run.generator(17, N=49, rho=0.5)`.
+        """
+        wanted = Cell(
+            {}, {k: v.item() if isinstance(v, np.generic) else v for k, v in cell.items()}
+        )
+        if wanted.key not in {Cell({}, labels).key for labels in self._cells}:
+            known = listing((f"({describe(labels)})" for labels in self._cells), 4)
+            raise SpsurError(f"There is no cell ({describe(cell)}). The cells are {known}.")
+        return wanted.generator(self.seed, whole_number("replication", replication))
+
+    def summary(self) -> Summary:
+        """The main figures, the failures and the warnings."""
+        from spsur_py.results.montecarlo_summary import summarise
+
+        return summarise(self)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        terms: str | Sequence[str] | None = None,
+        x: str | None = None,
+        alpha: float = 0.05,
+        truth: Any = None,
+    ) -> Any:
+        """Draw the results, and return the matplotlib Figure.
+
+        Parameters
+        ----------
+        kind : str, optional
+            "estimates" (their distributions), "p_values" (their distribution functions), or one
+            of "bias", "rmse", "rmse_quantile", "coverage" and "power" across the grid, with bars
+            of 1.96 simulation errors. By default "estimates", or "power" if there are only tests.
+        terms : str or list of str, optional
+            By default all.
+        x : str, optional
+            The grid's name on the horizontal axis; by default the one with most values.
+        alpha, truth
+            As for `rejections`.
+        """
+        from spsur_py.results.montecarlo_plots import draw
+
+        return draw(self, kind, terms, x, alpha, truth)
+
+    def _groups(self, truth: Any) -> Iterator[tuple[tuple[int, str, str], float, Array]]:
+        """Each cell, label and term, with its true value and its rows of FIGURES."""
+        truths = self._truths
+        if truth is not None:
+            truths = read_truth(truth, self._cells)
+            warn_of_unknown_terms(truths, self._names)
+        codes = self._cell_of * len(self._names) + self._name_of
+        order = np.argsort(codes, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
+            cell, name = int(self._cell_of[rows[0]]), self._names[self._name_of[rows[0]]]
+            true = true_value(truths[cell], self._cells[cell], *name)
+            yield (cell, name[0], name[1]), true, self._figures[rows]
+
+    def _table(self, rows: Sequence[Sequence[Any]], columns: list[str]) -> pd.DataFrame:
+        """Each row starts with its cell's position."""
+        own = pd.DataFrame([row[1:] for row in rows], columns=columns)
+        return self._beside_cells([row[0] for row in rows], own)
+
+    def _beside_cells(self, positions: Any, own: pd.DataFrame) -> pd.DataFrame:
+        if not any(label for label, _ in self._names):
+            own = own.drop(columns="label", errors="ignore")
+        return pd.concat([self.cells.take(positions).reset_index(drop=True), own], axis=1)

@@ -1,0 +1,159 @@
+"""A run's finished replications on disk: JSON lines, a header and then one line each.
+
+Lines are only ever appended, so a kill can damage only the last one, which is then dropped.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from spsur_py.errors import SpsurError
+from spsur_py.simulation.experiment import Experiment, Record, Task
+from spsur_py.simulation.fingerprint import fingerprint
+
+_KIND = "spsur_py montecarlo checkpoint"
+_FORMAT = 1
+_SYNC_SECONDS = 5.0  # the most that a power cut can cost; a kill costs nothing
+_LEAST_RECHECKED = 8
+_ADVICE = "Give another file name, or delete the file to start again."
+
+
+class Checkpoint:
+    """Reads the file on creation; `start` checks it against the experiment and opens it."""
+
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise SpsurError(f"checkpoint must be a file name, such as 'run.jsonl', not {path!r}.")
+        self._path = Path(path).expanduser()
+        self._header: dict[str, Any] = {}
+        self._length = 0  # of the whole lines
+        self._file: BinaryIO
+        self._synced = time.monotonic()
+        self.records: dict[Task, Record] = {}
+        if self._path.is_dir():
+            raise SpsurError(f"checkpoint must be a file name, but {self._path} is a folder.")
+        if self._path.exists() and self._path.stat().st_size:
+            with self._path.open("rb") as file:
+                self._read(file)
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the saved run, if there is one."""
+        return int(self._header["seed"]) if self._header else None
+
+    def _read(self, file: BinaryIO) -> None:
+        first = file.readline()
+        try:
+            header = json.loads(first)
+        except ValueError:
+            header = None
+        if not isinstance(header, dict) or header.get("kind") != _KIND:
+            raise SpsurError(
+                f"{self._path} is not a montecarlo checkpoint, and was left as it is. Give "
+                "another file name."
+            )
+        if header.get("format") != _FORMAT:
+            raise SpsurError(
+                f"{self._path} has checkpoint format {header.get('format')!r}, and this spsur_py "
+                f"reads format {_FORMAT}. Upgrade to resume it."
+            )
+        if not {"seed", "cells", "fingerprint"} <= header.keys():
+            raise SpsurError(f"Line 1 of {self._path} is damaged. {_ADVICE}")
+        self._header, self._length = header, len(first)
+        for number, line in enumerate(file, 2):
+            record = _decode(line)
+            if record is None:
+                if file.read(1):
+                    raise SpsurError(
+                        f"Line {number:,} of {self._path} is damaged. Delete that line to run its "
+                        "replication again."
+                    )
+                break
+            self.records[record.task] = record
+            self._length += len(line)
+
+    def start(self, experiment: Experiment) -> None:
+        """Refuse another experiment's file; otherwise get ready to append."""
+        values = [cell.values for cell in experiment.cells]
+        header = {
+            "kind": _KIND,
+            "format": _FORMAT,
+            "seed": str(experiment.seed),  # too long for many JSON readers as a number
+            "cells": [cell.key for cell in experiment.cells],
+            "fingerprint": fingerprint((experiment.generate, experiment.estimate, values)),
+        }
+        try:
+            # Failures alone are not worth keeping: the user has probably just mended their cause.
+            if any(record.failure is None for record in self.records.values()):
+                self._check(header, experiment)
+                os.truncate(self._path, self._length)
+            else:
+                self.records = {}
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                unfinished = self._path.with_name(f"{self._path.name}.{os.getpid()}.part")
+                unfinished.write_bytes(json.dumps(header).encode() + b"\n")
+                unfinished.replace(self._path)
+            self._file = self._path.open("ab")
+        except OSError as error:
+            raise SpsurError(f"The checkpoint {self._path} cannot be written: {error}") from error
+
+    def _check(self, header: dict[str, Any], experiment: Experiment) -> None:
+        saved = self._header
+        if saved["seed"] != header["seed"]:
+            raise SpsurError(
+                f"{self._path} holds a run with seed={saved['seed']}, not {header['seed']}. "
+                f"{_ADVICE}"
+            )
+        if saved["cells"] != header["cells"]:
+            raise SpsurError(f"{self._path} holds a run with another grid. {_ADVICE}")
+        if header["fingerprint"] is not None and saved["fingerprint"] == header["fingerprint"]:
+            return
+        # The code or its data may have been edited. What counts is whether the numbers change.
+        earliest = sorted(self.records, key=lambda task: task[::-1])
+        sample = earliest[: max(_LEAST_RECHECKED, len(experiment.cells))]
+        sample += [next(task for task in earliest if self.records[task].failure is None)]
+        for record in list(experiment.records(sorted(set(sample)))):
+            if not _agree(record, self.records[record.task]):
+                raise SpsurError(
+                    f"{self._path} holds a run of another design: replication "
+                    f"{record.replication} now gives other results. Either generate or estimate "
+                    f"has changed, or they draw random numbers that are not from rng. {_ADVICE}"
+                )
+
+    def append(self, records: Sequence[Record]) -> None:
+        self._file.write(b"".join(map(_encode, records)))
+        self._file.flush()
+        if time.monotonic() - self._synced > _SYNC_SECONDS:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _encode(record: Record) -> bytes:
+    """[checksum, record]. Python writes floats so that they read back to the same bits."""
+    text = json.dumps(record, separators=(",", ":")).encode()
+    return b"[%d,%s]\n" % (zlib.crc32(text), text)
+
+
+def _decode(line: bytes) -> Record | None:
+    checksum, _, text = line.rstrip(b"\r\n")[1:-1].partition(b",")
+    if not (line.endswith(b"\n") and text and checksum == b"%d" % zlib.crc32(text)):
+        return None
+    return Record(*json.loads(text))
+
+
+def _agree(new: Record, old: Record) -> bool:
+    """To rounding, since a run may resume on another computer."""
+    names = [[tuple(row[:2]) for row in record.readings] for record in (new, old)]
+    fresh, saved = ([row[2:] for row in record.readings] for record in (new, old))
+    return names[0] == names[1] and np.allclose(fresh, saved, rtol=1e-7, atol=0, equal_nan=True)

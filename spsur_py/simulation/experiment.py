@@ -1,0 +1,177 @@
+"""The user's two functions, and one replication of them."""
+
+from __future__ import annotations
+
+import inspect
+import threading
+import warnings
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from spsur_py.errors import SpsurError, listing, suggestion
+from spsur_py.resources import single_threaded_blas
+from spsur_py.simulation.grid import Cell
+from spsur_py.simulation.readings import Reading, read
+
+Task = tuple[int, int]  # a cell's position from 0, and a replication's number from 1
+# Python hides these by default, and most come from a worker's first imports.
+_FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
+
+
+class Record(NamedTuple):
+    """What one replication gave."""
+
+    cell: int
+    replication: int
+    readings: Sequence[Reading]
+    failure: Sequence[str] | None  # the stage, the error's class and its message
+    warnings: Sequence[Sequence[str]]  # each one's class and message
+
+    @property
+    def task(self) -> Task:
+        return self.cell, self.replication
+
+
+@dataclass(frozen=True)
+class Step:
+    """A function, and which of the grid's values it asks for."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...]
+    unpacks: bool = False
+
+    def __call__(self, leading: Sequence[Any], settings: dict[str, Any]) -> Any:
+        if self.unpacks:
+            if not isinstance(leading[0], tuple):
+                raise SpsurError(
+                    "estimate has several arguments that the grid does not set, so generate "
+                    f"must return a tuple of them. It returned a {type(leading[0]).__name__}."
+                )
+            leading = leading[0]
+        return self.function(*leading, **{name: settings[name] for name in self.names})
+
+
+def read_step(role: str, function: Any, names: Collection[str], first: str | None) -> Step:
+    """Match a function's arguments, after the one called `first`, with the grid's names."""
+    if not callable(function):
+        raise SpsurError(
+            f"{role} must be a function, not a {type(function).__name__}. Pass the function "
+            "itself, without calling it."
+        )
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return Step(function, ())
+    if first is not None:
+        takes_first = parameters and parameters[0].kind <= inspect.Parameter.VAR_POSITIONAL
+        if not takes_first or parameters[0].name in names:
+            raise SpsurError(f"{role} must take {first} as its first argument.")
+        parameters = parameters[1:]
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    asked = [name for name in names if takes_all or name in {p.name for p in named}]
+    if role == "estimate" and any(p.name == "rng" for p in named):
+        asked.append("rng")
+    unset = [p.name for p in named if p.default is p.empty and p.name not in asked]
+    if unset and role != "estimate":
+        has = f"The grid sets {listing(names)}." if names else "There is no grid."
+        raise SpsurError(
+            f"{role} needs {unset[0]!r}, which the grid does not set."
+            f"{suggestion(unset[0], names)} {has}"
+        )
+    return Step(function, tuple(asked), bool(unset))
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """All that a worker needs."""
+
+    generate: Step
+    estimate: Step
+    cells: Sequence[Cell]
+    seed: int
+
+    def records(self, tasks: Sequence[Task]) -> Generator[Record, None, None]:
+        """The records of these replications; errors and warnings are noted in them."""
+        with _CONDITIONS.held():
+            for task in tasks:
+                yield self._record(*task)
+
+    def attempt(self, position: int, replication: int, stages: list[str]) -> list[Reading]:
+        """One replication. If it raises an error, the last of `stages` says where."""
+        cell = self.cells[position]
+        rng = cell.generator(self.seed, replication)
+        settings = {**cell.values, "rng": rng}
+        stages.append("generate")
+        data = self.generate([rng], settings)
+        if data is None:
+            raise SpsurError("generate returned None. Does it end with a return statement?")
+        stages.append("estimate")
+        return read(self.estimate([data], settings))
+
+    def _record(self, position: int, replication: int) -> Record:
+        stages: list[str] = []
+        readings, failure = [], None
+        with _CONDITIONS.listening() as heard:
+            try:
+                readings = self.attempt(position, replication, stages)
+            except Exception as error:
+                failure = (stages[-1], type(error).__name__, str(error))
+        return Record(position, replication, readings, failure, tuple(heard))
+
+
+class _Conditions:
+    """One BLAS thread, since sums depend on how they are split, and warnings noted, not shown.
+
+    Both settings belong to the process, and a Dask worker runs several batches in threads, so
+    the first batch in sets them and the last one out restores them.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._undo = ExitStack()
+        self._heard: dict[int, dict[tuple[str, str], None]] = {}  # by thread
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._undo.enter_context(single_threaded_blas())
+                self._undo.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("always")
+                for category in _FOR_DEVELOPERS:
+                    warnings.simplefilter("ignore", category)
+                self._show, warnings.showwarning = warnings.showwarning, self._hear
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._undo.close()
+
+    @contextmanager
+    def listening(self) -> Iterator[Collection[tuple[str, str]]]:
+        thread = threading.get_ident()
+        outer = self._heard.get(thread)
+        self._heard[thread] = {}
+        try:
+            yield self._heard[thread]
+        finally:
+            del self._heard[thread]
+            if outer is not None:
+                self._heard[thread] = outer
+
+    def _hear(self, message: Any, category: Any, *where: Any, **more: Any) -> None:
+        heard = self._heard.get(threading.get_ident())
+        if heard is None:
+            self._show(message, category, *where, **more)
+        else:
+            heard[category.__name__, str(message)] = None
+
+
+_CONDITIONS = _Conditions()
