@@ -1,0 +1,107 @@
+"""What a rerun found: as a printout, as a stored file, and as a table in the manual."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+FOLDER = Path(__file__).parent / "outcomes"
+PAGE = Path(__file__).parents[1] / "docs" / "replication.md"
+_FORMAT = 1
+_COLUMNS = ["Published", "Ours", "Error", "Difference", "Allowed", "z"]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A published figure beside ours."""
+
+    table: str
+    design: str
+    quantity: str
+    published: float
+    ours: float
+    error: float  # our simulation error
+    z: float  # the difference in standard errors of a difference between two such runs
+    allowed: float
+    first: float  # replication 1's p-value or estimate, by which a test notices a stale file
+
+    @property
+    def agrees(self) -> bool:
+        return abs(self.ours - self.published) <= self.allowed
+
+    def texts(self, decimals: int) -> list[str]:
+        figures = (self.published, self.ours, self.error)
+        return [
+            self.table,
+            self.design,
+            self.quantity,
+            *(f"{figure:.{decimals}f}" for figure in figures),
+            f"{self.ours - self.published:+.{decimals}f}",
+            f"{self.allowed:.{decimals}f}",
+            f"{self.z:+.1f}",
+            "agrees" if self.agrees else "MISSES",
+        ]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One run of one study."""
+
+    study: str
+    title: str
+    replications: int
+    seed: int
+    samples: int  # over all cells
+    failed: int
+    warned: int
+    comparisons: Sequence[Comparison]
+
+    def _rows(self) -> list[list[str]]:
+        decimals = 3 if all(round(c.published, 3) == c.published for c in self.comparisons) else 5
+        return [comparison.texts(decimals) for comparison in self.comparisons]
+
+    def _tally(self) -> str:
+        agreeing = sum(comparison.agrees for comparison in self.comparisons)
+        return (
+            f"{agreeing} of {len(self.comparisons)} figures agree, at {self.replications:,} "
+            f"replications with seed {self.seed}. Of {self.samples:,} samples, {self.failed:,} "
+            f"failed and {self.warned:,} gave a warning."
+        )
+
+    def as_text(self) -> str:
+        lines = [["Table", "Design", "Quantity", *_COLUMNS, "Verdict"], *self._rows()]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        sides = "<<<" + ">" * len(_COLUMNS) + "<"
+        table = ("  ".join(map("{:{}{}}".format, line, sides, widths)).rstrip() for line in lines)
+        return "\n".join([self.title, "", *table, "", self._tally()])
+
+    def as_markdown(self) -> str:
+        header = ["Table", "Design", "Quantity", *_COLUMNS, "Verdict"]
+        rule = ["---"] * 3 + ["--:"] * len(_COLUMNS) + ["---"]
+        rows = [[re.sub(r"([*|])", r"\\\1", text) for text in row] for row in self._rows()]
+        table = "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows])
+        return f"{self._tally()}\n\n{table.replace('MISSES', '**misses**')}"
+
+    def save(self, folder: Path = FOLDER) -> None:
+        text = json.dumps({"format": _FORMAT, **asdict(self)}, indent=1, ensure_ascii=False)
+        (folder / f"{self.study}.json").write_text(text + "\n", encoding="utf-8")
+
+    def placed_in(self, page: str) -> str:
+        """The manual's page, with this table between the study's two markers."""
+        start, end = f"<!-- table: {self.study} -->", f"<!-- end: {self.study} -->"
+        if start not in page or end not in page:
+            raise ValueError(f"The page needs the lines {start} and {end}.")
+        before, after = page.partition(start)[0], page.partition(end)[2]
+        return f"{before}{start}\n{self.as_markdown()}\n\n{end}{after}"
+
+
+def stored(study: str, folder: Path = FOLDER) -> Outcome:
+    """The outcome that `save` wrote."""
+    path = folder / f"{study}.json"
+    fields = json.loads(path.read_text(encoding="utf-8"))
+    if fields.pop("format", None) != _FORMAT:
+        raise ValueError(f"{path} is not in format {_FORMAT}, the one that this version reads.")
+    return Outcome(**fields | {"comparisons": [Comparison(**c) for c in fields["comparisons"]]})
