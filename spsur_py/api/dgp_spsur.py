@@ -128,7 +128,7 @@ def dgp_spsur(
 
     if X is None:
         # One set of Betas serves all periods, as when spsurml fits a single equation.
-        shared = by_period and (p is None or np.array_equal(np.ravel(p), [len(betas)]))
+        shared = by_period and np.array_equal(np.ravel(p), [len(betas)])
         counts = [len(betas)] * size if shared else _column_counts(p, size, len(betas))
         regressors = _drawn(counts, units * periods, uniform, generator)
         if shared:
@@ -145,7 +145,7 @@ def dgp_spsur(
     process = Process(sigma, lag, error, weights, _SHAPES[choose("pdfU", pdfU, _SHAPES)])
     y = process.draw(_mean(regressors, betas, Thetas, weights), generator)
     ids = None if weights is None else weights.ids
-    return SimulatedData(y, regressors, units, ids, layout, _description(call, process))
+    return SimulatedData(y, regressors, units, ids, layout, by_period, _description(call, process))
 
 
 def _numbers(name: str, given: Any) -> Array:

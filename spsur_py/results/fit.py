@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,10 @@ from spsur_py.errors import SpsurError, choose, suggestion
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.results.fields import FitFields
 from spsur_py.results.report import Summary
+
+if TYPE_CHECKING:
+    from spsur_py.results.impacts import Impacts
+    from spsur_py.results.plots import EstimatesFigure
 
 
 class Residuals(pd.Series):  # type: ignore[misc]
@@ -199,6 +203,92 @@ class SpsurFit(FitFields):
         """AIC with k = ln(G·N·Tm). R takes ln(G)."""
         return self.AIC(float(np.log(self.logLik().nobs)))
 
+    def update(self, formula: str | None = None, **changes: Any) -> SpsurFit:
+        """Fit the model again with another formula or other arguments.
+
+        In `formula` a dot is what stood there before: ". ~ . + x" adds x to every equation, and
+        ". ~ . | . - z" takes z out of the second. An argument set to None returns to its default.
+        The new fit keeps this one's spelling.
+        """
+        from spsur_py.api.update import refit
+
+        fit: SpsurFit = refit(self._call, self._model.codings, formula, changes)
+        return fit
+
+    def predict(
+        self,
+        newdata: Any = None,
+        listw: Any = None,
+        *,
+        type: str = "reduced",
+        index: Any = None,
+        time: Any = None,
+        zero_policy: bool | None = None,
+    ) -> pd.DataFrame:
+        """The expected responses, given the regressors alone.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The regressors of every unit, matched to the weights as the fit's data was. By default
+            the fit's own. For a fit from matrices, a new X.
+        listw : weights, optional
+            Other weights, for other units or other links among the same units.
+        type : {"reduced", "trend"}
+            (I − lag·W)⁻¹(Xβ + WXθ), or Xβ + WXθ without the feedback through Wy.
+        index, time, zero_policy : optional
+            For `newdata` and `listw`, where the fit's settings do not suit them.
+
+        Returns
+        -------
+        DataFrame
+            One column an equation, with the rows and row labels of the data. Where periods are
+            the equations, one row a unit, in the order in which the data first has them.
+        """
+        from spsur_py.results.prediction import predictions
+
+        return predictions(self, newdata, listw, type, index, time, zero_policy)
+
+    def impacts(self, R: int | None = None, **options: Any) -> Impacts:
+        """Direct, indirect and total impacts, with `R` draws. See `impactspsur` for the options."""
+        from spsur_py.api.impacts import impactspsur
+
+        return impactspsur(self, R=R, **options)
+
+    def plot(
+        self,
+        ci: float = 0.95,
+        viewplot: bool = True,
+        *,
+        which: str = "all",
+        by: str | None = None,
+        intercept: bool = False,
+    ) -> EstimatesFigure:
+        """The estimates with their intervals, as a matplotlib figure.
+
+        As in R, its `lplbetas` is a list with a figure for each equation, and its `pldeltas` a
+        figure of the spatial parameters.
+
+        Parameters
+        ----------
+        ci : float
+            The intervals' level.
+        viewplot : bool
+            Hand the figure to pyplot, so that `plt.show()` and notebooks show it.
+        which : {"all", "betas", "deltas"}
+            Everything, the coefficients, or the spatial parameters.
+        by : {"equation", "term"}, optional
+            One panel an equation, or one a regressor, which is the default for many equations
+            that share their regressors.
+        intercept : bool
+            Show the intercepts too.
+        """
+        from spsur_py.results.plots import plot_estimates
+
+        return plot_estimates(
+            self.tidy(ci), level=ci, which=which, by=by, intercept=intercept, viewplot=viewplot
+        )
+
     def check_against_r(self, r_lib: str | Path | None = None) -> Any:
         """Fit the same model with R's spsur, and set its numbers beside this fit's.
 
@@ -221,14 +311,19 @@ class SpsurFit(FitFields):
 
 def interval_frame(estimates: pd.Series, margin: Array, level: float, parm: Any) -> pd.DataFrame:
     """R's confint() table, for all rows or those that `parm` names."""
+    return limits_frame(estimates - margin, estimates + margin, level, parm)
+
+
+def limits_frame(low: pd.Series, high: pd.Series, level: float, parm: Any) -> pd.DataFrame:
+    """`interval_frame` for intervals that need not be symmetric."""
     tail = 100 * (1 - level) / 2
-    table = pd.DataFrame(
-        {f"{tail:.4g} %": estimates - margin, f"{100 - tail:.4g} %": estimates + margin}
-    )
+    table = pd.DataFrame({f"{tail:.4g} %": low, f"{100 - tail:.4g} %": high})
     if parm is None:
         return table
-    names = [parm] if isinstance(parm, str) else list(parm)
+    if isinstance(parm, float):
+        raise SpsurError(f"The first option, parm, names parameters. Write level={parm}.")
+    names, known = list(parm) if np.ndim(parm) else [parm], table.index.unique(0)
     for name in names:
-        if name not in table.index:
-            raise SpsurError(f"There is no parameter {name!r}.{suggestion(name, table.index)}")
+        if name not in known:
+            raise SpsurError(f"There is no parameter {name!r}.{suggestion(name, known)}")
     return table.loc[names]

@@ -56,10 +56,11 @@ class SimulatedData(Result):
         units: int,
         ids: Any,
         layout: str,
+        by_period: bool,
         description: Sequence[str],
     ) -> None:
         self._y, self._regressors, self._units, self._ids = y, regressors, units, ids
-        self._layout, self._description = layout, tuple(description)
+        self._layout, self._by_period, self._description = layout, by_period, tuple(description)
         self._periods, self._size = len(y) // units, y.shape[1]
 
     def keys(self) -> list[str]:
@@ -118,7 +119,8 @@ class SimulatedData(Result):
             return None
         ids = _numbered("Indv", self._units) if self._ids is None else self._ids
         columns = self._row_keys(ids, self._size)
-        columns["equation"] = _numbered("eq", self._size)[np.arange(self._y.size) % self._size]
+        name, prefix = ("year", "year") if self._by_period else ("equation", "eq")
+        columns[name] = _numbered(prefix, self._size)[np.arange(self._y.size) % self._size]
         columns["Y"] = self._y.ravel()
         stacked = np.stack(slopes, axis=1).reshape(self._y.size, slopes[0].shape[1])
         return pd.DataFrame(columns | {f"X_{k + 1}": x for k, x in enumerate(stacked.T)})

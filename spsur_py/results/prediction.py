@@ -1,0 +1,99 @@
+"""A fit's predictions, labelled like the data that they are for."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from spsur_py._types import Array
+from spsur_py.design.model import Recipe
+from spsur_py.design.new_data import on_new_data, on_new_matrix
+from spsur_py.design.sample import Sample, as_frame
+from spsur_py.design.system import System
+from spsur_py.errors import SpsurError, choose, counted, flag, listing, warn
+from spsur_py.weights.convert import as_weights
+
+if TYPE_CHECKING:
+    from spsur_py.results.fit import SpsurFit
+
+
+def predictions(
+    fit: SpsurFit, newdata: Any, listw: Any, kind: str, index: Any, time: Any, zero_policy: Any
+) -> pd.DataFrame:
+    """See `SpsurFit.predict`."""
+    kind = choose("type", "reduced" if kind == "reduced-form" else kind, ("reduced", "trend"))
+    model, held = fit._model, np.arange(fit.G)
+    system, sample = model.system, model.sample
+    source = fit._call.get("data" if model.codings else "X") if newdata is None else newdata
+    frame = as_frame(source) if model.codings else None
+    if any(given is not None for given in (newdata, listw, index, time)):
+        recipe = _recipe(fit, frame, listw, index, time, zero_policy)
+        if frame is None:
+            system, sample = on_new_matrix(model, source, recipe)
+        else:
+            system, sample, held = on_new_data(model, frame, recipe)
+        if len(sample.dropped) and recipe.weights:
+            warn(
+                f"A regressor is missing for {counted(len(sample.dropped), 'unit')}, left out of "
+                f"the weights and predicted as NaN: {listing(sample.dropped)}."
+            )
+    values = system.linear_part(fit._estimates.beta[np.isin(model.system.equation_of, held)])
+    lag = fit._estimates.lag[held]
+    if kind == "reduced" and lag.any():
+        _check_stable(system, lag)
+        values = system.reduced_form(values, lag)
+    names = [equation.response for equation in system.equations]
+    if frame is None:
+        return _in_matrix_order(values, sample, system, names)
+    if model.by_period:
+        order = np.argsort(sample.rows.min(axis=0))
+        table = pd.DataFrame(values[order], index=sample.units[order], columns=names)
+        return table.reindex(table.index.append(sample.dropped)) if len(sample.dropped) else table
+    placed = np.full((len(frame), system.size), np.nan)
+    placed[sample.rows.ravel()] = values
+    return pd.DataFrame(placed, index=frame.index, columns=names)
+
+
+def _recipe(
+    fit: SpsurFit, frame: pd.DataFrame | None, listw: Any, index: Any, time: Any, zero_policy: Any
+) -> Recipe:
+    recipe = fit._model.recipe
+    weights = recipe.weights[:1]
+    if listw is not None:
+        given = as_weights(listw)
+        weights = (given._row_standardised if fit._call.spelling.is_paper else given,)
+    if not fit._estimates.structure.lag and all(r.lag_of is None for r in fit._system.regressors):
+        weights = ()  # a spatial error does not move the mean
+    if time is None:
+        # A fit that was given time=data["year"] finds the new periods in the column "year".
+        name = getattr(recipe.time, "name", None)
+        time = name if frame is not None and name is not None and name in frame else recipe.time
+    if zero_policy is not None:
+        recipe = replace(recipe, islands="allow" if flag("zero_policy", zero_policy) else "refuse")
+    return replace(
+        recipe, weights=weights, index=recipe.index if index is None else index, time=time
+    )
+
+
+def _check_stable(system: System, lag: Array) -> None:
+    assert system.weights is not None
+    unstable = np.flatnonzero(~system.weights._operator.is_stable(lag))
+    if len(unstable):
+        low, high = system.weights._operator.stable_interval
+        raise SpsurError(
+            f"The spatial lag of {system.describe(unstable[0])}, {lag[unstable[0]]:.4g}, is "
+            f"outside the stable interval of these weights, ({low:.4g}, {high:.4g}), so the model "
+            "has no expected value. Are they scaled like the weights of the fit? type='trend' "
+            "leaves the lag out."
+        )
+
+
+def _in_matrix_order(
+    values: Array, sample: Sample, system: System, names: list[str]
+) -> pd.DataFrame:
+    placed = np.full((system.periods, len(sample.all_units), system.size), np.nan)
+    placed[:, sample.kept] = values.reshape(system.periods, system.units, system.size)
+    return pd.DataFrame(placed.reshape(-1, system.size), columns=names)
