@@ -1,18 +1,68 @@
 """Spatial seemingly unrelated regressions, with the names of R's spsur.
 
-The names in `__all__` are the public interface; the subpackages behind them may change. Each
-name is imported on first use, which keeps start-up quick.
+The names in `__all__` are the public interface; the subpackages behind them may change. Fitting by
+maximum likelihood is loaded at once, and the rest on first use, which keeps start-up quick.
 """
 
 import importlib
 from typing import TYPE_CHECKING
 
+from spsur_py.api.spsurml import spsurml
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from spsur_py import datasets
+    from spsur_py.api.anova import anova
+    from spsur_py.api.bsjktest import bsjktest
+    from spsur_py.api.constancytest import constancytest
+    from spsur_py.api.dgp_spreml import dgp_spreml
+    from spsur_py.api.dgp_spsur import dgp_spsur
+    from spsur_py.api.dgp_spsurpanel import dgp_spsurpanel
+    from spsur_py.api.diagonalitytest import diagonalitytest
+    from spsur_py.api.generics import (
+        AIC,
+        BIC,
+        coef,
+        confint,
+        fitted,
+        logLik,
+        plot,
+        predict,
+        residuals,
+        summary,
+        update,
+        vcov,
+    )
+    from spsur_py.api.hausmantest import hausmantest
+    from spsur_py.api.impacts import impacts, impactspsur
+    from spsur_py.api.listw import lag_listw, listw2mat, mat2listw, nb2listw, nb2mat, trW
     from spsur_py.api.lmtestspsur import lmtestspsur
-    from spsur_py.api.spsurml import spsurml
+    from spsur_py.api.lr_betas import lr_betas, lr_betas_spsur
+    from spsur_py.api.lrtestspsur import lrtestspsur
+    from spsur_py.api.model_table import model_table
+    from spsur_py.api.montecarlo import montecarlo
+    from spsur_py.api.moran import moran_plot, moran_test
+    from spsur_py.api.neighbours import (
+        cell2nb,
+        dnearneigh,
+        knearneigh,
+        knn2nb,
+        nbdists,
+        nblag,
+        poly2nb,
+    )
+    from spsur_py.api.plot_map import plot_map
+    from spsur_py.api.read_data import read_data
+    from spsur_py.api.serialtest import serialtest
+    from spsur_py.api.specification_search import specification_search
+    from spsur_py.api.spreml import spreml
+    from spsur_py.api.spsur3sls import spsur3sls
+    from spsur_py.api.spsurgs3sls import spsurgs3sls
+    from spsur_py.api.spsurpanel import spsurpanel
+    from spsur_py.api.spsurtime import spsurtime
+    from spsur_py.api.wald import wald_betas, wald_deltas
+    from spsur_py.api.weights_files import read_weights, write_weights
     from spsur_py.errors import (
         ConvergenceWarning,
         DataError,
@@ -25,25 +75,57 @@ if TYPE_CHECKING:
     )
     from spsur_py.results.fit import SpsurFit
     from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
+    from spsur_py.results.montecarlo import MonteCarlo
     from spsur_py.weights.matrix import Weights
 
 _NAMES_BY_MODULE = {
+    "api.anova": "anova",
+    "api.bsjktest": "bsjktest",
+    "api.constancytest": "constancytest",
+    "api.dgp_spreml": "dgp_spreml",
+    "api.dgp_spsur": "dgp_spsur",
+    "api.dgp_spsurpanel": "dgp_spsurpanel",
+    "api.diagonalitytest": "diagonalitytest",
+    "api.generics": "AIC BIC coef confint fitted logLik plot predict residuals summary update vcov",
+    "api.hausmantest": "hausmantest",
+    "api.impacts": "impacts impactspsur",
+    "api.listw": "lag_listw listw2mat mat2listw nb2listw nb2mat trW",
     "api.lmtestspsur": "lmtestspsur",
-    "api.spsurml": "spsurml",
+    "api.lr_betas": "lr_betas lr_betas_spsur",
+    "api.lrtestspsur": "lrtestspsur",
+    "api.model_table": "model_table",
+    "api.montecarlo": "montecarlo",
+    "api.moran": "moran_plot moran_test",
+    "api.neighbours": "cell2nb dnearneigh knearneigh knn2nb nbdists nblag poly2nb",
+    "api.plot_map": "plot_map",
+    "api.read_data": "read_data",
+    "api.serialtest": "serialtest",
+    "api.specification_search": "specification_search",
+    "api.spreml": "spreml",
+    "api.spsur3sls": "spsur3sls",
+    "api.spsurgs3sls": "spsurgs3sls",
+    "api.spsurpanel": "spsurpanel",
+    "api.spsurtime": "spsurtime",
+    "api.wald": "wald_betas wald_deltas",
+    "api.weights_files": "read_weights write_weights",
     "errors": "ConvergenceWarning DataError FormulaError RestrictionError SpsurError "
     "SpsurWarning TooLargeError WeightsError",
     "results.fit": "SpsurFit",
     "results.hypothesis": "HypothesisTest HypothesisTests",
+    "results.montecarlo": "MonteCarlo",
     "weights.matrix": "Weights",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 
 __all__ = [
+    "AIC",
+    "BIC",
     "ConvergenceWarning",
     "DataError",
     "FormulaError",
     "HypothesisTest",
     "HypothesisTests",
+    "MonteCarlo",
     "RestrictionError",
     "SpsurError",
     "SpsurFit",
@@ -51,9 +133,62 @@ __all__ = [
     "TooLargeError",
     "Weights",
     "WeightsError",
+    "anova",
+    "bsjktest",
+    "cell2nb",
+    "coef",
+    "confint",
+    "constancytest",
     "datasets",
+    "dgp_spreml",
+    "dgp_spsur",
+    "dgp_spsurpanel",
+    "diagonalitytest",
+    "dnearneigh",
+    "fitted",
+    "hausmantest",
+    "impacts",
+    "impactspsur",
+    "knearneigh",
+    "knn2nb",
+    "lag_listw",
+    "listw2mat",
     "lmtestspsur",
+    "logLik",
+    "lr_betas",
+    "lr_betas_spsur",
+    "lrtestspsur",
+    "mat2listw",
+    "model_table",
+    "montecarlo",
+    "moran_plot",
+    "moran_test",
+    "nb2listw",
+    "nb2mat",
+    "nbdists",
+    "nblag",
+    "plot",
+    "plot_map",
+    "poly2nb",
+    "predict",
+    "read_data",
+    "read_weights",
+    "residuals",
+    "serialtest",
+    "specification_search",
+    "spreml",
+    "spsur3sls",
+    "spsurgs3sls",
     "spsurml",
+    "spsurpanel",
+    "spsurtime",
+    "summary",
+    "trW",
+    "update",
+    "vcov",
+    "wald_betas",
+    "wald_deltas",
+    "write_weights",
 ]
 
 if not TYPE_CHECKING:

@@ -130,7 +130,7 @@ def step_done(stage: str) -> None:
 
 
 def side_by_side(
-    work: Callable[[Item], Outcome], items: Sequence[Item], stage: str, most: int = _MOST_THREADS
+    work: Callable[[Item], Outcome], items: Sequence[Item], stage: str, most: int | None = None
 ) -> list[Outcome]:
     """Map `work` over `items` in threads.
 
@@ -141,7 +141,7 @@ def side_by_side(
         return []
     with progress("spsur_py") as bar, single_threaded_blas():
         bar.expect(len(items), stage)
-        pool = ThreadPoolExecutor(min(thread_count(), most, len(items)))
+        pool = ThreadPoolExecutor(min(thread_count(), most or _MOST_THREADS, len(items)))
         try:
             futures = [pool.submit(work, item) for item in items]
             pending = set(futures)

@@ -64,7 +64,7 @@ class DenseModel:
             last = value
 
     def score_and_information(self, beta, deltas, sigma):
-        """In (β, all 2G deltas, Σ's upper triangle), from y's mean and covariance by complex steps."""
+        """In (β, all 2G deltas, Σ's upper triangle), by complex steps in y's moments."""
         upper = np.triu_indices(self.size)
         theta = np.concatenate([beta, deltas, sigma[upper]])
 

@@ -11,10 +11,15 @@ import numpy as np
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.model_matrix import Coding, ModelMatrix
-from spsur_py.design.restrictions import Restrictions, read_restrictions, solve_restrictions
+from spsur_py.design.restrictions import (
+    Restrictions,
+    read_restrictions,
+    restricting,
+    solve_restrictions,
+)
 from spsur_py.design.sample import Sample
 from spsur_py.design.system import Equation, Regressor, System
-from spsur_py.errors import DataError, RestrictionError, WeightsError, counted, listing, warn
+from spsur_py.errors import DataError, WeightsError, counted, listing, warn
 from spsur_py.weights.matrix import Weights
 
 # How one equation over several periods is fitted. "stacked": as it is. "separate": one equation
@@ -70,9 +75,7 @@ class Model:
         """The model under these restrictions, in place of any that it had."""
         imposed = None
         if given is not None or b is not None:
-            imposed = solve_restrictions(*read_restrictions(given, b, self.labels, self.names))
-            if not imposed.count:
-                raise RestrictionError("R restricts nothing: each of its rows is zero.")
+            imposed = restricting(*read_restrictions(given, b, self.labels, self.names))
         size = len(self.slots)
         copies = np.flatnonzero(self.listed[self.slots] != np.arange(size))
         rows: Array = np.zeros((len(copies), size + 1))

@@ -8,26 +8,29 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from spsur_py._types import Array, Indices, Sparse
 
 _COMPLEX_STEP = 1e-30
 # Reading U's diagonal copies both factors. Taking turns keeps one copy alive at a time.
 _copying = threading.Lock()
+# Symmetric mode follows the order given. Without it, nearest neighbours can take hours.
+_SUPERLU = {"relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
 
 
-def _superlu(matrix: Sparse, order: str) -> Any:
-    # Symmetric mode follows the order given. Without it, the pattern of nearest neighbours can
-    # take a thousand times longer.
-    return splu(
-        matrix,
-        permc_spec=order,
-        diag_pivot_thresh=0.01,
-        relax=1,
-        panel_size=4,
-        options={"SymmetricMode": True},
-    )
+def _canonical(matrix: Sparse) -> Sparse:
+    copy = sparse.csc_array(matrix, copy=True)
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    return copy
+
+
+def _keys(matrix: Sparse) -> Indices:
+    """One rising number for each entry."""
+    size = matrix.shape[0]
+    starts = np.repeat(np.arange(size, dtype=np.int64) * size, np.diff(matrix.indptr))
+    return np.asarray(starts + matrix.indices)
 
 
 def _pivots(factor: Any) -> Any:
@@ -38,30 +41,34 @@ def _pivots(factor: Any) -> Any:
 class Pencil:
     """Linear combinations of some sparse matrices, sharing one fill-reducing order."""
 
-    def __init__(self, terms: Sequence[Sparse]) -> None:
+    def __init__(self, terms: Sequence[Sparse], position: Indices | None = None) -> None:
+        """`position` reuses the order of a pencil whose pattern, symmetrised, is the same."""
         size = terms[0].shape[0]
-        pattern = sparse.csc_array(sum(abs(term) for term in terms) + sparse.eye_array(size))
-        pattern.data[:] = 1
-        self.position = _fill_reducing_positions(pattern)
+        terms = [_canonical(term) for term in terms]
+        union = _canonical(sum((abs(term) for term in terms), sparse.eye_array(size, format="csc")))
+        self.position = _fill_reducing_positions(union) if position is None else position
         self.order = np.argsort(self.position)
-        keys = [self._keys(sparse.coo_array(term)) for term in terms]
-        union = np.sort(self._keys(pattern.tocoo()))
-        self._rows = (union % size).astype(np.int32)
-        self._starts = np.searchsorted(union, np.arange(size + 1) * size).astype(np.int32)
-        self._values = np.zeros((len(terms), len(union)))
-        for values, term, where in zip(self._values, terms, keys, strict=True):
-            entries = sparse.coo_array(term).data
-            np.add.at(values, np.searchsorted(union, where[entries != 0]), entries[entries != 0])
-
-    def _keys(self, matrix: Sparse) -> Indices:
-        rows, columns = self.position[matrix.row], self.position[matrix.col]
-        keys: Indices = columns.astype(np.int64) * len(self.position) + rows
-        return keys
+        # Permuting a matrix of entry numbers tells where each entry goes.
+        numbered = sparse.csc_array(
+            (np.arange(union.nnz), self.position[union.indices], union.indptr), union.shape
+        )[:, self.order]
+        numbered.sort_indices()
+        self._rows = numbered.indices.astype(np.int32)
+        self._starts = numbered.indptr.astype(np.int32)
+        self.entries: int = union.nnz
+        self._values = np.zeros((len(terms), union.nnz))
+        keys = _keys(union)
+        for values, term in zip(self._values, terms, strict=True):
+            values[np.searchsorted(keys, _keys(term))] = term.data
+            values[:] = values[numbered.data]
 
     def _factor(self, multiples: Sequence[complex]) -> Any:
-        values = sum(m * row for m, row in zip(multiples, self._values, strict=True))
-        shape = (len(self.order),) * 2
-        return _superlu(sparse.csc_array((values, self._rows, self._starts), shape), "NATURAL")
+        values = np.real(multiples) @ self._values
+        if np.iscomplexobj(multiples):
+            values = values + 1j * (np.imag(multiples) @ self._values)
+        matrix = sparse.csc_array((values, self._rows, self._starts), (len(self.order),) * 2)
+        matrix.has_canonical_format = True
+        return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01, **_SUPERLU)
 
     def logdet(self, multiples: Sequence[float]) -> float:
         """ln|M|, where M is the terms times `multiples`."""
@@ -86,19 +93,11 @@ class Pencil:
 
 def _fill_reducing_positions(pattern: Sparse) -> Indices:
     """Minimum degree. SciPy offers it only inside a factorisation, so ask for an empty one."""
-    from scipy.sparse.linalg import spilu
-
-    dominant = sparse.csc_array(pattern + sparse.eye_array(pattern.shape[0]) * 1e12)
-    empty = spilu(
-        dominant,
-        drop_tol=1,
-        fill_factor=1,
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": True},
-    )
+    columns = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+    values = np.where(pattern.indices == columns, 1.0, 1e-12)
+    indices = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
+    dominant = sparse.csc_array((values, *indices), pattern.shape)
+    empty = spilu(dominant, 0.5, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, **_SUPERLU)
     return np.array(empty.perm_c)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from spsur_py._types import Array, Sparse
-from spsur_py.resources import side_by_side
+from spsur_py.resources import side_by_side, single_threaded_blas
 from spsur_py.weights import spectrum
 from spsur_py.weights.factor import DensePencil, Pencil
 from spsur_py.weights.interpolation import GridInterpolant, Stretch
@@ -68,7 +68,11 @@ class Operator:
     @cached_property
     def eigenvalues(self) -> Array | None:
         """All of them, where that is the cheapest way to the log-determinant."""
-        if self.n <= SMALL or (self.dense and self._symmetric is not None):
+        if self.n <= SMALL:
+            # The last bits depend on the thread count, and a Monte Carlo's workers must agree.
+            with single_threaded_blas():
+                return spectrum.all_eigenvalues(self.matrix, self._symmetric)
+        if self.dense and self._symmetric is not None:
             return spectrum.all_eigenvalues(self.matrix, self._symmetric)
         return None
 
@@ -190,12 +194,16 @@ class Operator:
         return self.map(Pencil, [terms], "ordering")[0]
 
     def map(
-        self, work: Callable[[Item], Outcome], items: Sequence[Item], stage: str
+        self,
+        work: Callable[[Item], Outcome],
+        items: Sequence[Item],
+        stage: str,
+        most: int | None = None,
     ) -> list[Outcome]:
         """Run steps as costly as a factorisation: side by side, unless they are tiny."""
         if self.n <= SMALL:
             return [work(item) for item in items]
-        return side_by_side(work, items, stage)
+        return side_by_side(work, items, stage, most)
 
     def map_factors(
         self, work: Callable[[Item], Outcome], items: Sequence[Item], stage: str

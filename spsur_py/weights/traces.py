@@ -27,6 +27,8 @@ _PROBES, _MOST_BATCHES, _PROBE_SEED = 8, 32, 20140101
 # Four standard errors of this size are 0.02% of a standard error that rests on the trace alone.
 _PROBE_ERROR = 1e-4
 _REMEMBERED = 10_000
+# Complex factors take some 500 bytes for each entry of the matrix, so large ones take turns.
+_ENTRIES_AT_ONCE = 3_000_000
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,9 @@ class CrossTraces:
 
     @cached_property
     def _one_step(self) -> Pencil:
-        w = self._operator.matrix
-        return Pencil([sparse.eye_array(w.shape[0]), w, w.T])
+        w, plain = self._operator.matrix, self._operator.pencil
+        assert isinstance(plain, Pencil)
+        return Pencil([sparse.eye_array(w.shape[0]), w, w.T], plain.position)
 
     @cached_property
     def _two_steps(self) -> Pencil:
@@ -124,8 +127,11 @@ class CrossTraces:
         known = {pair: self._known[pair] for pair in pairs if pair in self._known}
         missing = sorted(pairs - known.keys(), key=self._is_one_step)
         pencils = {"_one_step" if self._is_one_step(p) else "_two_steps" for p in missing if any(p)}
-        self._operator.map(lambda name: getattr(self, name), sorted(pencils), "ordering")
-        found = self._operator.map(self._pair, missing, "traces")
+        self._operator.map_factors(lambda name: getattr(self, name), sorted(pencils), "ordering")
+        most = (
+            max(1, _ENTRIES_AT_ONCE // self._two_steps.entries) if "_two_steps" in pencils else None
+        )
+        found = self._operator.map(self._pair, missing, "traces", most)
         known.update(zip(missing, found, strict=True))
         if len(self._known) < _REMEMBERED:
             self._known.update(known)
