@@ -22,6 +22,15 @@ _PAPER_SIGMA = (
     "As in spsur 1.0.0.4, Σ comes from y − Ẑθ, with Wy replaced by its first-stage fit, which "
     "distorts the standard errors. The current spelling (formula=, listw=) uses y − Zθ."
 )
+_MERGED = (
+    "As in R, tied regressors give one instrument between them, which can cost the spatial lags "
+    "much precision. spsurgs3sls() keeps each equation's instruments."
+)
+_NOT_MERGED = (
+    "R merges the instruments of tied regressors, which here would leave too few. Each equation "
+    "keeps its own."
+)
+_FEWEST_EQUATIONS_THAT_STOP_R = 10
 
 
 def check_lag_type(kind: str) -> str:
@@ -49,11 +58,8 @@ def fit_3sls(call: Call, kind: str, model: Model) -> SpsurFit:
     notes = [*unstable_lags(call, system, lag), *saturated(system, estimate.instruments)]
     for problem in notes:
         warn(problem)
-    if ties and not estimate.merged:
-        notes.append(
-            "R merges the instruments of tied regressors, which here leaves too few. Each equation "
-            "keeps its own."
-        )
+    if ties:
+        notes.append(_MERGED if estimate.merged else _NOT_MERGED)
     estimates = Estimates(
         "3sls",
         structure,
@@ -74,7 +80,11 @@ def _defects(call: Call, model: Model) -> tuple[str, ...]:
     defects = design_defects(call, model)
     if model.system.periods > 1:
         defects.append("panel-3sls")
-    if model.imposed is not None and call.spelling.is_paper and call.function == "spsurtime":
+    if model.by_period and call.function == "spsur3sls":
+        defects.append("crash")
+    dropped = call.spelling.is_paper and call.function == "spsurtime"
+    stops = model.system.size >= _FEWEST_EQUATIONS_THAT_STOP_R
+    if model.imposed is not None and (dropped or stops):
         defects.append("restrictions")
     return tuple(dict.fromkeys(defects))
 

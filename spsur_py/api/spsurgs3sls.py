@@ -151,7 +151,7 @@ def spsurgs3sls(
     defects = ["gs3sls"] if any(own.count for own in endogeneity) else []
     if not defects and kind != "sim":
         notes.append("These are the steps of Kelejian and Prucha (2004); R's give other digits.")
-    if kind == "sdm" and not Durbin:
+    if model.recipe.durbin is not False:
         defects.append("missing-durbin")
     estimates = Estimates(
         "gs3sls",

@@ -20,7 +20,8 @@ R_DEFECTS = {
     "panel-durbin": "R prints other estimates: with Tm > 1 it gives every period one period's WX.",
     "missing-durbin": "R leaves the lagged regressors out of this call; they are included here.",
     "restrictions": "R does not impose these restrictions correctly: it handles only pairwise "
-    "equalities.",
+    "equalities, and in 3SLS not all of those.",
+    "crash": "R stops with an error on this call.",
     "gs3sls": "R prints other estimates: it lets an endogenous regressor instrument itself.",
     "lr-sdm-df": "R prints other p-values for the two SDM tests: it gives them G degrees of "
     "freedom, not the number of lagged regressors.",
