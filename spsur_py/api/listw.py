@@ -34,8 +34,8 @@ def nb2listw(
         `1 / nbdists(nb, coords)`. By default, 1.
     style : {"W", "B", "C", "U", "S", "minmax"}
         W: each row sums to one. B: not scaled. C: all sum to the number of units that have
-        neighbours. U: all sum to one. S: rows of equal length, then as C. minmax: divided by the
-        smaller of the largest row sum and the largest column sum.
+        neighbours. U: all sum to one. S: rows of equal length, and all sum to the number of
+        units. minmax: divided by the smaller of the largest row and column sums.
     zero_policy : bool
         Whether to allow units with no neighbours.
 

@@ -7,15 +7,16 @@ import os
 import shutil
 import subprocess
 import tempfile
-import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from spsur_py.errors import DataError
+from spsur_py.files.r_frames import matrix_of, r_frame, rings
+from spsur_py.files.r_objects import RValue, r_objects
+from spsur_py.files.source import reading
+from spsur_py.weights.contiguity import touching
 from spsur_py.weights.matrix import Weights
 
 _ADDRESS = "https://raw.githubusercontent.com/cran/spsur/1.0.2.6/data/"
@@ -50,7 +51,7 @@ def load_spc() -> tuple[pd.DataFrame, Weights]:
     (25, 25)
     """
     objects = _objects("spc")
-    return _plain(objects["spc"]), Weights(np.asarray(objects["Wspc"]))
+    return _plain(objects["spc"]), Weights(matrix_of(objects["Wspc"]))
 
 
 def load_spain_covid() -> tuple[pd.DataFrame, Weights]:
@@ -74,35 +75,24 @@ def load_spain_covid() -> tuple[pd.DataFrame, Weights]:
     (850, 50, 3)
     """
     objects = _objects("spain.covid")
-    shapes = objects["spain.covid.sf"]["geometry"]
-    return _plain(objects["spain.covid"]), _touching(list(shapes))
+    shapes = objects["spain.covid.sf"].named()["geometry"]
+    return _plain(objects["spain.covid"]), _queen(shapes.items())
 
 
-def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """With NumPy's types and Python's strings, as read_csv would give."""
-    columns = {}
-    for name, column in frame.items():
-        numeric = pd.api.types.is_numeric_dtype(column)
-        columns[str(name)] = np.array(column.tolist()) if numeric else list(map(str, column))
-    return pd.DataFrame(columns)
+def _plain(value: RValue) -> pd.DataFrame:
+    """With text for factors and no row names, as read_csv would give."""
+    frame = r_frame(value).reset_index(drop=True)
+    return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
 
 
-def _touching(shapes: list[Any]) -> Weights:
-    """Queen contiguity: shapes that share a corner. It needs no geometry library."""
-
-    def corners(part: Any) -> list[Any]:
-        return [c for inner in part for c in corners(inner)] if isinstance(part, list) else [part]
-
-    points = [np.vstack(corners(shape)) for shape in shapes]
+def _queen(shapes: list[RValue]) -> Weights:
+    """Contiguity without a geometry library."""
+    points = [np.vstack(rings(shape)) for shape in shapes]
     owners = np.repeat(np.arange(len(points)), [len(own) for own in points])
-    places = np.unique(np.vstack(points).round(6), axis=0, return_inverse=True)[1].ravel()
-    incidence = sparse.csr_array((np.ones(len(owners)), (owners, places)))
-    shared = (incidence @ incidence.T).toarray() > 0
-    np.fill_diagonal(shared, False)
-    return Weights(shared)._row_standardised
+    return Weights(touching(np.vstack(points), owners, len(points)).sparse)._row_standardised
 
 
-def _objects(name: str) -> dict[str, Any]:
+def _objects(name: str) -> dict[str, RValue]:
     import pooch
 
     cache = Path(pooch.os_cache("spsur_py")) / f"{name}.RData"
@@ -139,12 +129,6 @@ def _export_from_r(name: str, target: Path) -> bool:
     return target.is_file()
 
 
-def _read(path: Path) -> dict[str, Any]:
-    import rdata
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # rdata warns for every polygon
-            return {str(name): value for name, value in rdata.read_rda(path).items()}
-    except Exception as error:  # a damaged file can fail anywhere in the parser
-        raise DataError(f"{path} cannot be read as an R data file: {error}") from error
+def _read(path: Path) -> dict[str, RValue]:
+    with reading(path, DataError):
+        return r_objects(path)

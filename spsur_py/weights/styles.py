@@ -25,7 +25,8 @@ def restyled(weights: Weights, style: str) -> Weights:
     if style == "minmax":
         divisor = min(matrix.sum(axis=0).max(), matrix.sum(axis=1).max())
     else:
-        divisor = matrix.sum() / (1 if style == "U" else weights.n - len(weights.islands))
+        total = {"U": 1, "C": weights.n - len(weights.islands), "S": weights.n}[style]
+        divisor = matrix.sum() / total
     if not divisor > 0:
         raise WeightsError(f"Style {style} needs weights whose sum is positive.")
     return Weights(matrix / divisor, weights.ids, None if style == "minmax" else style)

@@ -1,0 +1,168 @@
+"""Read and write spatial weights."""
+
+from __future__ import annotations
+
+import gzip
+from pathlib import Path
+from typing import Any
+
+from spsur_py.api.arguments import r_function
+from spsur_py.errors import SpsurError, WeightsError, choose, flag
+from spsur_py.files import source
+from spsur_py.files.delimited import split
+from spsur_py.files.excel import sheet_grid
+from spsur_py.files.r_objects import r_object
+from spsur_py.weights import text_files, writers
+from spsur_py.weights.convert import as_weights
+from spsur_py.weights.links import Links, weights_of
+from spsur_py.weights.matrix import Weights
+from spsur_py.weights.neighbours import Neighbours
+from spsur_py.weights.r_files import is_weights, r_links
+from spsur_py.weights.styles import STYLES, restyled
+from spsur_py.weights.table_files import read_table
+
+_TEXT_FORMATS = ("gal", "gwt", "edges", "matrix", "mtx")
+_BY_ENDING = {"gal": "gal", "gwt": "gwt", "kwt": "gwt", "mtx": "mtx", "mm": "mtx"}
+_BY_ENDING |= dict.fromkeys(["rdata", "rda", "rds"], "r")
+_MAPS = ("shp", "gpkg", "geojson")
+
+
+@r_function
+def read_weights(
+    path: Any,
+    style: str | None = None,
+    *,
+    values: str | None = None,
+    ids: Any = None,
+    symmetric: bool | None = None,
+    name: str | None = None,
+    format: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Weights:
+    """Read GAL, GWT, a list of links, a square table, Matrix Market, or weights saved by R.
+
+    The file's ids are kept, so that a fit's `index=` can match the data to them.
+
+    Parameters
+    ----------
+    path : str or path
+    style : {"W", "B", "C", "U", "S", "minmax", "M"}, optional
+        As in `nb2listw`; "B" makes every link 1. By default the file's values stay as they are,
+        and a file that has none (GAL, R's `nb`, two columns of ids) is row-standardised.
+    values : {"weight", "distance", "ignore"}, optional
+        What the file's numbers are. Distances become inverse distances. A GWT file needs this.
+    ids : sequence, optional
+        Every unit's id, in the order wanted. It adds units that a list of links leaves out, and
+        names the rows of a file that only numbers them.
+    symmetric : bool, optional
+        Whether each link also stands for its reverse.
+    name : str, optional
+        Which R object or sheet, if there are several.
+    format : {"gal", "gwt", "edges", "matrix", "mtx", "r"}, optional
+        By default, the file's ending and a table's shape say.
+    sep, decimal, encoding : str, optional
+        As in `read_data`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import spsur_py as sp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "two.gal")
+    ...     _ = path.write_text("0 2 counties FIPS\\n01001 1\\n01003\\n01003 1\\n01001\\n")
+    ...     W = sp.read_weights(path)
+    >>> W, list(W.ids)
+    (<Weights: 2 units, 2 links, row-standardised (style W)>, ['01001', '01003'])
+    """
+    file = source.existing_file(path)
+    for argument, value, options in (
+        ("style", style, STYLES),
+        ("values", values, ("weight", "distance", "ignore")),
+        ("format", format, (*_TEXT_FORMATS, "r")),
+        ("decimal", decimal, (".", ",")),
+    ):
+        if value is not None:
+            choose(argument, value, options)
+    if style == "B" and values == "distance":
+        raise SpsurError("style='B' makes every link 1. For plain inverse distances, leave it out.")
+    symmetric = None if symmetric is None else flag("symmetric", symmetric)
+    with source.reading(file, WeightsError):
+        links = _read(file, format, name, sep, decimal, encoding)
+        weights = weights_of(links, "ignore" if style == "B" else values, ids, symmetric)
+        if style is None and (links.values is None or values == "ignore"):
+            style = "W"
+        return weights if style is None else restyled(weights, style)
+
+
+@r_function
+def write_weights(listw: Any, path: Any, format: str | None = None) -> None:
+    """Write weights, or neighbours, to a file that `read_weights`, R and GeoDa can read.
+
+    Parameters
+    ----------
+    listw : weights or Neighbours
+        Units without ids are numbered from 1.
+    path : str or path
+        An existing file is replaced. A further ending .gz compresses it.
+    format : {"gal", "gwt", "edges", "matrix", "mtx"}, optional
+        By default the ending says, and .csv is a list of links. GAL holds no values, and Matrix
+        Market no ids.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import spsur_py as sp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "pair.csv")
+    ...     sp.write_weights(sp.nb2listw(sp.cell2nb(1, 2)), path)
+    ...     print(path.read_text())
+    from,to,weight
+    1,2,1.0
+    2,1,1.0
+    """
+    is_neighbours = isinstance(listw, Neighbours)
+    weights = Weights(listw.sparse, listw.ids) if is_neighbours else as_weights(listw)
+    file = Path(path).expanduser()
+    kind = format or {**_BY_ENDING, "csv": "edges"}.get(source.ending(file))
+    if (format is None and kind not in _TEXT_FORMATS) or file.suffix.lower() in (".bz2", ".xz"):
+        raise SpsurError(f"{file.name} should end in .gal, .gwt, .csv or .mtx, or pass format=.")
+    kind = choose("format", kind, _TEXT_FORMATS)
+    labels = writers.labels_for(weights, kind)
+    opener: Any = gzip.open if file.suffix.lower() == ".gz" else open
+    with opener(file, "wt", encoding="utf-8", newline="") as stream:
+        writers.write(weights, labels, kind, stream)
+
+
+def _read(
+    file: Path,
+    kind: str | None,
+    name: str | None,
+    sep: str | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> Links:
+    ending = source.ending(file)
+    kind = kind or _BY_ENDING.get(ending)
+    if kind == "r":
+        named = name is not None or ending == "rds"
+        chosen = r_object(file, name, lambda value: is_weights(value, named), "set of weights")
+        with source.parsing("R's weights"):
+            return r_links(chosen)
+    if ending in _MAPS:
+        raise WeightsError(
+            "This is a map. Make its weights with nb2listw(poly2nb(read_data(path)))."
+        )
+    if ending in ("xlsx", "xlsm"):
+        return read_table(sheet_grid(file, name, 0), kind, decimal)
+    if name is not None:
+        raise SpsurError("name= applies only to R's files and to workbooks.")
+    text = source.decoded(source.content(file), encoding)
+    if kind == "gal":
+        return text_files.read_gal(text)
+    if kind == "gwt":
+        return text_files.read_gwt(text, decimal)
+    if kind == "mtx" or (kind is None and text.startswith("%%MatrixMarket")):
+        return text_files.read_matrix_market(text, decimal)
+    return read_table(split(text, sep), kind, decimal)

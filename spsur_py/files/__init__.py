@@ -1,0 +1,1 @@
+"""Readers of users' files: text, spreadsheets, R's formats and others."""

@@ -1,0 +1,60 @@
+"""Recognise a column of dates, without guessing the order of day and month."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from spsur_py._types import Array
+from spsur_py.errors import warn
+
+_LOOKS_LIKE = re.compile(
+    r"(\w{1,9})[-/. ]+(\w{1,9}),?[-/. ]+([0-9]{1,4})([T ][0-9]{1,2}:[0-9]{2}.{0,20})?", re.ASCII
+)
+_TIMES = ("", " %H:%M:%S", " %H:%M", " %I:%M:%S %p", " %I:%M %p")
+
+
+def as_dates(name: str, cells: Array, dayfirst: bool | None) -> Any:
+    """The column as dates, or None if any cell is not one."""
+    codes, distinct = pd.factorize(cells)
+    parts = [_LOOKS_LIKE.fullmatch(cell) for cell in distinct[:1]]
+    if not parts or not parts[0] or not all(map(_LOOKS_LIKE.fullmatch, distinct)):
+        return None
+    first, second, third, _ = parts[0].groups()
+    if len(first) == 4 and first.isdigit():
+        readings = _parse(distinct, ["ISO8601"])
+        if readings:
+            return readings[0].take(codes, allow_fill=True, fill_value=pd.NaT)
+        layouts = ["%Y %m %d"]
+    elif not (first + second).isdigit():
+        layouts = ["%d %b", "%d %B", "%b %d", "%B %d"]
+    elif len(third) == 2 and "." in distinct[0] and len(first + second) < 4:
+        return None  # a section or version number
+    else:
+        layouts = {None: ["%d %m", "%m %d"], True: ["%d %m"], False: ["%m %d"]}[dayfirst]
+    year = " %Y" if len(third) == 4 else " %y"
+    layouts = [layout if "%Y" in layout else layout + year for layout in layouts]
+    spaced = [re.sub(r"[-/., ]+", " ", cell) for cell in distinct]
+    readings = _parse(spaced, [layout + time for layout in layouts for time in _TIMES])
+    if not readings:
+        return None
+    if not all(reading.equals(readings[0]) for reading in readings):
+        warn(
+            f"Column {name} stays text, because in dates such as {distinct[0]!r} either the day or "
+            "the month may come first. Pass dayfirst=True or dayfirst=False."
+        )
+        return None
+    return readings[0].take(codes, allow_fill=True, fill_value=pd.NaT)
+
+
+def _parse(cells: Any, layouts: list[str]) -> list[pd.DatetimeIndex]:
+    readings = []
+    zoned = re.search(r":[0-9.]+ ?(Z|[-+][0-9:]+)$", cells[0]) is not None
+    for layout in layouts:
+        try:
+            readings.append(pd.DatetimeIndex(pd.to_datetime(cells, format=layout, utc=zoned)))
+        except (ValueError, OverflowError):
+            continue
+    return readings

@@ -1,0 +1,133 @@
+"""Split text into rows of cells, finding the separator."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from spsur_py._types import Array, Indices
+from spsur_py.errors import DataError
+from spsur_py.resources import check_dense_fits
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")  # of two that fit, the later is likelier to be in a cell
+_SNIFFED_ROWS = 200
+_LONGEST_CELL = 2**30
+_WORD = re.compile(r'"((?:[^"\\]|\\.)*)"|(\S+)')
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows that are not empty, padded with empty cells to one width."""
+
+    cells: Array  # of str, stripped
+    lines: Indices  # where each row starts in the file, from 1
+    widths: Indices  # how many cells each row had
+    separator: str
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def rows(self, which: Any) -> Grid:
+        return Grid(self.cells[which], self.lines[which], self.widths[which], self.separator)
+
+
+def grid_of(rows: Iterable[Row], separator: str) -> Grid:
+    """Collect numbered rows."""
+    flat: list[str] = []
+    lines, widths = [], []
+    for line, row in rows:
+        cells = list(map(str.strip, row))
+        if any(cells):
+            flat += cells
+            lines.append(line)
+            widths.append(len(cells))
+    if not flat:
+        raise DataError("It is empty.")
+    check_dense_fits(8 * len(lines), max(widths), "Its table", "Is one row far too long?")
+    padded = np.full((len(lines), max(widths)), "", dtype=object)
+    padded[np.arange(max(widths)) < np.array(widths)[:, None]] = np.array(flat, dtype=object)
+    return Grid(padded, np.array(lines), np.array(widths), separator)
+
+
+def split(text: str, separator: str | None = None, skip: int = 0) -> Grid:
+    """Rows of cells. A space as the separator stands for any run of blanks."""
+    if separator is not None and not (
+        isinstance(separator, str) and len(separator) == 1 and separator not in '"\n\r'
+    ):
+        raise DataError(f"sep must be one character, such as ';', not {separator!r}.")
+    text = "".join(text.split("\n", skip)[skip:])
+    hint = re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text)  # Excel's own
+    if hint:
+        text, skip, separator = text[hint.end() :], skip + 1, separator or hint[1]
+    separator = separator or _sniff(text[: 2**20])
+    earlier = csv.field_size_limit(_LONGEST_CELL)
+    try:
+        return grid_of(_rows(text, separator, skip), separator)
+    finally:
+        csv.field_size_limit(earlier)
+
+
+def _rows(text: str, separator: str, skip: int = 0, strict: bool = True) -> Iterator[Row]:
+    if separator == " ":
+        for number, line in enumerate(io.StringIO(text), skip + 1):
+            quoted = '"' in line
+            words = [a.replace('\\"', '"') or b for a, b in _WORD.findall(line)] if quoted else None
+            yield number, words or line.split()
+        return
+    if '" ' in text:  # blanks after a closing quote are only padding
+        text = re.sub(
+            rf'(?<=[^"\s{re.escape(separator)}])" +(?={re.escape(separator)}|\n|$)', '"', text
+        )
+    reader = csv.reader(
+        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
+    )
+    start = skip + 1
+    try:
+        for row in reader:
+            yield start, row
+            start = skip + reader.line_num + 1
+    except csv.Error:
+        if strict:
+            raise DataError(
+                f'Line {start} has a quote (") that does not close at the end of its cell. Double '
+                "any quote inside a quoted cell, or name the separator with sep=."
+            ) from None
+
+
+def _sniff(text: str) -> str:
+    """The separator that gives the most rows one width."""
+
+    def fit(separator: str) -> float:
+        rows = islice(_rows(text, separator, strict=False), _SNIFFED_ROWS)
+        widths = [len(row) for _, row in rows if any(row) and not row[0].startswith("#")]
+        width, count = max(Counter(widths).items(), key=lambda pair: pair[::-1], default=(1, 0))
+        if width == 1:
+            return 0
+        # Decimal commas and spaces within cells split the data's rows, but not the header.
+        if separator in ", " and widths[0] == 1 and _numbers_only(text, separator):
+            return 0
+        return count / len(widths) / (2 if separator == " " else 1)
+
+    scores = [fit(separator) for separator in _SEPARATORS]
+    if not max(scores):
+        return ";" if _numbers_only(text, ",") and "," in text else ","
+    return next(
+        s for s, score in zip(_SEPARATORS, scores, strict=True) if score >= 0.7 * max(scores)
+    )
+
+
+def _numbers_only(text: str, mark: str) -> bool:
+    """Whether one name heads one column of numbers that hold `mark`."""
+    name, *lines = text.strip().split("\n")[:_SNIFFED_ROWS]
+    number = re.compile(rf"[-+]?[0-9.]+({mark}[0-9]+)?|NA|")
+    return mark not in name and all(number.fullmatch(line.strip()) for line in lines)

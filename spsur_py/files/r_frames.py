@@ -1,0 +1,138 @@
+"""R's data frames, tibbles and sf frames, as pandas."""
+
+from __future__ import annotations
+
+import importlib.util
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spsur_py._types import Array
+from spsur_py.errors import DataError, listing, require, warn
+from spsur_py.files.r_objects import RValue
+from spsur_py.files.table import as_ids, distinct_names, row_names
+
+
+def is_frame(value: RValue) -> bool:
+    """A data frame, or the one inside an object of R's sp package."""
+    return "data.frame" in value.classes or (
+        value.kind == "S4" and "data" in value.attributes and is_frame(value.attributes["data"])
+    )
+
+
+def r_frame(value: RValue) -> pd.DataFrame:
+    """A data frame, or a matrix with named columns."""
+    if value.kind == "S4":
+        warn("Only the table of this sp object was read. For its shapes, save sf::st_as_sf(x).")
+        value = value.attributes["data"]
+    if not is_frame(value):
+        rows, columns = dimension_names(value)
+        index = None if rows is None else row_names(rows)
+        return pd.DataFrame(matrix_of(value), index, columns)
+    names, arrays, shapes, unread = [], [], {}, []
+    for name, column in zip(value.strings("names"), value.items(), strict=True):
+        if "sfc" in column.classes:
+            shapes[name] = column
+        elif column.kind != "STR" and not column.is_numeric:
+            unread.append(name)
+        elif len(column.shape) == 2 and column.shape[1] > 1:
+            parts = dimension_names(column)[1]
+            names += [
+                f"{name}.{p}" for p in (range(1, column.shape[1] + 1) if parts is None else parts)
+            ]
+            arrays += list(matrix_of(column).T)
+        else:
+            names.append(name)
+            arrays.append(_column(column))
+    if unread:
+        warn(f"These columns hold lists or other objects, and were left out: {listing(unread)}.")
+    frame = pd.DataFrame(dict(zip(distinct_names(names), arrays, strict=True)))
+    if shapes:
+        frame = _with_shapes(frame, shapes, (value.strings("sf_column") or list(shapes))[0])
+    labels = value.attributes["row.names"].array()
+    automatic = labels.dtype.kind == "f" or not len(labels)  # R stores 1:n as c(NA, -n)
+    index = None if automatic else row_names(as_ids(labels) if labels.dtype == object else labels)
+    return frame if index is None else frame.set_axis(index)
+
+
+def matrix_of(value: RValue) -> Array:
+    """R fills a matrix column by column."""
+    return value.array().reshape(value.shape, order="F")
+
+
+def dimension_names(value: RValue, slot: str = "dimnames") -> list[Array | None]:
+    """A matrix's row names and column names."""
+    if slot not in value.attributes:
+        return [None, None]
+    both = [names.array() for names in value.attributes[slot].items()]
+    return [as_ids(names) if len(names) else None for names in both]
+
+
+def rings(shape: RValue) -> list[Array]:
+    """The coordinates of every ring or line in one sf geometry."""
+    if shape.kind == "VEC":
+        return [ring for part in shape.items() for ring in rings(part)]
+    return [matrix_of(shape)[:, :2]]
+
+
+def _column(column: RValue) -> Any:
+    classes, values = column.classes, column.array()
+    if "factor" in classes:
+        levels = pd.Index(column.strings("levels"))
+        kept = levels.dropna().unique()
+        codes = np.append(kept.get_indexer(levels), -1)[np.nan_to_num(values).astype(int) - 1]
+        return pd.Categorical.from_codes(codes, kept, "ordered" in classes)
+    if "Date" in classes:
+        return pd.to_datetime(values, unit="D")
+    if "POSIXct" in classes:
+        moments = pd.to_datetime(values, unit="s", utc=True)
+        try:
+            return moments.tz_convert((column.strings("tzone") or [""])[0] or "UTC")
+        except (KeyError, ValueError):  # a zone that only R knows
+            return moments
+    if "integer64" in classes:
+        absent = column.bits() == np.iinfo(np.int64).min
+        return pd.arrays.IntegerArray(column.bits(), absent) if absent.any() else column.bits()
+    if column.kind == "LGL" and values.dtype.kind == "f":
+        return pd.arrays.BooleanArray(values == 1, np.isnan(values))
+    return values
+
+
+def _with_shapes(frame: pd.DataFrame, shapes: dict[str, RValue], active: str) -> pd.DataFrame:
+    if importlib.util.find_spec("geopandas") is None:
+        warn('The geometry was left out. To keep it, install the geo extra: pip install ".[geo]"')
+        return frame
+    geopandas, shapely = (
+        require(name, "geo", "Reading a map") for name in ("geopandas", "shapely")
+    )
+    for name, column in shapes.items():
+        system = column.attributes["crs"].named() if "crs" in column.attributes else {}
+        known = [system[key].array()[0] for key in ("wkt", "proj4string") if key in system]
+        crs = next((text for text in known if isinstance(text, str)), None)
+        geometries = [_geometry(shape, shapely) for shape in column.items()]
+        frame[name] = geopandas.GeoSeries(geometries, crs=crs)
+    return geopandas.GeoDataFrame(frame, geometry=active)
+
+
+def _geometry(shape: RValue, shapely: Any) -> Any:
+    def polygon(part: RValue) -> Any:
+        found = rings(part)
+        return shapely.Polygon(found[0], found[1:]) if found else shapely.Polygon()
+
+    match shape.classes[1]:
+        case "POINT":
+            return shapely.Point(shape.array()[:2])
+        case "MULTIPOINT":
+            return shapely.MultiPoint(rings(shape)[0])
+        case "LINESTRING":
+            return shapely.LineString(rings(shape)[0])
+        case "MULTILINESTRING":
+            return shapely.MultiLineString(rings(shape))
+        case "POLYGON":
+            return polygon(shape)
+        case "MULTIPOLYGON":
+            return shapely.MultiPolygon([polygon(part) for part in shape.items()])
+        case "GEOMETRYCOLLECTION":
+            return shapely.GeometryCollection([_geometry(part, shapely) for part in shape.items()])
+    raise DataError(f"Shapes of the kind {shape.classes[1]} cannot be read. Use sf::st_cast in R.")

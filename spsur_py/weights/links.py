@@ -1,0 +1,133 @@
+"""What a weights file holds, and how that becomes a matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spsur_py._types import Array, Indices
+from spsur_py.errors import WeightsError, counted, listing
+from spsur_py.weights.ids import match_ids
+from spsur_py.weights.matrix import Weights, _checked_ids
+
+
+@dataclass(frozen=True)
+class Links:
+    """Links between the units that a file names."""
+
+    units: int
+    rows: Indices
+    columns: Indices
+    values: Array | None  # None where the file only says who is whose neighbour
+    ids: Array | None = None
+    unnamed: int = 0  # further units that the header counts but no link names
+    is_list: bool = False  # a list of links, which cannot show a unit that has none
+    may_be_distances: bool = False
+    style: str | None = None
+
+    @classmethod
+    def of(cls, weights: Weights) -> Links:
+        entries = weights._matrix.tocoo()
+        return cls(weights.n, entries.row, entries.col, entries.data, weights.ids)
+
+    def mirrored(self) -> Links:
+        """Complete a symmetric matrix from one triangle."""
+        off = self.rows != self.columns
+        rows, columns = np.r_[self.rows, self.columns[off]], np.r_[self.columns, self.rows[off]]
+        values = None if self.values is None else np.r_[self.values, self.values[off]]
+        return replace(self, rows=rows, columns=columns, values=values)
+
+    def name(self, link: int) -> str:
+        ends = self.rows[link], self.columns[link]
+        start, end = (at + 1 if self.ids is None else self.ids[at] for at in ends)
+        return f"from {start} to {end}"
+
+
+def weights_of(links: Links, meaning: str | None, ids: Any, symmetric: bool | None) -> Weights:
+    """Apply what the user says about the values, the units and the direction of the links."""
+    keys = links.rows.astype(np.int64) * links.units + links.columns
+    repeated = pd.Index(keys).duplicated()
+    if repeated.any():
+        raise WeightsError(f"The link {links.name(repeated.argmax())} is listed twice.")
+    values = _values(links, meaning)
+    places, labels = _places(links, ids)
+    units = links.units if labels is None else len(labels)
+    ends = places[links.rows], places[links.columns]
+    style = links.style if meaning in (None, "weight") else None
+    weights = Weights(sparse.coo_array((values, ends), shape=(units, units)), labels, style)
+    if symmetric is False or not (symmetric or links.is_list):
+        return weights
+    matrix = weights._matrix
+    both_ways = matrix.multiply(matrix.T != 0)
+    if symmetric:
+        if (both_ways != both_ways.T).nnz:
+            raise WeightsError("symmetric=True, but some links have another value in reverse.")
+        return Weights(matrix + (matrix - both_ways).T, labels)
+    if matrix.nnz and not both_ways.nnz:
+        raise WeightsError(
+            "No link is listed in both directions. Pass symmetric=True if each line stands for "
+            "both, or symmetric=False if the links run one way."
+        )
+    return weights
+
+
+def _values(links: Links, meaning: str | None) -> Array:
+    if links.values is None:
+        if meaning == "distance":
+            raise WeightsError("values='distance' was given, but the file holds no values.")
+        return np.ones(len(links.rows))
+    loops = links.rows == links.columns
+    if meaning == "ignore":  # two points at a distance of zero are still neighbours
+        return np.where(loops | (not links.may_be_distances), links.values != 0, 1.0)
+    if meaning is None and links.may_be_distances:
+        raise WeightsError(
+            "Its third column may hold weights or distances. Pass values='weight' to use them as "
+            "they are, values='distance' for inverse distances, or values='ignore' to use only "
+            "the links."
+        )
+    if meaning != "distance":
+        return links.values
+    apart = links.values > 1e-300
+    wrong = ~apart & ~(loops & (links.values == 0))
+    if wrong.any():
+        raise WeightsError(
+            f"The distance {links.name(wrong.argmax())} is {links.values[wrong][0]:g}, which "
+            "gives no weight. Pass values='ignore' to use only the links."
+        )
+    return np.divide(1, links.values, out=np.zeros(len(apart)), where=apart)
+
+
+def _places(links: Links, ids: Any) -> tuple[Indices, Any]:
+    """Where each of the file's units goes, and the ids of all units."""
+    in_order = np.arange(links.units)
+    if ids is None:
+        if links.unnamed:
+            raise WeightsError(
+                f"Its header counts {links.units + links.unnamed:,} units, but its links name "
+                f"{links.units:,}. Pass ids= with every unit's id, so that those with no "
+                "neighbours have a place."
+            )
+        return in_order, links.ids
+    if np.ndim(ids) != 1:
+        raise WeightsError("ids must hold the units' ids, such as data['FIPS'].")
+    labels = pd.Index(ids).unique()  # a panel's column repeats them
+    labels = _checked_ids(labels, len(labels))
+    places = in_order if links.ids is None else match_ids(links.ids, labels)
+    if links.ids is not None and (places < 0).any():
+        counts = links.ids.dtype.kind == "i" and np.array_equal(links.ids, in_order + links.ids[0])
+        counts = counts and links.ids[0] in (0, 1)
+        if not (counts and (places < 0).mean() > 0.5):
+            advice = " If they are row numbers, name the rows with mat2listw(W, row_names=ids)."
+            unknown = listing(links.ids[places < 0])
+            raise WeightsError(f"These units are not in ids: {unknown}.{advice * bool(counts)}")
+        places = in_order  # the file only numbers its rows
+    can_grow = links.is_list and not links.unnamed and places is not in_order
+    if len(labels) != links.units + links.unnamed and not can_grow:
+        raise WeightsError(
+            f"It has {counted(links.units + links.unnamed, 'unit')}, but ids has {len(labels):,}."
+        )
+    return places, labels

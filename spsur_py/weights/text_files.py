@@ -1,0 +1,166 @@
+"""GeoDa's GAL and GWT formats, and Matrix Market: text in which blanks separate words."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from spsur_py.errors import WeightsError, counted, listing
+from spsur_py.files.delimited import Grid, Row, grid_of
+from spsur_py.files.numbers import numbers
+from spsur_py.files.source import check_claim
+from spsur_py.files.table import as_ids
+from spsur_py.weights.ids import match_ids
+from spsur_py.weights.links import Links
+from spsur_py.weights.table_files import links_between
+
+_COUNT = re.compile(r"[0-9]{1,40}")
+
+
+def read_gal(text: str) -> Links:
+    """After the header, each unit has a line 'id count' and a line of its neighbours' ids."""
+    lines = _lines(text, "#")
+    units, has_key = _header(lines)
+    labels, counts, others = [], [], []
+    for line, words in lines:
+        if len(words) != 2 or not _COUNT.fullmatch(words[1]):
+            raise WeightsError(
+                f"Line {line} should hold a unit's id and its number of neighbours, not "
+                f"{' '.join(words)[:40]!r}."
+            )
+        count = int(words[1])
+        own: list[str] = []
+        while len(own) < count and (following := next(lines, None)):
+            own += following[1]
+        if len(own) != count:
+            raise WeightsError(
+                f"Line {line} gives unit {words[0]} {counted(count, 'neighbour')}, but the list "
+                "below it is of another length."
+            )
+        labels.append(words[0])
+        counts.append(count)
+        others += own
+    if len(labels) != units:
+        raise WeightsError(
+            f"Its header counts {counted(units, 'unit')}, but it has {len(labels):,}."
+        )
+    rows = np.repeat(np.arange(units), counts)
+    codes, named = pd.factorize(np.array(others, dtype=object))
+    places = match_ids(named, np.array(labels, dtype=object))
+    if (places < 0).any():
+        raise WeightsError(
+            f"These neighbours are not among its units: {listing(named[places < 0])}."
+        )
+    ids, columns = as_ids(labels), places[codes]
+    if not has_key and ids.dtype.kind == "i" and ids.min() in (0, 1) and np.ptp(ids) == units - 1:
+        rank = ids - ids.min()  # row numbers, in whatever order they are listed
+        rows, columns, ids = rank[rows], rank[columns], np.sort(ids)
+    return Links(units, rows, columns, None, ids)
+
+
+def read_gwt(text: str, decimal: str | None) -> Links:
+    """After the header, each line is 'from to value'."""
+    lines = _lines(text, "#")
+    units, _ = _header(lines)
+    grid = _of_width(lines, 3, "two ids and a value")
+    values = numbers(grid.cells[:, 2].tolist(), grid.lines, decimal, " ")
+    links = links_between(grid.cells[:, 0], grid.cells[:, 1], values)
+    if links.units > units:
+        raise WeightsError(
+            f"Its header counts {units:,} units, but its links name {links.units:,}."
+        )
+    links = replace(links, may_be_distances=True)
+    ids = np.asarray(links.ids)
+    if ids.dtype.kind == "i" and links.units < units:
+        # Row numbers leave gaps for units with no neighbours, if we can tell where they start.
+        low, high = ids.min(), ids.max()
+        first = 0 if low == 0 and high < units else 1 if low > 0 and high == units else None
+        if first is not None:
+            rows, columns = ids[links.rows] - first, ids[links.columns] - first
+            return replace(
+                links, units=units, rows=rows, columns=columns, ids=np.arange(units) + first
+            )
+    return replace(links, unnamed=units - links.units)
+
+
+def read_matrix_market(text: str, decimal: str | None) -> Links:
+    """SciPy's reader would take 0,5 for 0 and add up repeated entries, so this one is ours."""
+    banner = re.match(
+        r"\s*%%?MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+"
+        r"(general|symmetric)\s",
+        text,
+        re.IGNORECASE | re.ASCII,
+    )
+    if banner is None:
+        raise WeightsError(
+            "Its first line should be like '%%MatrixMarket matrix coordinate real general', for a "
+            "general or symmetric matrix of real numbers."
+        )
+    layout, field, symmetry = map(str.lower, banner.groups())
+    lines = _lines(text, "%")
+    line, sizes = next(lines, (2, []))
+    if len(sizes) != 2 + (layout == "coordinate") or not all(map(_COUNT.fullmatch, sizes)):
+        raise WeightsError(f"Line {line} should give the numbers of rows, columns and entries.")
+    units = int(sizes[0])
+    check_claim(units, "units")
+    if units != int(sizes[1]) or not units:
+        raise WeightsError(f"The weights must be square, not {sizes[0]} × {sizes[1]}.")
+    if layout == "array":
+        grid = _of_width(lines, 1, "one number")
+        entries = units * (units + 1) // 2 if symmetry == "symmetric" else units**2
+    else:
+        grid = _of_width(lines, 2 + (field != "pattern"), "a row, a column and any value")
+        entries = int(sizes[2])
+    if len(grid) != entries:
+        raise WeightsError(f"Its header promises {entries:,} entries, but it has {len(grid):,}.")
+    parts = [numbers(cells.tolist(), grid.lines, decimal, " ") for cells in grid.cells.T]
+    values = np.ones(entries) if field == "pattern" else parts[-1]
+    if layout == "array":
+        whole = symmetry == "general"
+        columns, rows = divmod(np.arange(entries), units) if whole else np.triu_indices(units)
+        columns, rows, values = columns[values != 0], rows[values != 0], values[values != 0]
+    else:
+        ends = np.array(parts[:2])
+        outside = ((ends < 1) | (ends > units) | (ends != np.floor(ends))).any(axis=0)
+        if outside.any():
+            raise WeightsError(
+                f"Line {grid.lines[outside.argmax()]}: rows and columns count from 1 to {units:,}."
+            )
+        rows, columns = ends.astype(np.int64) - 1
+    links = Links(units, rows, columns, values)
+    return links.mirrored() if symmetry == "symmetric" else links
+
+
+def _lines(text: str, comment: str) -> Iterator[Row]:
+    for number, line in enumerate(text.split("\n"), 1):
+        words = line.split()
+        if words and not words[0].startswith(comment):
+            yield number, [word.strip('"') or word for word in words] if '"' in line else words
+
+
+def _header(lines: Iterator[Row]) -> tuple[int, bool]:
+    """The number of units, and whether the ids come from a column of the data."""
+    line, words = next(lines, (1, [""]))
+    count = words[1] if len(words) > 1 and words[0] == "0" else " ".join(words)
+    if not _COUNT.fullmatch(count) or not int(count):
+        raise WeightsError(
+            f"Line {line} should give the number of units, as '49' or '0 49 map id', not "
+            f"{' '.join(words)[:40]!r}. For a plain list of links, pass format='edges'."
+        )
+    check_claim(int(count), "units")
+    return int(count), len(words) > 3 and words[-1].lower() not in ("unknown", "na")
+
+
+def _of_width(lines: Iterator[Row], width: int, expected: str) -> Grid:
+    def checked() -> Iterator[Row]:
+        for line, words in lines:
+            if len(words) != width:
+                shown = " ".join(words)[:40]
+                raise WeightsError(f"Line {line} should hold {expected}, not {shown!r}.")
+            yield line, words
+
+    return grid_of(checked(), " ")
