@@ -70,17 +70,17 @@ def generalised_three_stage(
 ) -> GeneralisedEstimate:
     """The four steps, from the result of `unfiltered_stages`."""
     first = last = InstrumentedSystem(system, structure, stages)
-    initial = start = first.two_stage()
+    initial, residuals = first.two_stage()
+    start = initial
     error, found = np.zeros(system.size), []
     if structure.error:
         assert system.weights is not None
         moments = ErrorMoments(system.weights, heteroskedastic)
-        found = [moments.estimate(column) for column in first.residuals(initial.theta).T]
+        found = [moments.estimate(column) for column in residuals.T]
         error = np.array([own.value for own in found])
         filtered = [_filtered(system, *own) for own in zip(stages, instruments, error, strict=True)]
         last = InstrumentedSystem(system, structure, filtered)
-        start = last.two_stage()
-    residuals = last.residuals(start.theta)
+        start, residuals = last.two_stage()
     sigma = residuals.T @ residuals / system.rows
     solution = last.three_stage(sigma, start.theta, structural=True)
 

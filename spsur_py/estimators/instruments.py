@@ -13,11 +13,13 @@ from scipy import linalg
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.system import Equation, System
-from spsur_py.linalg import Basis, orthonormal_basis
+from spsur_py.linalg import Basis, correlation, orthonormal_basis
 from spsur_py.resources import check_dense_fits
 
 # Coordinates are not centred, so a regressor near 1e9 owns only 1e-9 of its column.
 COORDINATE_ROUNDING = 1e-12
+# With this least eigenvalue of their correlations, cross-products lose at most four digits.
+_WELL_CONDITIONED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -50,19 +52,39 @@ def first_stage(
 ) -> FirstStage:
     """The exogenous columns instrument themselves. Dependent instruments are passed over."""
     split = exogenous.shape[1]
-    basis = orthonormal_basis(np.concatenate([part.T for part in (exogenous, *others)]).T)
+    parts = [part.T for part in (exogenous, *others)]
+    basis = _quick_basis(parts) or orthonormal_basis(np.concatenate(parts).T)
     coordinates = np.hstack([basis.coordinates[:, :split], basis.q.T @ endogenous])
     return FirstStage(y, exogenous, endogenous, positions, basis, coordinates)
+
+
+def _quick_basis(parts: Sequence[Array]) -> Basis | None:
+    """`orthonormal_basis` from a Cholesky factor, for instruments far from collinear."""
+    rows = np.concatenate(parts, out=np.empty((sum(map(len, parts)), parts[0].shape[1])))
+    if not len(rows):
+        return None
+    means = np.zeros(len(rows))
+    if (rows[0] == 1).all():
+        means[1:] = rows[1:].mean(axis=1)
+        rows[1:] -= means[1:, None]
+    products = rows @ rows.T
+    varies = np.diag(products) > (COORDINATE_ROUNDING * means) ** 2 * rows.shape[1]
+    if not varies.all() or np.linalg.eigvalsh(correlation(products))[0] < _WELL_CONDITIONED:
+        return None
+    triangle = np.linalg.cholesky(products).T
+    q = linalg.blas.dtrmm(1.0, linalg.lapack.dtrtri(triangle)[0], rows.T, side=1, overwrite_b=True)
+    return Basis(q, triangle + np.outer(triangle[:, 0], means), np.arange(len(rows)))
 
 
 def spatial_powers(system: System, columns: Array, highest: int) -> list[Array]:
     """W, W², … times the columns."""
     width = columns.shape[1] * (highest + 1) * system.size
     check_dense_fits(2 * system.rows, width, "The instruments", "Use fewer powers of W.")
-    powers = [columns]
-    for _ in range(highest if columns.size else 0):
-        powers.append(system.lag(powers[-1]))
-    return powers[1:]
+    powers = np.empty((highest, *columns.shape[::-1]))
+    for j, column in enumerate(columns.T):  # sparse products are quickest a vector at a time
+        for power in range(highest):
+            powers[power, j] = system.lag(powers[power - 1, j] if power else column)
+    return [power.T for power in powers]
 
 
 def varying(equation: Equation) -> Indices:

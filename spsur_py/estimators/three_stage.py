@@ -54,6 +54,9 @@ class InstrumentedSystem:
         span: Array | None = None,
     ) -> None:
         self.system, self.stages = system, stages
+        for g, stage in enumerate(stages):
+            if stage.y.min() == stage.y.max():
+                raise exact_fit_error(system, g)
         self._offset, self._basis = _free_parameters(system, structure)
         self._is_tied = system.restrictions is not None or structure.common_lag
         edges = np.cumsum([0, *(len(stage.coordinates) for stage in stages)])
@@ -66,9 +69,12 @@ class InstrumentedSystem:
         parts = np.vsplit(coordinates, edges[1:-1])
         rotations = [np.linalg.qr(part[:, part.any(axis=0)])[0] for part in parts]
         self._coordinates = np.vstack([r.T @ p for r, p in zip(rotations, parts, strict=True)])
-        self.blocks = [stage.basis.q @ r for stage, r in zip(stages, rotations, strict=True)]
-        self.equation = np.repeat(np.arange(system.size), [r.shape[1] for r in rotations])
-        self.columns = np.hstack(self.blocks)
+        widths = [rotation.shape[1] for rotation in rotations]
+        self.equation = np.repeat(np.arange(system.size), widths)
+        self.columns = np.empty((system.rows, sum(widths)), order="F")
+        self.blocks = np.hsplit(self.columns, np.cumsum(widths)[:-1])
+        for block, stage, rotation in zip(self.blocks, stages, rotations, strict=True):
+            np.matmul(rotation.T, stage.basis.q.T, out=block.T)
         self._products = self.columns.T @ self.columns
 
     def residuals(self, theta: Array) -> Array:
@@ -83,16 +89,16 @@ class InstrumentedSystem:
             [stage.y - block @ fitted[self.equation == g] for g, (stage, block) in pairs]
         ).T
 
-    def two_stage(self) -> Solution:
-        """Least squares on Ẑ. Its `covariance` is not meaningful."""
+    def two_stage(self) -> tuple[Solution, Array]:
+        """Least squares on Ẑ, whose `covariance` is not meaningful, and its residuals y − Zθ."""
         # Equations that nothing ties may be rescaled, so that a large one costs no other digits.
-        sizes = [1.0 if self._is_tied else np.abs(stage.y).max() or 1.0 for stage in self.stages]
+        sizes = [1.0 if self._is_tied else np.linalg.norm(stage.y) for stage in self.stages]
         solution = self._solve(np.diag(1 / np.square(sizes)), self._offset, structural=False)
         residuals = self.residuals(solution.theta)
         for g, stage in enumerate(self.stages):
             if np.linalg.norm(residuals[:, g]) <= 1e-13 * np.linalg.norm(stage.y):
                 raise exact_fit_error(self.system, g)
-        return solution
+        return solution, residuals
 
     def three_stage(self, sigma: Array, start: Array, structural: bool) -> Solution:
         """With Ω = Σ⁻¹ ⊗ I, solve Ẑ′Ω(y − Ẑθ) = 0, or if `structural` Ẑ′Ω(y − Zθ) = 0.
@@ -179,15 +185,17 @@ def spatial_three_stage(
     span = merged_instruments(system, stages, highest) if merge else None
     instrumented = InstrumentedSystem(system, structure, stages, span)
     try:
-        start = instrumented.two_stage().theta
+        start, residuals = instrumented.two_stage()
     except NotIdentifiedError:
         if not merge:
             raise
         return spatial_three_stage(system, structure, highest, False, projected_sigma)
-    residuals = instrumented.projected_residuals if projected_sigma else instrumented.residuals
-    sigma = np.atleast_2d(np.cov(residuals(start), rowvar=False))
+    if projected_sigma:
+        residuals = instrumented.projected_residuals(start.theta)
+    residuals -= residuals.mean(axis=0)
+    sigma = residuals.T @ residuals / (system.rows - 1)
     if structure.diagonal:
         sigma = np.diag(np.diag(sigma))
-    solution = instrumented.three_stage(sigma, start, structural=False)
+    solution = instrumented.three_stage(sigma, start.theta, structural=False)
     counts = tuple(len(stage.basis.kept) for stage in stages)
     return ThreeStageEstimate(solution.theta, solution.covariance, sigma, counts, merge)

@@ -21,6 +21,8 @@ R_DEFECTS = {
     "missing-durbin": "R leaves the lagged regressors out of this call; they are included here.",
     "restrictions": "R does not impose these restrictions correctly: it handles only pairwise "
     "equalities, and in 3SLS not all of those.",
+    "demean-durbin": "spsur 1.0.0.4 prints other estimates: after demeaning it leaves out the lag "
+    "of the first regressor.",
     "crash": "R stops with an error on this call.",
     "gs3sls": "R prints other estimates: it lets an endogenous regressor instrument itself.",
     "lr-sdm-df": "R prints other p-values for the two SDM tests: it gives them G degrees of "
