@@ -118,19 +118,18 @@ def _curves(
     elif varying:
         x = max(reversed(varying), key=lambda name: len(varying[name]))
     others = [name for name in varying if name != x]
-    shown = [term for term in terms if term in set(table["term"])]
     needs = "p-values" if kind == "power" else f"{kind} (it needs estimates and truth=)"
+    rows = sorted(table.to_dict("records"), key=lambda row: terms.index(row["term"]))
+    for row in rows:  # 0 is its curve, 1 its place along the axis, 2 its panel
+        row[0] = _series_name(row.get("label", ""), row, others)
+        row[1], row[2] = (row[x], row["term"]) if x else (row["term"], "")
+    shown = list(dict.fromkeys(row[2] for row in rows))
     figure, axes = _panels(shown, needs, 2.8, share_y=kind in ("power", "coverage"))
-    rows = table.to_dict("records")
-    for row in rows:  # without a grid, the labels go along the axis
-        label = row.get("label", "")
-        row[0] = _series_name(label, row, others) if x else ""
-        row[1] = row[x] if x else label
     names, levels = (list(dict.fromkeys(row[at] for row in rows)) for at in (0, 1))
     numeric = all(isinstance(v, Real) and not isinstance(v, bool) for v in levels)
     for axis, term in zip(axes, shown, strict=True):
         for at, name in enumerate(names):
-            own = [row for row in rows if row["term"] == term and row[0] == name]
+            own = [row for row in rows if row[2] == term and row[0] == name]
             shift = 0.4 * ((at + 0.5) / len(names) - 0.5)
             places = [row[1] if numeric else levels.index(row[1]) + shift for row in own]
             figures = ([row[c] for row in own] for c in (column, f"{column}_mcse"))
@@ -140,7 +139,9 @@ def _curves(
             if own:
                 axis.errorbar(place, value, critical_value(0.95) * error, label=name, **style)
         if not numeric:
-            axis.set_xticks(range(len(levels)), [_text(level) for level in levels])
+            texts = [_text(level) for level in levels]
+            slanted = {"rotation": 40, "ha": "right"} if len("".join(texts)) > 30 else {}
+            axis.set_xticks(range(len(levels)), texts, **slanted)
             axis.set_xlim(-0.5, len(levels) - 0.5)
         guide = {"bias": 0, "coverage": 0.95, "power": alpha}.get(kind)
         if guide is None:

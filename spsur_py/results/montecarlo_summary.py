@@ -19,12 +19,16 @@ _MOST_MESSAGES = 5
 _NUMBER = re.compile(r"-?\d[\d.,]*(e[-+]?\d+)?")
 
 
-def with_error(value: float, error: float) -> str:
+def _share(value: float, error: float) -> str:
+    return "" if math.isnan(value) else f"{value:.3f} ({error:.3f})"
+
+
+def _with_error(value: float, error: float) -> str:
     """'0.512 (0.011)': as many decimals as give the error two digits."""
     if math.isnan(value):
         return ""
     if not 0 < error < math.inf:
-        return f"{value:.4g}" + (" (0)" if error == 0 else "")
+        return f"{value:#.4g}" + (" (0)" if error == 0 else "")
     decimals = max(0, 1 - math.floor(math.log10(error)))
     if decimals > 7 or abs(value) >= 1e9:
         return f"{value:.4g} ({error:.2g})"
@@ -46,6 +50,10 @@ def summarise(run: MonteCarlo) -> Summary:
         measures = {"True": "true_value", "Bias": "bias", "RMSE": "rmse", "Coverage": "coverage"}
         title = "Estimates against the truth (coverage of 95% intervals)"
         blocks += _table(run, title, performance[known], measures, "performance")
+    # A fit brings a t-test for every coefficient; show those whose truth was given.
+    rejections = rejections[
+        (rejections["rate_of"] != "rejection") | ~rejections["term"].isin(performance["term"])
+    ]
     measures = {"Rate": "rate"} | ({"": "rate_of"} if any(run._truths) else {})
     blocks += _table(run, "Rejections at the 5% level", rejections, measures, "rejections")
     blocks += _troubles(run, run.failures, "exception", "failed and left out", "failures")
@@ -65,7 +73,8 @@ def _table(
         columns.append(("Used", [f"{count:,}" for count in shown["used"]]))
     for heading, name in measures.items():
         if f"{name}_mcse" in frame:
-            texts = list(map(with_error, shown[name], shown[f"{name}_mcse"]))
+            layout = _share if name in ("rate", "coverage") else _with_error
+            texts = list(map(layout, shown[name], shown[f"{name}_mcse"]))
         else:
             texts = [value if isinstance(value, str) else f"{value:.4g}" for value in shown[name]]
         if any(texts):

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from spsur_py.errors import SpsurError, listing, suggestion
+from spsur_py.errors import SpsurError, listing, suggestion, warn
 from spsur_py.resources import single_threaded_blas
 from spsur_py.simulation.grid import Cell
 from spsur_py.simulation.readings import Reading, read
@@ -40,14 +40,14 @@ class Step:
 
     function: Callable[..., Any]
     names: tuple[str, ...]
-    unpacks: bool = False
+    unset: tuple[str, ...] = ()  # arguments that a tuple of data must fill
 
     def __call__(self, leading: Sequence[Any], settings: dict[str, Any]) -> Any:
-        if self.unpacks:
+        if self.unset:
             if not isinstance(leading[0], tuple):
                 raise SpsurError(
-                    "estimate has several arguments that the grid does not set, so generate "
-                    f"must return a tuple of them. It returned a {type(leading[0]).__name__}."
+                    f"estimate needs {self.unset[0]!r}, which the grid does not set. Add it to "
+                    "the grid, or let generate return a tuple of estimate's arguments."
                 )
             leading = leading[0]
         return self.function(*leading, **{name: settings[name] for name in self.names})
@@ -81,7 +81,7 @@ def read_step(role: str, function: Any, names: Collection[str], first: str | Non
             f"{role} needs {unset[0]!r}, which the grid does not set."
             f"{suggestion(unset[0], names)} {has}"
         )
-    return Step(function, tuple(asked), bool(unset))
+    return Step(function, tuple(asked), tuple(unset))
 
 
 @dataclass(frozen=True)
@@ -104,12 +104,19 @@ class Experiment:
         cell = self.cells[position]
         rng = cell.generator(self.seed, replication)
         settings = {**cell.values, "rng": rng}
+        untouched = _position(rng)
         stages.append("generate")
         data = self.generate([rng], settings)
         if data is None:
             raise SpsurError("generate returned None. Does it end with a return statement?")
         stages.append("estimate")
-        return read(self.estimate([data], settings))
+        readings = read(self.estimate([data], settings))
+        if _position(rng) == untouched:
+            warn(
+                "Nothing was drawn from rng, so montecarlo's seed does not govern this run. In "
+                "generate, write rng.normal(...) or dgp_spsur(..., seed=rng)."
+            )
+        return readings
 
     def _record(self, position: int, replication: int) -> Record:
         stages: list[str] = []
@@ -118,8 +125,17 @@ class Experiment:
             try:
                 readings = self.attempt(position, replication, stages)
             except Exception as error:
-                failure = (stages[-1], type(error).__name__, str(error))
+                failure = (stages[-1], type(error).__name__, _printable(error))
         return Record(position, replication, readings, failure, tuple(heard))
+
+
+def _printable(message: object) -> str:
+    """An error about a file can hold bytes that are not text."""
+    return str(message).encode(errors="backslashreplace").decode()
+
+
+def _position(rng: Any) -> object:
+    return rng.bit_generator.state, rng.bit_generator.seed_seq.n_children_spawned
 
 
 class _Conditions:
@@ -171,7 +187,7 @@ class _Conditions:
         if heard is None:
             self._show(message, category, *where, **more)
         else:
-            heard[category.__name__, str(message)] = None
+            heard[category.__name__, _printable(message)] = None
 
 
 _CONDITIONS = _Conditions()

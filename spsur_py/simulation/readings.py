@@ -36,7 +36,7 @@ def _read(value: Any, path: tuple[str, ...]) -> list[Reading]:
     if isinstance(value, Real | np.bool_) or (value is None and path):
         return [_single(path, "value", {"estimate": value})]
     if isinstance(value, Mapping):
-        if _is_one_result(value):
+        if value and _is_one_result(value):
             return [_single(path, "value", value)]
         return [row for key, part in value.items() for row in _read(part, (*path, str(key)))]
     if hasattr(value, "tidy"):
