@@ -128,7 +128,7 @@ def dgp_spsur(
 
     if X is None:
         # One set of Betas serves all periods, as when spsurml fits a single equation.
-        shared = by_period and np.array_equal(np.ravel(p), [len(betas)])
+        shared = by_period and np.array_equal(np.ravel(call.get("p")), [len(betas)])
         counts = [len(betas)] * size if shared else _column_counts(p, size, len(betas))
         regressors = _drawn(counts, units * periods, uniform, generator)
         if shared:
@@ -289,8 +289,8 @@ def _spatial(call: Call, term: str, size: int, weights: Weights | None) -> Array
     if not stable.all():
         low, high = weights._operator.stable_interval
         raise SpsurError(
-            f"The spatial {term} {name}={values[~stable][0]:g} makes the process unstable. With "
-            f"these weights it must lie strictly between {low:.4g} and {high:.4g}."
+            f"The spatial {term} {name}={values[stable.argmin()]:g} makes the process unstable. "
+            f"With these weights it must lie strictly between {low:.4g} and {high:.4g}."
         )
     return np.resize(values, size)
 

@@ -32,7 +32,7 @@ def on_new_data(
     separate = len(model.codings) > 1 and model.by_period
     scopes = list(sample.rows) if separate else [np.arange(len(frame))] * len(held)
     parts = [frame.iloc[rows] if separate else frame for rows in scopes]
-    codings = [_codings(model, g if len(model.codings) > 1 else 0) for g in held]
+    codings = [_codings(model, int(g) if len(model.codings) > 1 else 0) for g in held]
     missing: Mask = np.zeros(len(frame), dtype=bool)
     for rows, part, own in zip(scopes, parts, codings, strict=True):
         for coding in own:

@@ -130,7 +130,7 @@ def _standard_normal(rows: int, size: int, generator: np.random.Generator, exact
 def _linear_errors(weights: Weights, covariance: Array) -> Array:
     gradients = average_impacts(weights, np.eye(len(covariance))[:-1])
     variances = ((covariance[:-1, :-1] @ gradients) * gradients).sum(axis=1)
-    return np.sqrt(np.maximum(variances, 0))
+    return np.asarray(np.sqrt(np.maximum(variances, 0)))
 
 
 def _redraw_unstable(
@@ -142,7 +142,7 @@ def _redraw_unstable(
     and the others move along their regression on it.
     """
     lags, rejected = rows[:, -1].copy(), 0
-    bad = np.flatnonzero(~weights._operator.is_stable(lags))
+    bad = np.flatnonzero(np.logical_not(weights._operator.is_stable(lags)))
     while len(bad):
         rejected += len(bad)
         if rejected > _MOST_REDRAWS * len(rows):
@@ -151,7 +151,7 @@ def _redraw_unstable(
                 "so almost no draw is stable. Ask for the impacts without draws."
             )
         lags[bad] = generator.normal(centre, np.sqrt(with_lag[-1]), len(bad))
-        bad = bad[~weights._operator.is_stable(lags[bad])]
+        bad = bad[np.logical_not(weights._operator.is_stable(lags[bad]))]
     if rejected:
         rows += np.outer(lags - rows[:, -1], with_lag / with_lag[-1])
         rows[:, -1] = lags

@@ -99,7 +99,9 @@ class Impacts(Result):
     def _labels(self) -> list[str]:
         return [label for equation in self._equations for label in equation.labels]
 
-    def _frames(self, parts: Sequence[Array | None], index: Any = None) -> Any:
+    def _frames(
+        self, parts: Sequence[Array | None], index: Any = None
+    ) -> dict[str, pd.DataFrame] | None:
         """For each effect, the equations' columns side by side."""
         arrays = [part for part in parts if part is not None]
         if not arrays:
@@ -131,9 +133,7 @@ class Impacts(Result):
     @property
     def sres(self) -> dict[str, pd.DataFrame] | None:
         """For "direct", "indirect" and "total": one row a draw. None without draws."""
-        frames: dict[str, pd.DataFrame] | None
-        frames = self._frames([equation.effects.draws for equation in self._equations])
-        return frames
+        return self._frames([equation.effects.draws for equation in self._equations])
 
     @property
     def Qres(self) -> dict[str, pd.DataFrame] | None:
@@ -141,7 +141,7 @@ class Impacts(Result):
         parts = [equation.effects.by_order for equation in self._equations]
         if parts[0] is None:
             return None
-        return dict(self._frames(parts, [f"Q{q + 1}" for q in range(parts[0].shape[1])]))
+        return self._frames(parts, [f"Q{q + 1}" for q in range(parts[0].shape[1])])
 
     @property
     def redrawn(self) -> pd.Series:

@@ -91,14 +91,18 @@ def plot_estimates(
         )
     effects = list(dict.fromkeys(rows["effect"]))
     figure, grid = _canvas(panels, len(effects), flag("viewplot", viewplot))
-    for axes, panel in zip(grid, panels, strict=True):
-        _draw(axes, panel, effects)
+    cut = [_draw(axes, panel, effects) for axes, panel in zip(grid, panels, strict=True)]
+    for at in range(1, len(panels)):
+        repeated = list(panels[at].rows["label"]) == list(panels[at - 1].rows["label"])
+        if repeated and at % _column_count(panels):
+            grid[at].tick_params(labelleft=False)
     if len(effects) > 1:
         handles = [grid[0].plot([], [], **_style(at))[0] for at in range(len(effects))]
         figure.legend(handles, effects, loc="outside upper center", ncols=3, frameon=False)
     known = level is not None and rows["conf_low"].notna().any()
     interval = f", with its {100 * (level or 0):.4g}% interval" if known else ""
-    figure.supxlabel(axis + interval, fontsize=10, parse_math=False)
+    arrows = ". An arrow marks an interval that runs off its panel." * any(cut)
+    figure.supxlabel(axis + interval + arrows, fontsize=10, parse_math=False)
     figure._estimates = rows
     figure._redraw = partial(
         plot_estimates, level=level, intercept=True, viewplot=viewplot, axis=axis
@@ -157,16 +161,24 @@ def _shortened(label: Any) -> str:
     return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
 
 
+def _column_count(panels: list[_Panel]) -> int:
+    """Tall panels go side by side, and short ones into a near square."""
+    most = 6 if len(panels[0].rows) > 20 else min(6, max(3, math.ceil(math.sqrt(len(panels)))))
+    return math.ceil(len(panels) / math.ceil(len(panels) / most))
+
+
 def _canvas(panels: list[_Panel], series: int, managed: bool) -> tuple[EstimatesFigure, list[Axes]]:
     """A figure whose size, in inches, grows with its rows and labels, so that none collide."""
-    columns = min(len(panels), max(3, math.ceil(math.sqrt(len(panels)))), 6)
-    if len(panels) == 4:
-        columns = 4 if len(panels[0].rows) > 12 else 2
+    columns = _column_count(panels)
     lines = [panels[at : at + columns] for at in range(0, len(panels), columns)]
     step = 0.2 if series == 1 else 0.1 * series + 0.04
     heights = [step * max(3, *(len(p.rows) / series for p in line)) for line in lines]
     longest = max(len(_shortened(label)) for panel in panels for label in panel.rows["label"])
-    size = (max(5, columns * (2.7 + 0.075 * longest)), sum(heights) + 0.7 * len(lines) + 0.7)
+    labelled = min(columns, len({tuple(panel.rows["label"]) for panel in panels}))
+    size = (
+        max(6.5, 2.6 * columns + 0.075 * longest * labelled),
+        sum(heights) + 0.7 * len(lines) + 0.7,
+    )
     if managed:
         import matplotlib.pyplot as plt
 
@@ -183,7 +195,21 @@ def _style(at: int) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "markersize": 4, "linestyle": "none"}
 
 
-def _draw(axes: Axes, panel: _Panel, effects: list[str]) -> None:
+def _window(rows: pd.DataFrame) -> tuple[float, float] | None:
+    """Limits for the axis, if a few very wide intervals would squash all the others."""
+    known = rows.dropna(subset=["conf_low", "conf_high"])
+    if known["label"].nunique() < 10:
+        return None
+    low = min(known["conf_low"].quantile(0.1), known["estimate"].min(), 0)
+    high = max(known["conf_high"].quantile(0.9), known["estimate"].max(), 0)
+    if known["conf_high"].max() - known["conf_low"].min() <= 3 * (high - low) or high == low:
+        return None
+    return low - 0.25 * (high - low), high + 0.25 * (high - low)
+
+
+def _draw(axes: Axes, panel: _Panel, effects: list[str]) -> bool:
+    """Returns whether an interval was cut short."""
+    window = _window(panel.rows)
     axes.axvline(0, color="0.55", linewidth=0.8, linestyle="--")
     for at, effect in enumerate(effects):
         own = panel.rows[panel.rows["effect"] == effect]
@@ -191,6 +217,12 @@ def _draw(axes: Axes, panel: _Panel, effects: list[str]) -> None:
         style = _style(at)
         axes.hlines(height, own["conf_low"], own["conf_high"], style["color"], linewidth=1.3)
         axes.plot(own["estimate"].to_numpy(), height, **style)
+        if window is not None:
+            beyond = (own["conf_low"] < window[0], own["conf_high"] > window[1])
+            for end, rows, arrow in zip(window, beyond, "<>", strict=True):
+                tips = height[rows.to_numpy()]
+                axes.plot([end] * len(tips), tips, **style | {"marker": arrow}, clip_on=False)
+            axes.set_xlim(window)
     labels = panel.rows.loc[panel.rows["effect"] == effects[0], "label"].map(_shortened)
     # A column called "cost in $ per $" is not mathematics.
     axes.set_yticks(range(len(labels)), list(labels), fontsize=9, parse_math=False)
@@ -202,3 +234,4 @@ def _draw(axes: Axes, panel: _Panel, effects: list[str]) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     for row in range(1, len(labels), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
+    return window is not None

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array
+from spsur_py._types import Array, Indices
 from spsur_py.design.model import Recipe
 from spsur_py.design.new_data import on_new_data, on_new_matrix
 from spsur_py.design.sample import Sample, as_frame
@@ -25,7 +25,8 @@ def predictions(
 ) -> pd.DataFrame:
     """See `SpsurFit.predict`."""
     kind = choose("type", "reduced" if kind == "reduced-form" else kind, ("reduced", "trend"))
-    model, held = fit._model, np.arange(fit.G)
+    model = fit._model
+    held: Indices = np.arange(fit.G)
     system, sample = model.system, model.sample
     source = fit._call.get("data" if model.codings else "X") if newdata is None else newdata
     frame = as_frame(source) if model.codings else None
@@ -80,7 +81,7 @@ def _recipe(
 
 def _check_stable(system: System, lag: Array) -> None:
     assert system.weights is not None
-    unstable = np.flatnonzero(~system.weights._operator.is_stable(lag))
+    unstable = np.flatnonzero(np.logical_not(system.weights._operator.is_stable(lag)))
     if len(unstable):
         low, high = system.weights._operator.stable_interval
         raise SpsurError(

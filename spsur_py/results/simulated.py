@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array, Indices
+from spsur_py._types import Array, Indices, Mask
 from spsur_py.errors import counted, listing
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.base import Result
@@ -30,7 +30,7 @@ class Regressors:
     blocks: Sequence[Array]  # one an equation, period after period
     columns: Sequence[Indices]  # where each block's columns lie in X
     labels: Sequence[str]
-    is_slope: Array  # for each column of X: not an intercept
+    is_slope: Mask  # for each column of X: not an intercept
 
     def times(self, coefficients: Array) -> Array:
         """Xβ, one column an equation."""
