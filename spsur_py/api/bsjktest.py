@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from spsur_py.api.arguments import r_function, this_call
-from spsur_py.api.serial_panel import check_periods, panel_call, panel_model, search_notes
+from spsur_py.api.serial_panel import check_periods, panel_call, panel_model, search_notes, warned
 from spsur_py.errors import DataError, choose
 from spsur_py.estimators.serial_likelihood import SerialLikelihood
 from spsur_py.estimators.serial_ml import Components, Summit, highest_peak, natural_parameters
@@ -95,7 +94,7 @@ def bsjktest(
     check_periods(model, widest.fewest_periods, widest.serial, f"test={test!r}")
     likelihood = SerialLikelihood(model.system, lag=False, error=widest.error)
     summits: dict[Components, Summit] = {}
-    remarks = cache(lambda components: search_notes(summits[components]))
+    troubles: list[str] = []
 
     def summit_of(components: Components, nested: Summit | None = None) -> Summit:
         known = summits.get(components)
@@ -108,13 +107,15 @@ def bsjktest(
         null = summit_of(nuisance)
         restricted = natural_parameters(null.values, likelihood.periods)[:3].tolist()
         details: dict[str, Any] = {"restricted": dict(zip(MEANINGS, restricted, strict=False))}
-        notes = [*sample_lines(model.sample), *remarks(nuisance)]
+        notes = sample_lines(model.sample)
+        remarks = search_notes(null)
         if statistic == "lr":
             both = _components(" ".join(_TESTS[name]))
             free = summit_of(both, null)
             value = max(0.0, 2 * (free.loglik - null.loglik))
             details |= {"llik_res": null.loglik, "llik_unr": free.loglik}
-            notes += remarks(both) + [_BOUNDARY_NOTE] * tested.effects
+            remarks += search_notes(free)
+            notes += [_BOUNDARY_NOTE] * tested.effects
         else:
             try:
                 value = score_statistic(likelihood, null.values, tested.mask, nuisance.mask)
@@ -124,6 +125,7 @@ def bsjktest(
                 ) from None
             if name in _WRONG_IN_SPLM:
                 notes.append(_SPLM_NOTE.format("C.1 to C.3" if test == "all" else name))
+        troubles.extend(remarks)
         method = f"Baltagi, Song, Jung and Koh {statistic.upper()} test {name}"
         return HypothesisTest(
             name if test == "all" else method,
@@ -131,14 +133,15 @@ def bsjktest(
             sum(tested),
             _null_in_words(*_TESTS[name], brief=test == "all"),
             details=details,
-            notes=tuple(notes),
+            notes=tuple(dict.fromkeys(notes + remarks)),
         )
 
+    tests = [run(name) for name in names]
+    warned(troubles)
     if test != "all":
-        return run(test)
+        return tests[0]
     title = f"Baltagi, Song, Jung and Koh {statistic.upper()} tests"
     key = "spatial: spatial error; serial: AR(1) correlation; effects: random unit effects."
-    tests = [run(name) for name in names]
     return HypothesisTests(title, tests, [key], heading=f"{statistic.upper()}-Stat.")
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from spsur_py._types import Array
 from spsur_py.api.arguments import r_function
+from spsur_py.api.dgp_spsur import _numbers
 from spsur_py.errors import (
     DataError,
     SpsurError,
@@ -20,6 +21,8 @@ from spsur_py.errors import (
     listing,
     whole_number,
 )
+from spsur_py.resources import check_dense_fits
+from spsur_py.simulation.seeds import generator_from
 from spsur_py.simulation.serial_panel import SerialProcess
 from spsur_py.weights.convert import as_weights
 from spsur_py.weights.matrix import Weights
@@ -91,16 +94,11 @@ def dgp_spreml(
     )
     if abs(process.serial) >= 1:
         raise SpsurError(f"psi must lie strictly between -1 and 1 to be stationary, not {psi}.")
-    beta = _finite("Betas", Betas).ravel()
+    beta = _numbers("Betas", Betas).ravel()
     if not len(beta):
         raise SpsurError("Betas needs at least the intercept.")
-    try:
-        generator = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise SpsurError(
-            f"seed must be a whole number, 0 or more, or a numpy Generator, not {seed!r}."
-        ) from None
-    shape = (weights.n * periods, len(beta) - 1)
+    generator, shape = generator_from(seed), (weights.n * periods, len(beta) - 1)
+    check_dense_fits(shape[0], shape[1] + len(_OWN_COLUMNS), "The panel")
     x = generator.standard_normal(shape) if X is None else _regressors(X, shape)
     names = [f"x{j + 1}" for j in range(shape[1])]
     if isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns):
@@ -137,18 +135,8 @@ def _spatial(name: str, given: Any, weights: Weights) -> float:
     return value
 
 
-def _finite(name: str, given: Any) -> Array:
-    try:
-        values = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        raise DataError(f"{name} must hold only numbers.") from None
-    if not np.isfinite(values).all():
-        raise DataError(f"{name} has missing or infinite values.")
-    return values
-
-
 def _regressors(given: Any, shape: tuple[int, int]) -> Array:
-    x = _finite("X", given)
+    x = _numbers("X", given)
     x = x[:, None] if x.ndim == 1 else x
     if x.shape != shape:
         raise DataError(

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from spsur_py.api.specify import recipe_for
 from spsur_py.design.from_formula import from_formula
 from spsur_py.design.model import Model
@@ -12,20 +14,18 @@ from spsur_py.design.spacing import check_no_gaps
 from spsur_py.errors import ConvergenceWarning, DataError, FormulaError, WeightsError, counted, warn
 from spsur_py.estimators.serial_ml import Summit
 from spsur_py.results.call import Call
-from spsur_py.results.serial_fit import MEANINGS
+from spsur_py.results.serial_fit import MEANINGS, SPLM_ARGUMENTS
 from spsur_py.weights.convert import as_weights
-
-_SPLM_NAMES = {"w": "listw", "w2": "listw2"}
 
 
 def panel_call(call: Call) -> Call:
     """The call with splm's `w` and `w2` under our names, and its weights converted."""
     arguments = {}
     for name, value in call.arguments.items():
-        own = _SPLM_NAMES.get(name, name)
+        own = SPLM_ARGUMENTS.get(name, name)
         if own in arguments:
             raise TypeError(f"{call.function}() was given the weights twice: {own} and {name}.")
-        if own in _SPLM_NAMES.values():
+        if own in SPLM_ARGUMENTS.values():
             if isinstance(value, list | tuple) and any(hasattr(v, "nnz") for v in value):
                 raise WeightsError(f"{call.function}() takes one matrix as {name}, not a list.")
             value = as_weights(value)
@@ -60,19 +60,25 @@ def panel_model(call: Call, spatial: bool) -> Model:
 
 
 def check_periods(model: Model, fewest: int, serial: bool, what: str) -> None:
-    """Refuse a panel that is too short for `what`, or whose gaps would break an AR(1) process."""
+    """Refuse a panel that has too little of time for `what`, or gaps that break an AR(1)."""
     periods = model.sample.periods
     if len(periods) < fewest:
         raise DataError(
             f"There are too few periods: {what} needs at least {fewest}, and the data has "
             f"{counted(len(periods), 'period')}."
         )
+    equation = model.system.equations[0]
+    y = equation.y.reshape(len(periods), -1)
+    if fewest > 1 and np.abs(y - y[0]).max() <= 1e-13 * np.abs(y).max():
+        raise DataError(
+            f"The response {equation.response} does not change over time, as {what} needs it to."
+        )
     if serial:
         check_no_gaps(periods)
 
 
 def search_notes(summit: Summit) -> list[str]:
-    """Warn of a search that ended badly, and return the same words for the printout."""
+    """What went wrong in a search, if anything."""
     notes = [
         f"The {meaning} ({name}) stopped on the limit of its range"
         + (f", {value:.4g}" if name != "phi" else "")
@@ -89,6 +95,11 @@ def search_notes(summit: Summit) -> list[str]:
     ]
     if not summit.converged:
         notes.append("The search for the likelihood's maximum did not converge.")
-    for note in notes:
+    return notes
+
+
+def warned(notes: list[str]) -> list[str]:
+    """Give each note once as a warning, and pass them on for the printout."""
+    for note in dict.fromkeys(notes):
         warn(note, ConvergenceWarning)
     return notes

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from spsur_py.api.arguments import r_function, this_call
-from spsur_py.api.serial_panel import check_periods, panel_call, panel_model, search_notes
+from spsur_py.api.serial_panel import check_periods, panel_call, panel_model, search_notes, warned
 from spsur_py.design.deviations import without_unit_effects
 from spsur_py.errors import choose, flag, listing
 from spsur_py.estimators.serial_likelihood import SERIAL, SerialLikelihood
@@ -75,7 +75,10 @@ def serialtest(
     check_periods(model, 3, True, name)
     system, dropped = without_unit_effects(model.system, forward, flag("intercept", intercept))
     estimates = fit_serial_panel(SerialLikelihood(system, components.lag, True), components)
-    remarks = [f"The data are in {_TRANSFORMS[transform]}.", *search_notes(estimates.summit)]
+    remarks = [
+        f"The data are in {_TRANSFORMS[transform]}.",
+        *warned(search_notes(estimates.summit)),
+    ]
     if dropped:
         remarks.append(f"Left out, being then zero or collinear: {listing(dropped)}.")
     sample, kept = model.sample, slice(system.periods)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from spsur_py.api.arguments import r_function, this_call
-from spsur_py.api.serial_panel import check_periods, panel_call, panel_model, search_notes
+from spsur_py.api.serial_panel import check_periods, panel_call, panel_model, search_notes, warned
 from spsur_py.errors import choose, flag
 from spsur_py.estimators.serial_likelihood import SerialLikelihood
 from spsur_py.estimators.serial_ml import Components, fit_serial_panel
@@ -92,4 +92,4 @@ def spreml(
     check_periods(model, components.fewest_periods, components.serial, f"errors={errors!r}")
     likelihood = SerialLikelihood(model.system, components.lag, components.error)
     estimates = fit_serial_panel(likelihood, components, errors in _FILTERED_EFFECTS)
-    return SpremlFit(call, model, errors, estimates, search_notes(estimates.summit))
+    return SpremlFit(call, model, errors, estimates, warned(search_notes(estimates.summit)))

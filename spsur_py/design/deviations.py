@@ -8,7 +8,6 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.design.system import Equation, Regressor, System
-from spsur_py.errors import DataError
 from spsur_py.linalg import orthonormal_basis
 
 _INTERCEPT = Regressor("(Intercept)", "(Intercept)_1", is_intercept=True)
@@ -35,8 +34,6 @@ def without_unit_effects(
         blocks = _forward_deviations(blocks)
     columns = blocks.reshape(-1, raw.shape[1])
     columns[:, np.abs(columns).max(axis=0) <= 1e-14 * np.abs(raw).max(axis=0)] = 0
-    if not columns[:, 0].any():
-        raise DataError(f"The response {equation.response} does not change over time.")
     x = np.hstack([np.ones((len(columns), int(intercept))), columns[:, 1:]])
     regressors = [_INTERCEPT] * intercept + [equation.regressors[at] for at in slopes]
     basis = orthonormal_basis(x)

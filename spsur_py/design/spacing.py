@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array
-from spsur_py.errors import DataError, listing
+from spsur_py.errors import DataError, listing, warn
 
 # A year, then its month or quarter: 2001Q4, 2001-12, 2001m12, 200112, 20014.
 _IN_A_YEAR = re.compile(r"((?:1[5-9]|2[01])\d\d)[-_/:. ]?[QqMm]?(\d{1,2})")
@@ -37,8 +37,13 @@ def check_no_gaps(periods: pd.Index) -> None:
         gaps = np.flatnonzero(steps > steps.min() * (1.001 if whole else 1.25))
         if fewest is None or len(gaps) < len(fewest):
             fewest = gaps
+    shown = [str(label).removesuffix(" 00:00:00") for label in periods]
+    if fewest is None and shown == sorted(shown, key=str.casefold):
+        warn(
+            f"The periods are text, taken in alphabetical order: {listing(shown, 5)}. If that is "
+            "not their order in time, give numbers, dates or an ordered categorical."
+        )
     if fewest is not None and len(fewest):
-        shown = [str(label).removesuffix(" 00:00:00") for label in periods]
         where = listing((f"from {shown[at]} to {shown[at + 1]}" for at in fewest), 5)
         raise DataError(
             f"There are gaps in time: {periods.name or 'the period'} jumps {where}. Serial "

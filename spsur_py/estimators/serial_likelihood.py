@@ -244,7 +244,7 @@ class SerialLikelihood:
         def logdet(weights: Weights | None, values: Array) -> Array:
             if weights is None:
                 return np.zeros(values.shape)
-            return weights._operator.logdet(values.ravel(), rough=True)[0].reshape(values.shape)
+            return weights._operator.logdet(values.ravel(), rough=True)[:1].reshape(values.shape)
 
         spatial = (self.periods - 1) * logdet(self.error_weights, error)
         spatial = spatial + logdet(self.error_weights, shrunk) - self.units / 2 * spread[:, None]
@@ -258,7 +258,7 @@ class SerialLikelihood:
 
     def coefficients(self, point: Point, lag: float) -> tuple[Array, Array, Array]:
         """β, its covariance given the four parameters, and its slopes in them."""
-        back = np.linalg.inv(self._basis.coordinates)
+        back: Array = np.asarray(np.linalg.inv(self._basis.coordinates), dtype=float)
         beta = back @ (self._scale * point.coordinates + self._explained @ [-lag, 1.0])
         covariance = point.variance * back @ cholesky_solve(point.factor, back.T)
         drift = self._scale * point.drift

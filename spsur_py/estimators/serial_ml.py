@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spsur_py._types import Array, Mask
+from spsur_py._types import Array, Indices, Mask
 from spsur_py.design.rank import exact_fit_error
 from spsur_py.estimators.newton import Peak, maximise
 from spsur_py.estimators.serial_likelihood import (
@@ -85,7 +85,7 @@ def _interval(weights: Weights | None) -> tuple[float, float]:
     return _LIMIT * max(low, -max(high, 1.0)), _LIMIT * high
 
 
-def _hilltops(heights: Array) -> Array:
+def _hilltops(heights: Array) -> Indices:
     """The grid's cells that no adjacent cell tops, highest first."""
     around = heights
     for axis in np.flatnonzero(np.array(heights.shape) > 1).tolist():

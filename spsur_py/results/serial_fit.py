@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from spsur_py.results.fit import LogLikelihood, Residuals, interval_frame
 from spsur_py.results.notes import sample_lines
 from spsur_py.results.report import Block, Heading, Line, Summary
 
+if TYPE_CHECKING:
+    from spsur_py.results.plots import EstimatesFigure
+
 # In the order of the estimator's parameters.
 MEANINGS = {
     "phi": "random effects",
@@ -29,7 +32,10 @@ MEANINGS = {
     "lambda": "spatial error",
     "rho": "spatial lag",
 }
+SPLM_ARGUMENTS = {"w": "listw", "w2": "listw2"}
 _NAMES = list(MEANINGS)
+# From here up the likelihood is so flat in phi that splm's search tends to stall.
+_PERSISTENT = 0.97
 _FIELDS = (
     "coefficients rest.se arcoef errcomp vcov vcov.arcoef vcov.errcomp residuals fitted.values "
     "sigma2 sigma2_e sigma2_mu phi psi spatial_lag spatial_error type.des call errors logLik N Tm"
@@ -274,6 +280,19 @@ class SpremlFit(Result):
         }
         return pd.DataFrame(columns)
 
+    def update(self, formula: str | None = None, **changes: Any) -> Any:
+        """Fit again with other arguments, or a formula in which a dot is what stood there."""
+        from spsur_py.api.update import refit
+
+        changes = {SPLM_ARGUMENTS.get(name, name): value for name, value in changes.items()}
+        return refit(self._call, self._model.codings, formula, changes)
+
+    def plot(self, ci: float = 0.95, viewplot: bool = True, **options: Any) -> EstimatesFigure:
+        """The estimates with their intervals. `which` and `intercept` are as in `SpsurFit.plot`."""
+        from spsur_py.results.plots import plot_estimates
+
+        return plot_estimates(self.tidy(ci), level=ci, viewplot=viewplot, **options)
+
     def _residuals(self, kind: str) -> Array:
         kinds = ("raw", "filtered", "reduced")
         kind = choose("type", "reduced" if kind == "reduced-form" else kind, kinds)
@@ -324,6 +343,8 @@ class SpremlFit(Result):
                 "phi is estimated at zero, its limit, so it has no standard error and the others "
                 "hold it there."
             )
+        if components.effects and self.psi > _PERSISTENT:
+            notes.append("With psi so near 1, R's splm can stop at another phi, short of the peak.")
         if components.lag or components.error:
             notes.append("R's splm swaps the names: its lambda is the lag and its rho the error.")
         if components.lag:
@@ -331,6 +352,7 @@ class SpremlFit(Result):
                 "As in splm, the coefficients' standard errors take the spatial lag as known; "
                 "vcov(joint=True) allows for its estimation."
             )
+            notes.append("splm gives other residuals and fitted values: it leaves out the lag.")
         return tuple(notes)
 
     def summary(self) -> Summary:
