@@ -143,7 +143,7 @@ class TestAgainstSpreg:
     ("kind", "lag", "error", "het"),
     [
         ("iv", None, None, False),
-        ("slm", (0.4, -0.2), None, False),
+        ("slm", (0.8, 0.3), None, False),
         ("sem", None, (0.5, -0.3), False),
         ("sarar", (0.4, -0.2), (0.3, 0.5), False),
         ("sarar", (0.4, -0.2), (0.3, 0.5), True),
@@ -233,6 +233,16 @@ def test_the_units_of_the_data_do_not_matter(sample, het):
     assert_allclose(fit.rest_se["w_1"], plain.rest_se["w_1"] * 1e6, rtol=1e-5)
     assert_allclose(fit.first_stage, plain.first_stage, rtol=1e-4)
     assert_allclose(fit.overid.stat, plain.overid.stat, rtol=1e-4)
+
+
+def test_predict_update_and_impacts_take_endogenous_columns_as_given(sample):
+    data, weights = sample
+    fit = sp.spsurgs3sls(FORMULA, data, listw=weights, **ENDOGENOUS)
+    raised = data[["x1", "x2"]].assign(w=data["w"] + 1)
+    total = fit.coefficients["w_1"] / (1 - fit.deltas["rho_1"])
+    assert_allclose(fit.predict(raised) - fit.predict(), [[total, 0]] * 200, atol=1e-9)
+    assert_allclose(fit.impacts()[0].total["w_1"], total)
+    assert fit.update(het=True).het
 
 
 def test_a_missing_instrument_drops_its_unit(sample):

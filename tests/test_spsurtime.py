@@ -84,7 +84,7 @@ class TestBothEstimators:
         shuffled = LONG.sample(frac=1, random_state=0)
         assert_same(fit(shuffled, index="unit"), plain)
         assert_same(fit(shuffled, None, index=("unit", "year")), plain)
-        assert list(fit(by_unit, dates).Sigma.index)[0] == "y, 2001-01-01"
+        assert fit(by_unit, dates).Sigma.index[0] == "y, 2001-01-01"
 
     def test_restrictions(self, fit):
         beta = fit(R="equal(x), z_1 + z_3 = -2").coefficients

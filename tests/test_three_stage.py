@@ -162,6 +162,23 @@ def test_recovers_the_truth_and_covers(kind, periods):
     )
 
 
+def test_a_strong_lag_spoils_rs_standard_errors_and_the_summary_says_so():
+    world = Simulation(lag=(0.8, 0.3))
+    fits = [sp.spsur3sls(world.formula, world.draw(s), listw=world.weights) for s in range(100)]
+    covered = [abs(fit.deltas["rho_2"] - 0.3) < 1.96 * fit.deltas_se["rho_2"] for fit in fits]
+    assert np.mean(covered) < 0.8
+    assert "too small" in fits[0].notes[0]
+    assert not sp.spsur3sls("y1 | y2 ~ x1 + x2", world.draw(0), listw=world.weights).notes
+
+
+def test_a_hundred_equations():
+    weights = rook(30)
+    data, formula = simulated(weights, [0.3] * 100, [0] * 100)
+    fit = sp.spsur3sls(formula, data, listw=weights, R="x1_1 + x100_100 = 4")
+    assert_allclose(fit.spatial_lag, 0.3, atol=0.08)
+    assert list(fit.resvar.index[-4:-2]) == ["rho_100", "(Intercept)_100"]
+
+
 def test_fields_follow_r():
     data, formula, weights = small()
     fit = pickle.loads(pickle.dumps(sp.spsur3sls(formula, data, listw=weights)))
@@ -226,6 +243,7 @@ def test_prints_only_when_asked(capsys):
     [
         ("y1 ~ x1", {"type": "sem"}, "fits type='slm' or 'sdm', not 'sem'"),
         ("y1 ~ x1", {"maxlagW": 0}, "maxlagW must be a whole number"),
+        ("y1 ~ x1", {"maxlagW": 200}, "maxlagW must be 20 or less"),
         ("y1 ~ x1", {"listw": None}, "needs spatial weights"),
         ("y1 ~ x1", {"common": "error"}, "needs a spatial error"),
         ("y1 | y2 ~ x1 | 1", {}, r"do not identify equation 2 \(y2\).* 0 usable instruments"),

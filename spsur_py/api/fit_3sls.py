@@ -19,8 +19,8 @@ from spsur_py.results.estimates import Estimates
 from spsur_py.results.fit import SpsurFit
 
 _PAPER_SIGMA = (
-    "As in spsur 1.0.0.4, Σ comes from y − Ẑθ, with Wy replaced by its first-stage fit, which "
-    "distorts the standard errors. The current spelling (formula=, listw=) uses y − Zθ."
+    "As in spsur 1.0.0.4, Σ comes from y − Ẑθ, with Wy replaced by its first-stage fit. "
+    "The current spelling (formula=, listw=) uses y − Zθ."
 )
 _MERGED = (
     "As in R, tied regressors give one instrument between them, which can cost the spatial lags "
@@ -30,7 +30,12 @@ _NOT_MERGED = (
     "R merges the instruments of tied regressors, which here would leave too few. Each equation "
     "keeps its own."
 )
+_OWN_INSTRUMENTS = (
+    "These are R's standard errors. With other regressors in each equation, they are too small if "
+    "a spatial lag is strong and the errors are correlated. Those of spsurgs3sls() hold."
+)
 _FEWEST_EQUATIONS_THAT_STOP_R = 10
+_HIGHEST_POWER = 20
 
 
 def check_lag_type(kind: str) -> str:
@@ -47,6 +52,11 @@ def fit_3sls(call: Call, kind: str, model: Model) -> SpsurFit:
     """Fit `model`, and label the result as `call` spells it."""
     system, paper, structure = model.system, call.spelling.is_paper, structure_for(call, kind)
     highest = whole_number("maxlagW", call.get("maxlagW", 3 if kind == "sdm" and not paper else 2))
+    if highest > _HIGHEST_POWER:
+        raise SpsurError(
+            f"maxlagW must be {_HIGHEST_POWER} or less, not {highest}: high powers of W only "
+            "repeat each other. Two or three is usual."
+        )
     trace = flag("trace", call.get("trace", controls(call).get("trace")))
     with_errors = flag("cov", call.get("cov", True))
     one_beta = model.by_period and len(model.listed) < len(model.slots)
@@ -60,6 +70,10 @@ def fit_3sls(call: Call, kind: str, model: Model) -> SpsurFit:
         warn(problem)
     if ties:
         notes.append(_MERGED if estimate.merged else _NOT_MERGED)
+    if paper:
+        notes.append(_PAPER_SIGMA)
+    elif with_errors and not structure.diagonal and _regressors_differ(system):
+        notes.append(_OWN_INSTRUMENTS)
     estimates = Estimates(
         "3sls",
         structure,
@@ -71,9 +85,14 @@ def fit_3sls(call: Call, kind: str, model: Model) -> SpsurFit:
         breusch_pagan=breusch_pagan(correlation(estimate.sigma), system.rows),
         highest_power=highest,
         defects=_defects(call, model),
-        notes=(*notes, *[_PAPER_SIGMA] * paper),
+        notes=tuple(notes),
     )
     return SpsurFit(call, kind, model, estimates)
+
+
+def _regressors_differ(system: System) -> bool:
+    first = system.equations[0].x
+    return not all(np.array_equal(first, equation.x) for equation in system.equations[1:])
 
 
 def _defects(call: Call, model: Model) -> tuple[str, ...]:
@@ -98,7 +117,7 @@ def unstable_lags(call: Call, system: System, lag: Array) -> list[str]:
     operator = system.weights._operator
     if np.abs(lag).max() * operator.norm < 1:
         return []
-    outside = np.flatnonzero(~operator.is_stable(lag))
+    outside = np.flatnonzero(np.logical_not(operator.is_stable(lag)))
     if not len(outside):
         return []
     named = listing(f"{call.spelling.lag}_{g + 1} = {lag[g]:.4g}" for g in outside)

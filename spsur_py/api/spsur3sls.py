@@ -54,7 +54,7 @@ def spsur3sls(
         Which regressors "sdm" lags, such as "~ x1 | ." (a dot means none).
     maxlagW : int, optional
         The highest power of W applied to the regressors: 2, or 3 for "sdm" in the current
-        spelling.
+        spelling. At most 20.
     R, b : optional
         Restrictions Rβ = b, as a matrix and a vector or as text. As in R, regressors tied by
         plain equalities give one instrument between them. Other restrictions leave the

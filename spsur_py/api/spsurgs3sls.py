@@ -148,9 +148,7 @@ def spsurgs3sls(
     ]
     for problem in notes:
         warn(problem)
-    defects = ["gs3sls"] if any(own.count for own in endogeneity) else []
-    if not defects and kind != "sim":
-        notes.append("These are the steps of Kelejian and Prucha (2004); R's give other digits.")
+    defects = ["gs3sls"] if type != "sim" or any(own.count for own in endogeneity) else []
     if model.recipe.durbin is not False:
         defects.append("missing-durbin")
     estimates = Estimates(

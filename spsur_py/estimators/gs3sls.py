@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spsur_py._types import Array
+from spsur_py._types import Array, Indices
 from spsur_py.design.endogenous import Endogeneity
 from spsur_py.design.system import System
 from spsur_py.estimators.error_moments import ErrorEstimate, ErrorMoments
@@ -117,7 +117,7 @@ class _Terms:
 
     columns: Array
     noise: Array
-    source: Array  # the column of `noise` that goes with each of `columns`
+    source: Indices  # the column of `noise` that goes with each of `columns`
     influence: Array
 
 

@@ -92,7 +92,7 @@ class InstrumentedSystem:
     def two_stage(self) -> tuple[Solution, Array]:
         """Least squares on Ẑ, whose `covariance` is not meaningful, and its residuals y − Zθ."""
         # Equations that nothing ties may be rescaled, so that a large one costs no other digits.
-        sizes = [1.0 if self._is_tied else np.linalg.norm(stage.y) for stage in self.stages]
+        sizes = [1.0 if self._is_tied else float(np.linalg.norm(stage.y)) for stage in self.stages]
         solution = self._solve(np.diag(1 / np.square(sizes)), self._offset, structural=False)
         residuals = self.residuals(solution.theta)
         for g, stage in enumerate(self.stages):
