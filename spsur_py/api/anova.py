@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+from itertools import cycle, islice, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array
 from spsur_py.api.comparison import ROUNDING
 from spsur_py.errors import DataError, SpsurError, flag, warn
+from spsur_py.estimators.likelihood import Structure
 from spsur_py.inference.distributions import chi2_p_value
-from spsur_py.inference.nesting import is_nested
+from spsur_py.inference.nesting import is_common_factor, is_nested, same_weights
 from spsur_py.results.fit import SpsurFit
+from spsur_py.results.serial_fit import SpremlFit
+from spsur_py.results.surpanel import SurPanelFit
+
+_OURS = (SpsurFit, SpremlFit, SurPanelFit)
 
 
 def anova(object: Any, *others: Any, lrtest: bool = True) -> pd.DataFrame:
@@ -22,7 +26,8 @@ def anova(object: Any, *others: Any, lrtest: bool = True) -> pd.DataFrame:
     Parameters
     ----------
     object, *others : fits
-        In any order; of two neighbours, the one with fewer parameters is the null hypothesis.
+        From `spsurml`, `spsurtime`, `spreml` or `spsurpanel`, in any order. Of
+        two neighbours, the one with fewer parameters is the null hypothesis.
     lrtest : bool
         Include the LR tests. Two fits of which neither is a special case of the other get NaN
         and a warning: compare those by AIC or BIC.
@@ -68,50 +73,74 @@ def anova(object: Any, *others: Any, lrtest: bool = True) -> pd.DataFrame:
 
 
 def _kind(fit: Any) -> str:
+    if isinstance(fit, SpremlFit):
+        return fit.errors + " with lag" * (fit.spatial_lag is not None)
+    if isinstance(fit, SurPanelFit):
+        return f"{fit.effects} {fit.errors or ''}".strip()
     return str(getattr(fit, "type", type(fit).__name__))
 
 
-def _responses(fit: Any) -> Array | None:
-    """Sorted, since the likelihood does not depend on the order of units or equations."""
-    if isinstance(fit, SpsurFit):
-        return np.sort(fit._system.y, axis=None)
-    return None
-
-
 def _check_same_data(first: Any, other: Any, number: int) -> None:
-    counts, responses = (first.logLik().nobs, other.logLik().nobs), _responses(first)
+    def refuse(reason: str) -> DataError:
+        return DataError(
+            f"Models 1 and {number} were fitted to different data, so their likelihoods cannot be "
+            f"compared: {reason}."
+        )
+
+    if len({isinstance(fit, SurPanelFit) and fit.effects == "fixed" for fit in (first, other)}) > 1:
+        raise refuse("fixed effects take out each unit's mean. Use hausmantest()")
+    counts = first.logLik().nobs, other.logLik().nobs
     if counts[0] != counts[1]:
-        raise DataError(
-            f"Models 1 and {number} were fitted to different data: {counts[0]:,} and "
-            f"{counts[1]:,} observations. Their likelihoods cannot be compared. If missing values "
-            "are the cause, drop those units before fitting."
-        )
-    others = _responses(other)
-    if responses is None or others is None:
-        return
-    if np.abs(responses - others).max() > 1e-10 * np.abs(responses).max():
-        raise DataError(
-            f"Models 1 and {number} were fitted to different data: their responses differ. Their "
-            "likelihoods cannot be compared."
-        )
+        raise refuse(f"they have {counts[0]:,} and {counts[1]:,} observations")
+    if isinstance(first, _OURS) and isinstance(other, _OURS):
+        # Sorted, since a likelihood does not depend on the order of units or equations.
+        own, others = (np.sort(fit._model.system.y, axis=None) for fit in (first, other))
+        if own.shape != others.shape or np.abs(own - others).max() > 1e-10 * np.abs(own).max():
+            raise refuse("their responses differ")
 
 
-def _is_special_case(small: Any, large: Any) -> bool:
+def _is_special_case(small: Any, large: Any) -> bool | None:
+    """None for fits from different estimators."""
     if isinstance(small, SpsurFit) and isinstance(large, SpsurFit):
-        structures = small._estimates.structure, large._estimates.structure
-        return is_nested(small._system, large._system, *structures)
-    return False
+        few, many = small._estimates.structure, large._estimates.structure
+        systems = small._system, large._system
+        return is_nested(*systems, few, many) or is_common_factor(*systems, few, many)
+    if isinstance(small, SpremlFit) and isinstance(large, SpremlFit):
+        own, other = small._estimates.components, large._estimates.components
+        filters_effects = {fit.errors.startswith("sem2") for fit in (small, large)}
+        if (own.mask > other.mask).any() or (
+            own.effects and own.error and len(filters_effects) > 1
+        ):
+            return False
+        few, many = Structure(own.lag, own.error), Structure(other.lag, other.error)
+    elif isinstance(small, SurPanelFit) and isinstance(large, SurPanelFit):
+        if small.effects not in ("pooled", large.effects) or not _has_process(large, small):
+            return False
+        few, many = (Structure(diagonal=fit._options.diagonal) for fit in (small, large))
+    else:
+        return None
+    return is_nested(small._model.system, large._model.system, few, many)
+
+
+def _has_process(large: SurPanelFit, small: SurPanelFit) -> bool:
+    if small.errors is None or small.errors != large.errors:
+        return small.errors is None
+    # One matrix, or one an equation.
+    each = (islice(cycle(fit._model.sample.weights), small.G) for fit in (small, large))
+    return all(map(same_weights, *each))
 
 
 def _test(first: Any, second: Any, number: int) -> tuple[float, float]:
     small, large = sorted([first, second], key=lambda fit: fit.logLik().df)
     df, pair = large.logLik().df - small.logLik().df, f"models {number} and {number + 1}"
-    if not df or not _is_special_case(small, large):
-        reason = (
-            "neither could be shown to be a special case of the other"
-            if df
-            else "they have equally many parameters"
+    nested = _is_special_case(small, large) if df else False
+    if nested is None:
+        warn(
+            f"The LR test for {pair} holds only if the smaller is a special case of the larger. "
+            "That cannot be checked for these kinds of fit."
         )
+    elif not nested:
+        reason = "neither is a special case of the other" if df else "they are of the same size"
         warn(
             f"There is no LR test for {pair}: {reason}. Compare their AIC or BIC; lrtest=False "
             "leaves the tests out."
@@ -121,7 +150,7 @@ def _test(first: Any, second: Any, number: int) -> tuple[float, float]:
     if gain < -ROUNDING:
         warn(
             f"Of {pair}, the larger has the lower likelihood, so it is not at its maximum and the "
-            "test has no p-value. Fit both with control={'mle': True}."
+            "test has no p-value. For spsurml(), use control={'mle': True}."
         )
         return 2 * gain, np.nan
     return max(2 * gain, 0.0), chi2_p_value(2 * gain, df)

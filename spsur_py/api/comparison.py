@@ -19,6 +19,10 @@ from spsur_py.results.hypothesis import HypothesisTest
 ROUNDING = 1e-6
 
 
+class Doubt(str):
+    """A note on a test that also deserves a warning."""
+
+
 @dataclass(frozen=True)
 class Fitted:
     """A fit made for a test, with the name by which messages call it and what went wrong."""
@@ -33,7 +37,7 @@ class Fitted:
 
     @property
     def notes(self) -> list[str]:
-        return [f"In the {self.name} model: {problem}" for problem in self.problems]
+        return [Doubt(f"In the {self.name} model: {problem}") for problem in self.problems]
 
     @property
     def settings(self) -> MLSettings:
@@ -101,7 +105,7 @@ def ml_fit(function: str, fit: Any, instead: str) -> Fitted:
 
 def likelihood_ratio(method: str, null: str, small: Fitted, large: Fitted) -> HypothesisTest:
     """Twice the gain in log-likelihood. R's estimate is no true maximum, so it may lose."""
-    notes = []
+    notes: list[str] = []
     if large.loglik < small.loglik - ROUNDING and not (
         small.settings.search.exact and large.settings.search.exact
     ):
@@ -110,9 +114,18 @@ def likelihood_ratio(method: str, null: str, small: Fitted, large: Fitted) -> Hy
             f"{small.name} one ({small.loglik:.4f}), so this test compares their exact maxima."
         )
         small, large = small.refitted(exact=True), large.refitted(exact=True)
+    statistic = max(2 * (large.loglik - small.loglik), 0.0)
+    if large.loglik < small.loglik - ROUNDING:
+        statistic = float("nan")
+        notes.append(
+            Doubt(
+                f"NA: the search missed the highest peak of the {large.name} model, which ends "
+                f"below the {small.name} one. Use an LM or Wald test."
+            )
+        )
     return HypothesisTest(
         method,
-        max(2 * (large.loglik - small.loglik), 0.0),
+        statistic,
         large.fit.parameters - small.fit.parameters,
         null,
         details={"llik_unr": large.loglik, "llik_res": small.loglik},
@@ -123,8 +136,8 @@ def likelihood_ratio(method: str, null: str, small: Fitted, large: Fitted) -> Hy
 def warn_of(notes: Iterable[str]) -> None:
     """Raise as warnings those notes that report a doubtful maximum."""
     for note in dict.fromkeys(notes):
-        if note.startswith("In the "):
-            warn(note, ConvergenceWarning)
+        if isinstance(note, Doubt):
+            warn(str(note), ConvergenceWarning)
 
 
 def several_equations(function: str, fit: SpsurFit) -> None:

@@ -12,7 +12,7 @@ from spsur_py.api.fit_ml import controls, settings_for, structure_for
 from spsur_py.api.specify import specify
 from spsur_py.design.model import Model, with_lags
 from spsur_py.errors import DataError
-from spsur_py.inference.nesting import is_nested
+from spsur_py.inference.nesting import is_common_factor
 from spsur_py.results.call import Call
 from spsur_py.results.hypothesis import HypothesisTest
 from spsur_py.results.spelling import TYPES
@@ -114,7 +114,8 @@ class Family:
 
 def _holds(large: Fitted, small: Fitted) -> bool:
     systems = small.fit._system, large.fit._system
-    return is_nested(*systems, small.fit._estimates.structure, large.fit._estimates.structure)
+    structures = small.fit._estimates.structure, large.fit._estimates.structure
+    return is_common_factor(*systems, *structures)
 
 
 def _with_lagged_intercepts(model: Model) -> Model:

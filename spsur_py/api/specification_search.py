@@ -101,6 +101,11 @@ def specification_search(
     call = with_arguments(this_call(), alpha=None)
     exact = with_arguments(call, control={**controls(call), "mle": True})
     search = _Search(Family(exact), float(alpha))
+    if "time" in call.arguments and not search.family.plain.by_period:
+        raise SpsurError(
+            "time= turns the periods of one equation into a system. For several equations over "
+            "time, use index=(unit, time) or Tm=."
+        )
     kind = search.spatial_terms()
     if isinstance(Durbin, str) or Durbin is None or flag("Durbin", Durbin):
         kind = search.lagged_regressors(kind)
@@ -124,7 +129,9 @@ def _chosen_call(call: Call, kind: str, common: str | None, diagonal: bool) -> C
         diagonal=diagonal or None,
         control={"mle": True, **controls(call)},
     )
-    return replace(chosen, function="spsurtime" if "time" in call.arguments else "spsurml")
+    if "time" not in call.arguments:
+        return replace(chosen, function="spsurml")
+    return replace(with_arguments(chosen, Tm=None, G=None, N=None), function="spsurtime")
 
 
 class _Search:

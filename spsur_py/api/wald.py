@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spsur_py.design.restrictions import in_words, read_restrictions, restricting
-from spsur_py.errors import SpsurError, counted
+from spsur_py.errors import SpsurError, counted, listing
 from spsur_py.inference.wald import wald_statistic
 from spsur_py.results.hypothesis import HypothesisTest
+from spsur_py.results.notes import difference
+
+# R's faults in the standard errors, which carry over to its Wald tests.
+_DEFECTS = {"betas": ("sarar-se", "fdhess-se"), "deltas": ("sarar-se", "fdhess-se", "error-se")}
 
 
 def wald_betas(
@@ -40,8 +45,8 @@ def wald_betas(
     >>> data, W = sp.datasets.load_ncovr()
     >>> fit = sp.spsurml("HR80 | DV80 ~ PS80 + UE80", data, listw=W, type="slm")
     >>> test = sp.wald_betas(fit, "equal(PS80)")
-    >>> test.null, test.df, test.p_value < 0.001
-    ('PS80_1 = PS80_2', 1, True)
+    >>> test.null, test.df
+    ('PS80_1 = PS80_2', 1)
     """
     fit = _the_fit("wald_betas", obj, results)
     return _wald(fit, "betas", "Wald test on beta parameters", R, b)
@@ -103,8 +108,17 @@ def _wald(fit: Any, block: str, method: str, given: Any, b: Any) -> HypothesisTe
         raise SpsurError(f"This model has no {what} to test.")
     matrix, value = read_restrictions(given, b, labels, names)
     independent = restricting(matrix, value)
-    statistic, df = wald_statistic(estimates, covariance, independent.matrix, independent.value)
-    notes = []
+    used = independent.matrix.any(axis=0)
+    unknown = np.flatnonzero(used & ~np.isfinite(np.diag(covariance))).tolist()
+    if unknown:
+        raise SpsurError(
+            f"There is no standard error for {listing(labels[at] for at in unknown)}, and so no "
+            "Wald test. The fit's summary says why."
+        )
+    statistic, df = wald_statistic(
+        estimates[used], covariance[used][:, used], independent.matrix[:, used], independent.value
+    )
+    notes = [note for note in map(difference, _DEFECTS[block]) if note in getattr(fit, "notes", ())]
     if df < len(value):
         notes.append(
             f"Not counted: {counted(len(value) - df, 'restriction')} that the others, or the "

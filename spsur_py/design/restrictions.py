@@ -16,6 +16,9 @@ from spsur_py.design.syntax import Node, parse_formula
 from spsur_py.errors import FormulaError, RestrictionError, counted, listing, suggestion
 
 _NEGLIGIBLE = 1e-11
+_HIDDEN = re.compile(r"`#(\d{1,9})`")
+# What looks like a coefficient with brackets or a colon in its name, such as poly(x, 3)1_1.
+_LABEL_SHAPE = r"(?<![\w.])(?:[\w.]*\((?:[^()]|\([^()]*\))*\)|[\w.]+:)[\w.:]*_\d+"
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ def in_words(restrictions: Restrictions, labels: Sequence[str]) -> str:
         return f"{'-' if multiple < 0 else '+'} {size}{label}"
 
     def equation(row: Array, value: float) -> str:
-        used = np.flatnonzero(row)
+        used = np.flatnonzero(row).tolist()
         if len(used) == 2 and not value and not row.sum():
             return f"{labels[used[0]]} = {labels[used[1]]}"
         left = " ".join(term(row[at], labels[at]) for at in used)
@@ -163,30 +166,25 @@ def _position(label: str, labels: Sequence[str]) -> int:
 
 def _from_text(text: str, labels: Sequence[str], names: Sequence[str]) -> list[Array]:
     """Rows r with r @ (β, 1) = 0."""
-    # Labels hold brackets, commas and operators, so set them aside before reading the rest.
-    known = sorted({*labels, *(f"equal({name})" for name in names)}, key=len, reverse=True)
-    spaced = (r"\s*".join(re.escape(c) for c in label if c != " ") for label in known)
-    pattern = re.compile(r"(?<![\w.])(?:" + "|".join(f"({s})" for s in spaced) + r")(?![\w.])")
-    hidden = pattern.sub(lambda found: f" .known{(found.lastindex or 1) - 1} ", text)
-
-    def shown(piece: str) -> str:
-        return re.sub(r" ?\.known(\d+) ?", lambda found: known[int(found[1])], piece).strip()
-
     rows: list[Array] = []
-    for piece in filter(str.strip, re.split(r"[,;\n]", hidden)):
-        whole = shown(piece)
-        if whole.startswith("equal(") and whole not in labels:
-            rows += _equal_everywhere(whole[6:].removesuffix(")").strip(), names)
+    for piece in _split(_hide(text, labels)):
+        inside = re.fullmatch(r"equal\s*\((.*)\)", piece, re.DOTALL)
+        if inside:
+            for name in _split(_hide(_show(inside[1], labels), names)) or [""]:
+                rows += _equal_everywhere(_show(name, names), names)
             continue
-        sides = re.split(r"==?", piece)
+        sides = re.split(r"==?", piece.replace("−", "-"))
         try:
             if len(sides) < 2 or any(sign in piece for sign in "<>!"):
                 raise FormulaError("not an equation")
-            values = [_linear(_expression(side), known, labels) for side in sides]
+            values = [_linear(_expression(side), labels) for side in sides]
         except FormulaError:
+            unknown = re.search(_LABEL_SHAPE, _HIDDEN.sub("1", piece))
+            if unknown:
+                _position(unknown[0], labels)
             raise RestrictionError(
-                f"Cannot read the restriction {whole!r}. Write a linear equation, such as "
-                f"'{labels[0]} + 2*{labels[-1]} = 1', or 'equal({names[-1]})'."
+                f"Cannot read the restriction {_show(piece, labels)!r}. Write a linear equation, "
+                f"such as '{labels[0]} + 2*{labels[-1]} = 1', or 'equal({names[-1]})'."
             ) from None
         rows += [values[0] - other for other in values[1:]]
     if not rows:
@@ -194,16 +192,53 @@ def _from_text(text: str, labels: Sequence[str], names: Sequence[str]) -> list[A
     return rows
 
 
+def _hide(text: str, known: Sequence[str]) -> str:
+    """Names hold brackets, commas and operators, so each gives way to its position in `known`."""
+    longest_first = sorted(dict.fromkeys(known), key=len, reverse=True)
+    # Spaces count only between words: poly(x,2)1 is poly(x, 2)1, but "x_1 2" is not x_12.
+    spaced = (
+        " *".join(map(re.escape, re.findall(r"[\w.]+(?: +[\w.]+)*|\S", name)))
+        for name in longest_first
+    )
+    pattern = r"(?<![\w.])(`?)(?:" + "|".join(f"({s})" for s in spaced) + r")\1(?![\w.])"
+
+    def marker(found: re.Match[str]) -> str:
+        name = found[0] if found[0] in known else longest_first[(found.lastindex or 2) - 2]
+        return f"`#{known.index(name)}`"
+
+    return re.sub(pattern, marker, text)
+
+
+def _show(text: str, known: Sequence[str]) -> str:
+    return _HIDDEN.sub(lambda at: known[int(at[1])] if int(at[1]) < len(known) else at[0], text)
+
+
+def _split(text: str) -> list[str]:
+    """At the commas, semicolons and line ends outside brackets."""
+    pieces, depth = [""], 0
+    for character in text:
+        depth += (character == "(") - (character == ")")
+        if character in ",;\n" and depth <= 0:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return [piece.strip() for piece in pieces if piece.strip()]
+
+
 def _expression(side: str) -> Node:
-    return parse_formula(f"~ ({side})").right[0]
+    parts = parse_formula(f"~ {side}").right
+    if len(parts) != 1:
+        raise FormulaError("not one expression")
+    return parts[0]
 
 
 def _equal_everywhere(name: str, names: Sequence[str]) -> list[Array]:
+    name = f"({name})" if name == "Intercept" and name not in names else name
     found = [position for position, known in enumerate(names) if known == name]
     if len(found) < 2:
         reason = "is in only one" if found else "is in none"
         raise RestrictionError(
-            f"equal({name}) needs a regressor that is in two equations or more, and {name} "
+            f"equal({name}) needs a name that is in two equations or more, and {name!r} "
             f"{reason}.{'' if found else suggestion(name, names)}"
         )
     rows = np.zeros((len(found) - 1, len(names) + 1))
@@ -212,19 +247,18 @@ def _equal_everywhere(name: str, names: Sequence[str]) -> list[Array]:
     return list(rows)
 
 
-def _linear(node: Node, known: Sequence[str], labels: Sequence[str]) -> Array:
+def _linear(node: Node, labels: Sequence[str]) -> Array:
     """The multiples of each coefficient, then the constant."""
     row = np.zeros(len(labels) + 1)
     if node.kind == "number":
         row[-1] = float(node.value.rstrip("L"))
     elif node.kind == "name":
-        hidden = re.fullmatch(r"\.known(\d+)", node.value)
-        label = known[int(hidden[1])] if hidden and int(hidden[1]) < len(known) else node.value
+        label = _show(f"`{node.value}`", labels) if node.value[0] == "#" else node.value
         row[_position(label, labels)] = 1
     elif node.kind in ("group", "unary"):
-        return _linear(node.children[0], known, labels) * (-1 if node.value == "-" else 1)
+        return _linear(node.children[0], labels) * (-1 if node.value == "-" else 1)
     elif node.is_chain("+", "-", "*", "/"):
-        row, *others = (_linear(child, known, labels) for child in node.children)
+        row, *others = (_linear(child, labels) for child in node.children)
         for sign, other in zip(node.labels, others, strict=True):
             if sign in "+-":
                 row = row + (other if sign == "+" else -other)

@@ -19,19 +19,42 @@ _SAME = 1e-4
 
 def is_nested(small: System, large: System, few: Structure, many: Structure) -> bool:
     """Whether `large` with the structure `many` can give whatever `small` with `few` can."""
-    if small.y.shape != large.y.shape or not np.allclose(small.y, large.y, rtol=1e-10, atol=0):
+    return (
+        _has_responses(large, small, many, few)
+        and (not few.lag or same_weights(small.weights, large.weights))
+        and (not few.error or same_weights(small.error_weights, large.error_weights))
+        and _has_terms(many, few, small.size)
+        and _has_means(large, small)
+    )
+
+
+def is_common_factor(small: System, large: System, few: Structure, many: Structure) -> bool:
+    """Whether `small` is an error model that `large` holds as (I − aW)y = Xβ − aWXβ + ε."""
+    as_lag = Structure(lag=True, common_lag=few.common_error)
+    if not (
+        few.error
+        and not few.lag
+        and _has_responses(large, small, many, few)
+        and _has_terms(many, as_lag, small.size)
+        and same_weights(small.error_weights, large.weights)
+    ):
         return False
+    lagged = replace(small, equations=tuple(replace(e, x=large.lag(e.x)) for e in small.equations))
+    # Where each equation has its own a, nothing ties the multiples of WX across equations.
+    if not few.common_error:
+        lagged = replace(lagged, restrictions=None)
+    return _has_means(large, small) and _has_means(large, lagged, as_changes=True)
+
+
+def _has_responses(large: System, small: System, many: Structure, few: Structure) -> bool:
+    """The same y in the same order, with a Σ that is at least as free."""
     if many.diagonal and not few.diagonal and small.size > 1:
         return False
-    same_weights = (not few.lag or _same_weights(small.weights, large.weights)) and (
-        not few.error or _same_weights(small.error_weights, large.error_weights)
-    )
-    if same_weights and _has_terms(many, few, small.size) and _has_means(large, small):
-        return True
-    return few.error and not few.lag and _is_common_factor(small, large, few, many)
+    return small.y.shape == large.y.shape and np.allclose(small.y, large.y, rtol=1e-10, atol=0)
 
 
-def _same_weights(first: Weights | None, second: Weights | None) -> bool:
+def same_weights(first: Weights | None, second: Weights | None) -> bool:
+    """Whether both are given, and equal."""
     if first is None or second is None or first.n != second.n:
         return False
     return bool(abs(first._matrix - second._matrix).max() <= _SAME * abs(first._matrix).max())
@@ -42,22 +65,8 @@ def _has_terms(many: Structure, few: Structure, size: int) -> bool:
     return bool(np.linalg.matrix_rank(np.hstack([own, few.selector(size)])) == own.shape[1])
 
 
-def _is_common_factor(small: System, large: System, few: Structure, many: Structure) -> bool:
-    """(I − aW)y = Xβ − aWXβ + ε is a model with a lag, on X and WX."""
-    as_lag = Structure(lag=True, common_lag=few.common_error)
-    if not (
-        _has_terms(many, as_lag, small.size) and _same_weights(small.error_weights, large.weights)
-    ):
-        return False
-    lagged = replace(small, equations=tuple(replace(e, x=large.lag(e.x)) for e in small.equations))
-    # Where each equation has its own a, nothing ties the coefficients of WX across equations.
-    if not few.common_error:
-        lagged = replace(lagged, restrictions=None)
-    return _has_means(large, small) and _has_means(large, lagged)
-
-
-def _has_means(large: System, small: System) -> bool:
-    """Whether every Xβ that `small` allows is one that `large` allows."""
+def _has_means(large: System, small: System, as_changes: bool = False) -> bool:
+    """Whether `large` allows every Xβ that `small` does, or allows adding it to its own."""
     blocks = []
     for own, other in zip(large.equations, small.equations, strict=True):
         block = _multiples(own.x, other.x)
@@ -73,7 +82,7 @@ def _has_means(large: System, small: System) -> bool:
         allowed = np.column_stack([own_rules.basis, own_rules.offset])
     rules = large.restrictions
     gap = rules.matrix @ to_large @ allowed
-    gap[:, -1] -= rules.value
+    gap[:, -1] -= 0 if as_changes else rules.value
     sizes = np.abs(rules.matrix) @ np.abs(to_large) @ np.abs(allowed)
     return bool((np.abs(gap) <= 1e-7 * sizes).all())
 
