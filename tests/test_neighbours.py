@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import spsur_py as sp
-from spsur_py.api.neighbours import nbdists
 from spsur_py.weights import powers
 from spsur_py.weights.points import Points
 from tests.support import ROOT, nearest
@@ -46,7 +45,7 @@ def test_nearest_and_distances_are_spdeps(surface):
     found = sp.knearneigh(points, 4, longlat).nn
     # On the sphere, spdep lists the neighbours by row and not by distance.
     assert_array_equal(np.sort(found) if surface == "sphere" else found, R["knn"][surface])
-    lengths = np.concatenate(list(nbdists(three_nearest(), points, longlat)))
+    lengths = np.concatenate(list(sp.nbdists(three_nearest(), points, longlat)))
     assert_allclose(lengths, R["dists"][surface], rtol=1e-10)
     limits = (0, 22) if surface == "plane" else (800, 2500)
     assert lists(sp.dnearneigh(points, *limits, longlat=longlat)) == R["band"][surface]
@@ -127,7 +126,7 @@ def test_polygons_keep_ids_and_snap_by_their_coordinate_system():
 @pytest.mark.parametrize("style", R["styles"])
 def test_styles(style):
     expected, options = R["styles"][style], {"style": style, "zero_policy": True}
-    inverse = 1 / nbdists(band(), POINTS)
+    inverse = 1 / sp.nbdists(band(), POINTS)
     assert_allclose(sp.lag_listw(sp.nb2listw(band(), **options), X), expected["plain"], atol=1e-10)
     for glist in (inverse, [own.tolist() for own in inverse]):
         assert_allclose(sp.nb2mat(band(), glist, **options) @ X, expected["general"], atol=1e-10)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array
+from spsur_py._types import Array, Indices
 from spsur_py.api.arguments import r_function
 from spsur_py.api.listw import by_unit, refuse_missing
 from spsur_py.errors import DataError, WeightsError, choose, counted, flag
@@ -181,7 +181,7 @@ def moran_plot(
     return ax.figure
 
 
-def _one_variable(x: Any, listw: Any, zero_policy: bool | None) -> tuple[Array, Weights, Array]:
+def _one_variable(x: Any, listw: Any, zero_policy: bool | None) -> tuple[Array, Weights, Indices]:
     values, rows, weights = by_unit(x, listw, zero_policy)
     if values.size != len(values):
         raise DataError(f"x has {values.shape[1]} columns. Give one at a time.")
@@ -193,7 +193,7 @@ def _check_varies(values: Array) -> None:
         raise DataError("x is the same for every unit, so Moran's I is not defined.")
 
 
-def _influential(centred: Array, residuals: Array) -> Array:
+def _influential(centred: Array, residuals: Array) -> Indices:
     """The largest Cook's distances, among those past the usual mark of 4 / n."""
     units = len(centred)
     leverage = 1 / units + centred**2 / (centred @ centred)

@@ -15,7 +15,6 @@ import pandas as pd
 from spsur_py.errors import DataError
 from spsur_py.files.r_frames import matrix_of, r_frame, rings
 from spsur_py.files.r_objects import RValue, r_objects
-from spsur_py.files.source import reading
 from spsur_py.weights.contiguity import touching
 from spsur_py.weights.matrix import Weights
 
@@ -80,8 +79,8 @@ def load_spain_covid() -> tuple[pd.DataFrame, Weights]:
 
 
 def _plain(value: RValue) -> pd.DataFrame:
-    """With text for factors and no row names, as read_csv would give."""
-    frame = r_frame(value).reset_index(drop=True)
+    """With text for factors and no shapes or row names, as read_csv would give."""
+    frame = r_frame(value, geometry=False).reset_index(drop=True)
     return frame.astype(dict.fromkeys(frame.select_dtypes("category"), str))
 
 
@@ -130,5 +129,10 @@ def _export_from_r(name: str, target: Path) -> bool:
 
 
 def _read(path: Path) -> dict[str, RValue]:
-    with reading(path, DataError):
-        return r_objects(path)
+    try:
+        objects = r_objects(path)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from error
+    if path.stem not in objects:
+        raise DataError(f"{path} holds no object called {path.stem}, so it is not R spsur's file.")
+    return objects

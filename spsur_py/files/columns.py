@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array, Indices, Mask
+from spsur_py._types import Indices, Mask
 from spsur_py.errors import DataError, counted, listing, suggestion, warn
 from spsur_py.files.dates import as_dates
+from spsur_py.files.delimited import Cells
 from spsur_py.files.numbers import Numerals, decimal_mark, numerals
 
 _MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"}
@@ -45,7 +46,7 @@ class _Numeric:
 
 
 def typed_columns(
-    columns: dict[str, Array], lines: Indices, separator: str, options: CellOptions
+    columns: dict[str, Cells], lines: Indices, separator: str, options: CellOptions
 ) -> dict[str, Any]:
     """Convert every column. One column's decimal mark may settle another's."""
     for name in options.text:
@@ -66,7 +67,7 @@ def typed_columns(
     return typed
 
 
-def _classify(name: str, cells: Array, lines: Indices, options: CellOptions) -> Any:
+def _classify(name: str, cells: Cells, lines: Indices, options: CellOptions) -> Any:
     def among(words: Collection[str]) -> Mask:
         return np.asarray(pd.Series(cells, dtype=object).isin([*words, *options.missing]))
 
@@ -76,12 +77,18 @@ def _classify(name: str, cells: Array, lines: Indices, options: CellOptions) -> 
     present, found = filled, numerals(cells[filled].tolist())
     if not found.valid.all():
         others = set(cells[filled][~found.valid])
-        present = filled & ~among([word for word in others if word.lower() in _MISSING_NUMBER])
+        present = filled & ~among([word for word in others if means_missing(word)])
         if not present.any() or (present != filled).any():
             found = numerals(cells[present].tolist())
     if not found.valid.all():
         found = _without_unit(name, found)
     if _are_codes(found):
+        if found.valid.all() and len(set(map(len, found.cells))) > 1:
+            padded = next(cell for cell in found.cells if _PADDED.match(cell))
+            warn(
+                f"Column {name} is kept as text, because {padded} looks like a code. If so, pass "
+                f"text=[{name!r}]. If it is a quantity, convert it with pandas.to_numeric."
+            )
         return _text(cells, present)
     if found.valid.all():
         return _Numeric(found, present)
@@ -98,7 +105,12 @@ def _classify(name: str, cells: Array, lines: Indices, options: CellOptions) -> 
     return _text(cells, filled)
 
 
-def _text(cells: Array, present: Mask) -> Array:
+def means_missing(cell: str) -> bool:
+    """Whether the cell would be a missing value among numbers."""
+    return cell.lower() in _MISSING_NUMBER
+
+
+def _text(cells: Cells, present: Mask) -> Cells:
     return np.where(present, cells, np.nan)
 
 
@@ -139,7 +151,7 @@ def _refuse_stray_words(name: str, found: Numerals, lines: Indices) -> None:
     )
 
 
-def _numbers(column: _Numeric, mark: str, cells: Array, missing: Collection[str]) -> Array:
+def _numbers(column: _Numeric, mark: str, cells: Cells, missing: Collection[str]) -> Cells:
     found = column.found
     values = np.full(len(cells), np.nan)
     values[column.present] = found.values(mark)

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from spsur_py._types import Array
 from spsur_py.errors import warn
+from spsur_py.files.delimited import Cells
 
 _LOOKS_LIKE = re.compile(
     r"(\w{1,9})[-/. ]+(\w{1,9}),?[-/. ]+([0-9]{1,4})([T ][0-9]{1,2}:[0-9]{2}.{0,20})?", re.ASCII
@@ -16,7 +16,7 @@ _LOOKS_LIKE = re.compile(
 _TIMES = ("", " %H:%M:%S", " %H:%M", " %I:%M:%S %p", " %I:%M %p")
 
 
-def as_dates(name: str, cells: Array, dayfirst: bool | None) -> Any:
+def as_dates(name: str, cells: Cells, dayfirst: bool | None) -> Any:
     """The column as dates, or None if any cell is not one."""
     codes, distinct = pd.factorize(cells)
     parts = [_LOOKS_LIKE.fullmatch(cell) for cell in distinct[:1]]

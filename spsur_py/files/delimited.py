@@ -9,11 +9,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spsur_py._types import Array, Indices
+from spsur_py._types import Indices
 from spsur_py.errors import DataError
 from spsur_py.resources import check_dense_fits
 
@@ -22,6 +23,7 @@ _SNIFFED_ROWS = 200
 _LONGEST_CELL = 2**30
 _WORD = re.compile(r'"((?:[^"\\]|\\.)*)"|(\S+)')
 
+Cells: TypeAlias = NDArray[Any]  # of text, ids or whatever else a file holds
 Row = tuple[int, list[str]]
 
 
@@ -29,7 +31,7 @@ Row = tuple[int, list[str]]
 class Grid:
     """The rows that are not empty, padded with empty cells to one width."""
 
-    cells: Array  # of str, stripped
+    cells: Cells  # of str, stripped
     lines: Indices  # where each row starts in the file, from 1
     widths: Indices  # how many cells each row had
     separator: str
@@ -106,28 +108,22 @@ def _rows(text: str, separator: str, skip: int = 0, strict: bool = True) -> Iter
 
 def _sniff(text: str) -> str:
     """The separator that gives the most rows one width."""
+    if "," in text and _numbers_only(text):
+        return ";"
 
     def fit(separator: str) -> float:
         rows = islice(_rows(text, separator, strict=False), _SNIFFED_ROWS)
-        widths = [len(row) for _, row in rows if any(row) and not row[0].startswith("#")]
-        width, count = max(Counter(widths).items(), key=lambda pair: pair[::-1], default=(1, 0))
-        if width == 1:
-            return 0
-        # Decimal commas and spaces within cells split the data's rows, but not the header.
-        if separator in ", " and widths[0] == 1 and _numbers_only(text, separator):
-            return 0
-        return count / len(widths) / (2 if separator == " " else 1)
+        kept = [row for _, row in rows if any(row) and not row[0].startswith("#")]
+        counts = Counter(map(len, kept))
+        width, count = max(counts.items(), key=lambda pair: pair[::-1], default=(1, 0))
+        return count / len(kept) if width > 1 else 0
 
-    scores = [fit(separator) for separator in _SEPARATORS]
-    if not max(scores):
-        return ";" if _numbers_only(text, ",") and "," in text else ","
-    return next(
-        s for s, score in zip(_SEPARATORS, scores, strict=True) if score >= 0.7 * max(scores)
-    )
+    best = max(_SEPARATORS, key=fit)
+    return best if fit(best) else ","
 
 
-def _numbers_only(text: str, mark: str) -> bool:
-    """Whether one name heads one column of numbers that hold `mark`."""
+def _numbers_only(text: str) -> bool:
+    """Whether one name heads one column of numbers with decimal commas."""
     name, *lines = text.strip().split("\n")[:_SNIFFED_ROWS]
-    number = re.compile(rf"[-+]?[0-9.]+({mark}[0-9]+)?|NA|")
-    return mark not in name and all(number.fullmatch(line.strip()) for line in lines)
+    number = re.compile(r"[-+]?[0-9.]+(,[0-9]+)?|NA|")
+    return name.strip('"').isidentifier() and all(number.fullmatch(s.strip()) for s in lines)

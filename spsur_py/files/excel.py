@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from datetime import datetime
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from spsur_py.files.source import one_of, parsing, zip_members
 
 
 def sheet_grid(path: Path, name: str | None, skip: int) -> Grid:
-    """The named sheet, or the only visible one that is not empty."""
+    """The named sheet, or the only visible one that holds a table."""
     openpyxl = require("openpyxl", "files", "Reading an Excel file")
     zip_members(path)
 
@@ -34,7 +35,8 @@ def sheet_grid(path: Path, name: str | None, skip: int) -> Grid:
             if (sheet.sheet_state == "visible" or name is not None)
             and any(cell is not None for row in sheet.values for cell in row)
         ]
-        title = one_of(used, name, "sheet")
+        tables = [title for title in used if name is not None or _has_table(found[title])]
+        title = one_of(tables or used, name, "sheet")
         rows: list[Row] = []
         unset = set()
         for line, cells in enumerate(found[title].iter_rows(min_row=skip + 1), skip + 1):
@@ -51,6 +53,12 @@ def sheet_grid(path: Path, name: str | None, skip: int) -> Grid:
             _refuse_unset_formulas(sheets(False)[title], unset)
     grid = grid_of(rows, ",")
     return Grid(grid.cells, grid.lines, grid.widths * 0 + grid.cells.shape[1], grid.separator)
+
+
+def _has_table(sheet: Any) -> bool:
+    """A sheet of notes has no two rows with several cells."""
+    wide = (row for row in sheet.values if sum(cell is not None for cell in row) > 1)
+    return len(list(islice(wide, 2))) == 2
 
 
 def _refuse_unset_formulas(sheet: Any, unset: set[str]) -> None:

@@ -106,7 +106,7 @@ def numbers(cells: Sequence[str], lines: Indices, decimal: str | None, separator
     """Cells that must all be numbers."""
     found = numerals(cells)
     if not found.valid.all():
-        at = found.valid.argmin()
+        at = int(found.valid.argmin())
         cell = repr(cells[at][:40]) if cells[at] else "an empty cell"
         raise DataError(f"Line {lines[at]} has {cell} where a number belongs.")
     return found.values(decimal_mark(found, lines, decimal, set(), separator))

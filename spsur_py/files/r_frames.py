@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array
 from spsur_py.errors import DataError, listing, require, warn
+from spsur_py.files.delimited import Cells
 from spsur_py.files.r_objects import RValue
 from spsur_py.files.table import as_ids, distinct_names, row_names
 
@@ -21,7 +21,7 @@ def is_frame(value: RValue) -> bool:
     )
 
 
-def r_frame(value: RValue) -> pd.DataFrame:
+def r_frame(value: RValue, geometry: bool = True) -> pd.DataFrame:
     """A data frame, or a matrix with named columns."""
     if value.kind == "S4":
         warn("Only the table of this sp object was read. For its shapes, save sf::st_as_sf(x).")
@@ -48,7 +48,7 @@ def r_frame(value: RValue) -> pd.DataFrame:
     if unread:
         warn(f"These columns hold lists or other objects, and were left out: {listing(unread)}.")
     frame = pd.DataFrame(dict(zip(distinct_names(names), arrays, strict=True)))
-    if shapes:
+    if shapes and geometry:
         frame = _with_shapes(frame, shapes, (value.strings("sf_column") or list(shapes))[0])
     labels = value.attributes["row.names"].array()
     automatic = labels.dtype.kind == "f" or not len(labels)  # R stores 1:n as c(NA, -n)
@@ -56,12 +56,12 @@ def r_frame(value: RValue) -> pd.DataFrame:
     return frame if index is None else frame.set_axis(index)
 
 
-def matrix_of(value: RValue) -> Array:
+def matrix_of(value: RValue) -> Cells:
     """R fills a matrix column by column."""
     return value.array().reshape(value.shape, order="F")
 
 
-def dimension_names(value: RValue, slot: str = "dimnames") -> list[Array | None]:
+def dimension_names(value: RValue, slot: str = "dimnames") -> list[Cells | None]:
     """A matrix's row names and column names."""
     if slot not in value.attributes:
         return [None, None]
@@ -69,7 +69,7 @@ def dimension_names(value: RValue, slot: str = "dimnames") -> list[Array | None]
     return [as_ids(names) if len(names) else None for names in both]
 
 
-def rings(shape: RValue) -> list[Array]:
+def rings(shape: RValue) -> list[Cells]:
     """The coordinates of every ring or line in one sf geometry."""
     if shape.kind == "VEC":
         return [ring for part in shape.items() for ring in rings(part)]

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from spsur_py._types import Array
+from spsur_py.files.delimited import Cells
 from spsur_py.files.source import check_claim, content, one_of, parsing
 
 _WORKSPACE_MARKS = (b"RDX", b"RDA", b"RDB")
@@ -66,7 +66,7 @@ class RValue:
     def named(self) -> dict[str, RValue]:
         return dict(zip(self.strings("names"), self.items(), strict=True))
 
-    def array(self) -> Array:
+    def array(self) -> Cells:
         """A vector's values, flat. NA is NaN among numbers, and None among strings."""
         if self.kind in ("NILVALUE", "NIL", "SYM"):
             return np.array([])
@@ -79,7 +79,7 @@ class RValue:
             return np.where(np.isnan(values), np.nan, values)
         return np.asarray(values, dtype=np.int64 if self.kind == "INT" else None)
 
-    def bits(self) -> Array:
+    def bits(self) -> Cells:
         """The 64-bit integers that R's bit64 package stores in place of doubles."""
         return np.asarray(self._node.value).view(np.int64)
 

@@ -9,6 +9,7 @@ import io
 import lzma
 import os
 import re
+import unicodedata
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -141,6 +142,7 @@ def decoded(raw: bytes, encoding: str | None = None) -> str:
             f"{text[max(0, at - 10) : at + 10]!r}. Pass encoding='cp1252' if that is right, or "
             "else the file's own encoding."
         )
+    text = unicodedata.normalize("NFC", text)  # so that ids with accents match across systems
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array
 from spsur_py.errors import DataError, counted, listing, warn
-from spsur_py.files.columns import CellOptions, typed_columns
-from spsur_py.files.delimited import Grid
+from spsur_py.files.columns import CellOptions, means_missing, typed_columns
+from spsur_py.files.delimited import Cells, Grid
 from spsur_py.files.numbers import is_number
 
 _TOP = 100
+_UNIT = re.compile(r"\(.*\)|\[.*\]|[-–—%]")
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt)\s*:?", re.IGNORECASE)
 
 
@@ -22,7 +22,7 @@ def frame_of(
     grid: Grid, header: bool | None, rows: int | None, found_start: bool, options: CellOptions
 ) -> pd.DataFrame:
     """The table as a DataFrame. With `found_start`, the user has skipped any titles."""
-    if not found_start:
+    if not found_start and header is not False:
         grid = without_titles(grid)
     if header is None:
         _check_is_header(grid)
@@ -31,6 +31,8 @@ def frame_of(
         body = grid
     else:
         names, body = list(grid.cells[0, : grid.widths[0]]), grid.rows(slice(1, None))
+        names[0] = names[0].removeprefix("# ")  # as NumPy writes a header
+        body = _without_units(body)
         repeats = np.flatnonzero(body.cells[:, 0] == grid.cells[0, 0])
         repeats = repeats[(body.cells[repeats] == grid.cells[0]).all(axis=1)]
         if len(repeats) and len(names) > 1:  # files were joined end to end
@@ -48,7 +50,8 @@ def frame_of(
     index = None
     if len(used) > 1 and not names[used[0]]:
         labels = body.cells[:, used[0]]
-        if (labels != "").all() and len(set(labels)) == len(labels):
+        measured = any("." in label and is_number(label) for label in labels[:_TOP])
+        if not measured and (labels != "").all() and len(set(labels)) == len(labels):
             index, used = row_names(as_ids(labels)), used[1:]
     headings = distinct_names([" ".join(names[j].split()) or f"V{j + 1}" for j in used])
     columns = {name: body.cells[:, j] for name, j in zip(headings, used, strict=True)}
@@ -56,7 +59,7 @@ def frame_of(
     return frame if index is None else frame.set_axis(index)
 
 
-def as_ids(labels: Any) -> Array:
+def as_ids(labels: Any) -> Cells:
     """Whole numbers if that loses nothing, so that 01001 stays text."""
     whole = re.compile(r"0|-?[1-9][0-9]{0,17}")
     if all(isinstance(label, str) and whole.fullmatch(label) for label in labels):
@@ -64,7 +67,7 @@ def as_ids(labels: Any) -> Array:
     return np.array(labels, dtype=object)
 
 
-def row_names(labels: Array) -> pd.Index | None:
+def row_names(labels: Cells) -> pd.Index | None:
     """None for names that only count the rows, from 1 as R's do or from 0 as pandas' do."""
     counts = labels.dtype.kind == "i" and labels[0] in (0, 1) and (np.diff(labels) == 1).all()
     return None if counts else pd.Index(labels.tolist())
@@ -122,7 +125,17 @@ def without_notes(body: Grid) -> Grid:
 
 
 def _all_words(row: Any) -> bool:
-    return not any(is_number(cell) or cell == "NA" for cell in row)
+    return not any(is_number(cell) or (cell and means_missing(cell)) for cell in row)
+
+
+def _without_units(body: Grid) -> Grid:
+    """Drop a second header row such as (km), [%] or -, and say so."""
+    first = [cell for cell in body.cells[0] if cell] if len(body) > 1 else []
+    marked = [bool(_UNIT.fullmatch(cell)) and not is_number(cell[1:-1]) for cell in first]
+    if not (first and all(marked) and any(map(is_number, body.cells[1]))):
+        return body
+    warn(f"Line {body.lines[0]} ({listing(first, 3)}) was left out as a row of units.")
+    return body.rows(slice(1, None))
 
 
 def _check_is_header(grid: Grid) -> None:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import re
 import weakref
 from contextlib import suppress
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -74,6 +76,13 @@ def _convert(source: Any) -> Weights:
         )
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
+    if isinstance(source, np.ma.MaskedArray) and source.mask.any():
+        raise WeightsError("Some weights are masked. If they stand for zero, pass `.filled(0)`.")
+    if isinstance(source, list | tuple) and len({length_hint(row) for row in source}) > 1:
+        raise WeightsError(
+            "The rows of the weights differ in length. If they list neighbours, pass "
+            "nb2listw(neighbours)."
+        )
     if sparse.issparse(source) or isinstance(source, np.ndarray | list | tuple):
         return Weights(source)
     if type(source).__module__.startswith("libpysal") or hasattr(source, "id_order"):
@@ -101,20 +110,34 @@ def _from_frame(frame: pd.DataFrame) -> Weights:
     rows, columns = _unless_positions(frame.index), _unless_positions(frame.columns)
     if [str(name) for name in frame.columns] == [f"V{j + 1}" for j in range(len(frame))]:
         return Weights(_values(frame), rows)  # R's names for unnamed columns
+    if all(_as_r_name(row) == name for row, name in zip(frame.index, frame.columns, strict=True)):
+        return Weights(_values(frame), rows)
     positions = match_ids(frame.index, frame.columns)
     if (positions < 0).any() and (rows is None or columns is None):
         return Weights(_values(frame), columns if rows is None else rows)
     if (positions < 0).any():
         raise WeightsError(
             "The weights' rows and columns must have the same labels. No column is called "
-            f"{listing(frame.index[positions < 0])}. To go by position, pass `.to_numpy()`."
+            f"{listing(frame.index[positions < 0])}. To go by position, leave the labels out, as "
+            "`.to_numpy()` does."
         )
     return Weights(_values(frame)[:, positions], rows)
 
 
+def _as_r_name(label: Any) -> str:
+    """What R's data.frame makes of a column's name: X01001, San.José."""
+    return re.sub(r"^(?=[0-9])", "X", re.sub(r"\W", ".", str(label)))
+
+
 def _values(frame: pd.DataFrame) -> Any:
-    if all(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes):
-        return sparse.csr_array(frame.sparse.to_coo())
+    fills = [getattr(dtype, "fill_value", 1) for dtype in frame.dtypes]
+    if fills and all(pd.isna(fill) or fill == 0 for fill in fills):
+        # pandas shows the absent entries of a sparse matrix as NaN.
+        parts = [column.array for _, column in frame.items()]
+        rows = np.concatenate([part.sp_index.to_int_index().indices for part in parts])
+        starts = np.cumsum([0, *(part.npoints for part in parts)])
+        stored = np.concatenate([part.sp_values for part in parts]).astype(float)
+        return sparse.csc_array((stored, rows, starts), shape=frame.shape)
     try:
         return frame.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from spsur_py._types import Array, Indices
 from spsur_py.errors import WeightsError, counted, listing
+from spsur_py.files.delimited import Cells
 from spsur_py.weights.ids import match_ids
 from spsur_py.weights.matrix import Weights, _checked_ids
 
@@ -23,7 +24,7 @@ class Links:
     rows: Indices
     columns: Indices
     values: Array | None  # None where the file only says who is whose neighbour
-    ids: Array | None = None
+    ids: Cells | None = None
     unnamed: int = 0  # further units that the header counts but no link names
     is_list: bool = False  # a list of links, which cannot show a unit that has none
     may_be_distances: bool = False

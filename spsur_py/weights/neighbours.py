@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import NDArray
 from scipy import sparse
 
 from spsur_py._types import Array, Indices, Sparse
@@ -18,7 +19,7 @@ from spsur_py.weights.matrix import _checked_ids
 class Ragged:
     """One short array a unit, laid end to end."""
 
-    def __init__(self, starts: Indices, values: Array) -> None:
+    def __init__(self, starts: Indices, values: NDArray[Any]) -> None:
         self._starts, self._values = starts, values
 
     def __len__(self) -> int:
@@ -30,7 +31,7 @@ class Ragged:
             return [self[unit] for unit in at]
         return self._values[self._starts[at] : self._starts[at + 1]].copy()
 
-    def __iter__(self) -> Iterator[Array]:
+    def __iter__(self) -> Iterator[NDArray[Any]]:
         return (self[unit] for unit in range(len(self)))
 
     @property

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array, Indices
+from spsur_py._types import Indices
 from spsur_py.errors import WeightsError
+from spsur_py.files.delimited import Cells
 from spsur_py.files.r_frames import dimension_names, is_frame, matrix_of, r_frame
 from spsur_py.files.r_objects import RValue
 from spsur_py.files.source import check_claim
@@ -72,7 +73,7 @@ def _matrix_package(value: RValue) -> Links:
         raise WeightsError(
             f"A {value.classes[0]} cannot be read. In R, save as(x, 'CsparseMatrix') instead."
         )
-    shape, storage = kind[2]
+    shape, storage = kind[2][0], kind[2][1]
     slots = {name: slot.array() for name, slot in value.attributes.items() if slot.kind != "VEC"}
     units, width = map(int, slots["Dim"])
     check_claim(units, "units")
@@ -102,7 +103,7 @@ def _matrix_package(value: RValue) -> Links:
     return _labelled(links.mirrored() if shape == "s" else links, *names)
 
 
-def _labelled(links: Links, rows: Array | None, columns: Array | None) -> Links:
+def _labelled(links: Links, rows: Cells | None, columns: Cells | None) -> Links:
     """R multiplies by position, so the names only reorder columns that are the rows' own."""
     if rows is None or columns is None:
         ids = columns if rows is None else rows

@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array
 from spsur_py.design.values import collation_key
 from spsur_py.errors import WeightsError, counted
-from spsur_py.files.delimited import Grid
+from spsur_py.files.delimited import Cells, Grid
 from spsur_py.files.numbers import is_number, numbers
 from spsur_py.files.table import as_ids, without_notes, without_titles
 from spsur_py.weights.convert import as_weights
@@ -37,7 +36,7 @@ def read_table(grid: Grid, layout: str | None, decimal: str | None) -> Links:
     return _square(grid, decimal)
 
 
-def links_between(starts: Array, ends: Array, values: Array | None) -> Links:
+def links_between(starts: Cells, ends: Cells, values: Cells | None) -> Links:
     """Units follow the file if it lists them one after another. Otherwise they are sorted."""
     codes, labels = pd.factorize(np.concatenate([starts, ends]))
     merged, ids = pd.factorize(_ids(labels))
@@ -52,7 +51,7 @@ def links_between(starts: Array, ends: Array, values: Array | None) -> Links:
     return Links(len(ids), rows, columns, values, ids, is_list=True)
 
 
-def _ids(labels: Array) -> Array:
+def _ids(labels: Cells) -> Cells:
     """Undo our guard against formulas, and the 1.0 or 1e+05 that programs write for whole ids."""
     ids = as_ids(labels)
     if ids.dtype.kind == "i":
@@ -63,20 +62,24 @@ def _ids(labels: Array) -> Array:
     return as_ids([s[1:] if s[:1] == "'" and FORMULA_START.match(s) else s for s in labels])
 
 
-def _words(row: Array) -> list[str]:
+def _words(row: Cells) -> list[str]:
     return [re.sub(r"[\W_]", "", cell.lower()) for cell in row]
 
 
-def _layout(cells: Array) -> str:
+def _is_zero(cells: Cells) -> bool:
+    return all(re.fullmatch(r"0([.,]0*)?(e[-+]0+)?", cell) for cell in cells)
+
+
+def _layout(cells: Cells) -> str:
     rows, columns = cells.shape
     names = set(_words(cells[0]))
-    if columns <= 4 and names & _STARTS and names & _ENDS:
+    if names & _STARTS and names & _ENDS and (columns <= 4 or abs(rows - columns) > 1):
         return "edges"
     narrow = columns - (not cells[0, 0]) <= 3
     if not narrow or abs(rows - columns) > 1:
         return "edges" if narrow else "matrix"
     size = min(rows, columns) - (rows == columns and not is_number(cells[0, 0]))
-    if size > 1 and all(re.fullmatch(r"0([.,]0*)?", c) for c in cells[-size:, -size:].diagonal()):
+    if size > 1 and _is_zero(cells[-size:, -size:].diagonal()):
         return "matrix"
     if is_number(cells[0, 0]) or not cells[0, 0] or not is_number(cells[-1, -1]):
         raise WeightsError(
@@ -88,11 +91,14 @@ def _layout(cells: Array) -> str:
 
 def _edges(grid: Grid, decimal: str | None) -> Links:
     cells = grid.cells[:, 1:] if not grid.cells[0, 0] else grid.cells  # R's row names
+    named = [j for j, name in enumerate(_words(cells[0])) if name in _STARTS | _ENDS | _WEIGHTS]
+    if len(named) == 3 and set(_words(cells[0])) & _WEIGHTS:
+        cells = cells[:, named]
     width = cells.shape[1]
     if width not in (2, 3):
         raise WeightsError(
             f"A list of links has the columns from, to and perhaps weight, but this has {width}, "
-            f"with {grid.separator!r} as the separator."
+            f"with {grid.separator!r} as the separator. Head the three with those names."
         )
     names = _words(cells[0])
     start, end = ([j for j in range(width) if names[j] in known] for known in (_STARTS, _ENDS))
@@ -116,7 +122,7 @@ def _edges(grid: Grid, decimal: str | None) -> Links:
     return replace(links, may_be_distances=unsure)
 
 
-def _is_header_of_pairs(cells: Array) -> bool:
+def _is_header_of_pairs(cells: Cells) -> bool:
     if any(map(is_number, cells[0])) or set(cells[0]) & set(cells[1:].flat):
         return False
     if len(cells) > 1 and all(map(is_number, cells[1])):
@@ -135,13 +141,20 @@ def _square(grid: Grid, decimal: str | None) -> Links:
             f"It has {counted(rows, 'row')} and {counted(columns, 'column')}, so it is neither a "
             "square matrix nor a list of links (from, to, weight)."
         )
+    words = [j for j in range(1, columns) if not any(map(is_number, cells[-3:, j]))]
+    if words:
+        raise WeightsError(
+            f"Column {words[0] + 1} ({cells[0, words[0]]!r}) has no numbers. In a square table, "
+            "only the first row and the first column may hold ids, and the rest are weights."
+        )
     both = rows == columns and not is_number(cells[0, 0])
     top, left = int(both or rows > columns), int(both or columns > rows)
     body = cells[top:, left:]
     if not body.size:
         raise WeightsError("It holds labels but no weights.")
     labels = cells[0, left:] if top else cells[:, 0]
-    if top + left == 1 and all(map(is_number, labels)) and len(set(labels)) < len(labels):
+    could_be_weights = top + left == 1 and all(map(is_number, labels))
+    if could_be_weights and (len(set(labels)) < len(labels) or not _is_zero(body.diagonal())):
         raise WeightsError(f"It has {rows:,} rows and {columns:,} columns of numbers: not square.")
     codes, distinct = pd.factorize(body.ravel())
     first = np.unique(codes, return_index=True)[1] // len(body)

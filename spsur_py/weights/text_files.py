@@ -93,7 +93,7 @@ def read_matrix_market(text: str, decimal: str | None) -> Links:
         r"\s*%%?MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+"
         r"(general|symmetric)\s",
         text,
-        re.IGNORECASE | re.ASCII,
+        re.IGNORECASE,
     )
     if banner is None:
         raise WeightsError(

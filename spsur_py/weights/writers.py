@@ -28,7 +28,7 @@ def labels_for(weights: Weights, kind: str) -> list[str]:
         unfit = [label for label in labels if not label or label != label.strip()]
         labels = ["'" + label if FORMULA_START.match(label) else label for label in labels]
     else:
-        unfit = [s for s in labels if s.split() != [s] or s[0] in '#"' or s[-1] == '"']
+        unfit = [s for s in labels if s.split() != [s] or s[0] in "#'\"" or s[-1] == '"']
     if unfit:
         raise WeightsError(
             f"This format cannot hold the ids {listing(map(repr, unfit))}. A .csv file takes any "
