@@ -244,11 +244,12 @@ def test_thirty_equations_stay_readable_and_names_stay_text():
 
 def test_one_huge_interval_does_not_squash_the_rest():
     margin = np.r_[1000, np.ones(19)]
-    columns = {"term": [f"$x^{{{k}$" for k in range(20)], "estimate": 0.0}
-    table = pd.DataFrame(columns | {"conf_low": -margin, "conf_high": margin})
+    columns = {"term": [f"a rather long name, $x^{{{k}$" for k in range(20)], "estimate": 0.0}
+    table = pd.DataFrame(columns | {"conf_low": -1.0, "conf_high": margin})
     figure = plot_estimates(table, viewplot=False)
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert figure.axes[0].get_xlim() == (-1.5, 1.5)
+    assert figure.axes[0].get_yticklabels()[0].get_window_extent().x0 >= 0
     assert "An arrow marks" in figure.texts[0].get_text()
 
 

@@ -107,6 +107,20 @@ def test_a_column_named_like_a_lag_is_an_ordinary_regressor():
     assert len(assert_exact(fit, prefix="no such prefix").res) == 4
 
 
+def test_a_random_effects_panel_with_a_lag():
+    data = sp.dgp_spreml(rook(7), 6, [1, 2], spatial_lag=0.3, psi=0.5, seed=1)
+    fit = sp.spreml("y ~ x1", data, ("unit", "time"), rook(7), errors="sr", lag=True)
+    result, (lag, beta) = sp.impacts(fit, 5000, seed=0), fit.coef()[["rho", "x1"]]
+    assert_allclose(result.res.loc["x1"], dense(rook(7), lag, beta))
+    slope = np.array([beta / (1 - lag) ** 2, 1 / (1 - lag)])
+    variance = slope @ fit.vcov(joint=True).loc[["rho", "x1"], ["rho", "x1"]] @ slope
+    assert result.table_tot_eff.loc["x1", "sd"] == pytest.approx(np.sqrt(variance), rel=0.05)
+    with pytest.raises(sp.SpsurError, match="nothing spills over"):
+        sp.impacts(fit.update(lag=False))
+    with pytest.raises(TypeError, match="needs a fit from"):
+        sp.impacts(data)
+
+
 def test_twelve_equations():
     data, formula = simulated(rook(9), np.linspace(-0.3, 0.6, 12), np.zeros(12))
     assert len(assert_exact(sp.spsurml(formula, data, listw=rook(9), type="sdm"))) == 12

@@ -1,4 +1,4 @@
-"""The examples in López, Mínguez and Mur's paper on spsur, in its spelling and its order.
+"""The examples of the paper on R's spsur, in its spelling and its order.
 
 docs/paper-examples.md says where, and why, the right figure is not the printed one.
 """
@@ -113,9 +113,12 @@ def test_slm_on_spc(spc, slm, capsys):
 @pytest.mark.filterwarnings("ignore:The likelihood has a higher peak")
 def test_the_other_types_on_spc(spc):
     kinds = ["sim", "sem", "sarar", "sdm", "slx", "sdem"]
-    with pytest.warns(sp.ConvergenceWarning, match="lambda_2 = -1"):
+    with pytest.warns(sp.ConvergenceWarning, match="On the bound .* (lambda|rho)_2 = -1"):
         loglik = {kind: sp.spsurml(**spc, type=kind).llsur for kind in kinds}
-    assert_printed([loglik[kind] for kind in kinds[:4]], "111.378 113.719 115.26 116.646")
+    assert_printed([loglik[kind] for kind in kinds[:3]], "111.378 113.719 115.26")
+    # The printed SDM is lrtestspsur's, which stops that one model early.
+    assert_printed(sp.spsurml(**spc, type="sdm", control={"tol": 0.1}).llsur, "116.646")
+    assert_printed(loglik["sdm"], "116.695")  # as spsur 1.0.0.4
     assert loglik["sim"] < loglik["slx"] < loglik["sdem"]
 
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from spsur_py._types import Array
+from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, WeightsError, counted, flag, listing, warn, whole_number
-from spsur_py.inference.impacts import Effects, Places, equation_effects, places_of
+from spsur_py.inference.impacts import Effects, equation_effects, places_of
 from spsur_py.results.fit import SpsurFit
 from spsur_py.results.impacts import EquationImpacts, Impacts
 from spsur_py.simulation.seeds import generator_from
@@ -17,8 +20,20 @@ from spsur_py.weights.ids import match_ids
 _MOST_ORDERS = 100
 
 
+@dataclass(frozen=True)
+class _Fit:
+    """What impacts need of any kind of fit."""
+
+    model: Model
+    kind: str
+    has_lag: bool
+    labels: list[str]
+    values: Array  # β, then each equation's spatial lag
+    covariance: Array | None
+
+
 def impactspsur(
-    obj: SpsurFit,
+    obj: Any,
     *,
     tr: Any = None,
     R: int | None = None,
@@ -37,7 +52,8 @@ def impactspsur(
     Parameters
     ----------
     obj : SpsurFit
-        A fit of type "slm", "sdm", "sarar", "gnm", "slx" or "sdem", by any estimator.
+        A fit of type "slm", "sdm", "sarar", "gnm", "slx" or "sdem", by any estimator. A `spreml`
+        fit with a spatial lag will do too.
     R : int, optional
         How many parameter vectors to draw from the estimates' normal distribution. A draw whose
         spatial lag is outside the stable interval is replaced, and counted in `redrawn`.
@@ -65,17 +81,17 @@ def impactspsur(
     >>> effects[0].total.round(3).to_dict()
     {'PS80_1': 1.262, 'UE80_1': 0.042}
     """
-    _check_fit(obj, "impactspsur")
+    fit = _read(obj, "impactspsur")
     if listw is not None:
-        _check_same_weights(obj, listw)
+        _check_same_weights(fit.model, listw, obj.call.spelling.is_paper)
     orders = 0 if Q is None else whole_number("Q", Q)
     if orders > _MOST_ORDERS:
         raise SpsurError(f"Q can be {_MOST_ORDERS} at most. The totals cover all orders anyway.")
-    return _impacts(obj, _draw_count("R", R), seed, orders, flag("empirical", empirical), False)
+    return _impacts(fit, _draw_count("R", R), seed, orders, flag("empirical", empirical), False)
 
 
 def impacts(
-    spsurfit: SpsurFit, nsim: int = 1000, *, seed: int | np.random.Generator | None = None
+    spsurfit: Any, nsim: int = 1000, *, seed: int | np.random.Generator | None = None
 ) -> Impacts:
     """Impacts as the paper asks for them: `impactspsur` with `nsim` draws.
 
@@ -101,8 +117,7 @@ def impacts(
     >>> list(sp.impacts(fit, seed=1).table_tot_eff)
     ['mean', 'sd', 't-stat', 'p-val']
     """
-    _check_fit(spsurfit, "impacts")
-    return _impacts(spsurfit, _draw_count("nsim", nsim), seed, 0, False, True)
+    return _impacts(_read(spsurfit, "impacts"), _draw_count("nsim", nsim), seed, 0, False, True)
 
 
 def _draw_count(argument: str, given: Any) -> int:
@@ -112,29 +127,61 @@ def _draw_count(argument: str, given: Any) -> int:
     return count
 
 
-def _check_fit(fit: Any, function: str) -> None:
-    if not isinstance(fit, SpsurFit):
-        raise TypeError(
-            f"{function}() needs a fit from spsurml, spsur3sls, spsurtime or spsurgs3sls, not "
-            f"{type(fit).__name__}."
-        )
-    if not fit._estimates.structure.lag and all(r.lag_of is None for r in fit._system.regressors):
+def _read(fit: Any, function: str) -> _Fit:
+    if isinstance(fit, SpsurFit):
+        model, has_lag = fit._model, fit._estimates.structure.lag
+        regressors = model.system.regressors
+        # A coefficient that equations share has other impacts in each, so it needs other labels.
+        labels = [
+            own.label if model.listed[model.slots[at]] == at else f"{own.name}_{g + 1}"
+            for at, (own, g) in enumerate(zip(regressors, model.system.equation_of, strict=True))
+        ]
+        read = _Fit(model, fit.type, has_lag, labels, fit._values, fit._estimates.covariance)
+    else:
+        read = _read_panel(fit, function)
+    if not read.has_lag and all(own.lag_of is None for own in read.model.system.regressors):
         raise SpsurError(
-            f"This fit of type {fit.type!r} has neither Wy nor WX, so nothing spills over: each "
-            "coefficient is its regressor's whole impact. See coef(), or fit a type such as 'slm'."
+            f"This fit of type {read.kind!r} has neither Wy nor WX, so nothing spills over: each "
+            "coefficient is its regressor's whole impact. See coef(), or fit a spatial lag."
         )
+    return read
 
 
-def _check_same_weights(fit: SpsurFit, listw: Any) -> None:
+def _read_panel(fit: Any, function: str) -> _Fit:
+    from spsur_py.results.serial_fit import SpremlFit
+
+    if not isinstance(fit, SpremlFit):
+        raise TypeError(
+            f"{function}() needs a fit from spsurml, spsur3sls, spsurtime, spsurgs3sls or spreml, "
+            f"not {type(fit).__name__}."
+        )
+    labels, estimates = list(fit.coefficients.index), fit.coef().to_numpy()
+    # coef() ends with the spatial lag, if there is one, and then β.
+    first = len(estimates) - len(labels)
+    order = np.append(np.arange(first, len(estimates)), first - 1)
+    covariance = fit.vcov(joint=True).to_numpy()[np.ix_(order, order)]
+    known = covariance if np.isfinite(covariance).all() else None
+    has_lag = fit.spatial_lag is not None
+    return _Fit(
+        fit._model,
+        fit.errors + " with a spatial lag" * has_lag,
+        has_lag,
+        labels,
+        estimates[order],
+        known,
+    )
+
+
+def _check_same_weights(model: Model, listw: Any, standardise: bool) -> None:
     given = as_weights(listw)
-    known = [fit._model.recipe.weights[0], fit._model.sample.weights[0]]
+    known = [model.recipe.weights[0], model.sample.weights[0]]
     if given.n not in (own.n for own in known):
         raise WeightsError(
-            f"listw has {counted(given.n, 'unit')}, but the model was fitted to {fit.N:,}. Leave "
-            "listw out: a fit keeps its weights."
+            f"listw has {counted(given.n, 'unit')}, but the model was fitted to {known[1].n:,}. "
+            "Leave listw out: a fit keeps its weights."
         )
     for own in (own for own in known if own.n == given.n):
-        other = given._row_standardised if fit._call.spelling.is_paper else given
+        other = given._row_standardised if standardise else given
         if other.ids is not None and own.ids is not None:
             order = match_ids(own.ids, other.ids)
             other = other._reordered(order) if (order >= 0).all() else other
@@ -145,12 +192,16 @@ def _check_same_weights(fit: SpsurFit, listw: Any) -> None:
 
 
 def _impacts(
-    fit: SpsurFit, draws: int, seed: Any, orders: int, empirical: bool, paper: bool
+    fit: _Fit, draws: int, seed: Any, orders: int, empirical: bool, paper: bool
 ) -> Impacts:
-    system, has_lag = fit._system, fit._estimates.structure.lag
+    system, has_lag, covariance = fit.model.system, fit.has_lag, fit.covariance
     assert system.weights is not None
-    covariance = fit._need_covariance() if draws else fit._estimates.covariance
-    starts = np.cumsum([0, *fit.p])
+    if draws and covariance is None:
+        raise SpsurError(
+            "Draws need standard errors, and this fit has none. If it was fitted with cov=False, "
+            f"use cov=True; for point values, pass {'nsim' if paper else 'R'}=0."
+        )
+    starts = np.cumsum([0, *(len(equation.regressors) for equation in system.equations)])
     places = [
         places_of(equation.regressors, starts[g], starts[-1] + g if has_lag else -1)
         for g, equation in enumerate(system.equations)
@@ -159,7 +210,7 @@ def _impacts(
         raise SpsurError("The model has no regressor but the intercept, so it has no impacts.")
     generator = generator_from(seed)
     found = equation_effects(
-        system.weights, fit._values, covariance, places, draws, generator, orders, empirical
+        system.weights, fit.values, covariance, places, draws, generator, orders, empirical
     )
     notes = _unstable(fit, [g for g, effects in enumerate(found) if effects is None])
     if orders and any(own.lag_of is not None for own in system.regressors):
@@ -173,36 +224,28 @@ def _impacts(
         EquationImpacts(
             g + 1,
             system.equations[g].response,
-            _labels(fit, g, own),
+            [fit.labels[at] for at in own.betas],
             effects or _undefined(len(own.betas), draws, orders),
         )
         for g, (own, effects) in enumerate(zip(places, found, strict=True))
     ]
-    return Impacts(fit.type, equations, notes, paper)
+    return Impacts(fit.kind, equations, notes, paper)
 
 
-def _labels(fit: SpsurFit, g: int, places: Places) -> list[str]:
-    """A coefficient that equations share has other impacts in each, so it needs other labels."""
-    model, regressors = fit._model, fit._system.regressors
-    return [
-        regressors[at].label
-        if model.listed[model.slots[at]] == at
-        else f"{regressors[at].name}_{g + 1}"
-        for at in places.betas
-    ]
-
-
-def _unstable(fit: SpsurFit, equations: list[int]) -> list[str]:
+def _unstable(fit: _Fit, equations: list[int]) -> list[str]:
     """Instrumental variables can put a spatial lag where spillovers grow without end."""
     if not equations:
         return []
-    low, high = fit._model.sample.weights[0]._operator.stable_interval
-    lags = listing(f"{fit._system.describe(g)}: {fit._estimates.lag[g]:.4g}" for g in equations)
+    system = fit.model.system
+    low, high = fit.model.sample.weights[0]._operator.stable_interval
+    lags = listing(
+        f"{system.describe(g)}: {fit.values[len(fit.labels) + g]:.4g}" for g in equations
+    )
     message = (
         f"Impacts are not defined where the spatial lag is outside the stable interval "
         f"({low:.4g}, {high:.4g}), as in {lags}."
     )
-    if len(equations) == fit.G:
+    if len(equations) == system.size:
         raise SpsurError(f"{message} Maximum likelihood keeps it inside.")
     warn(f"{message} They are NaN there.")
     return [message]

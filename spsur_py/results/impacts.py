@@ -224,7 +224,7 @@ class Impacts(Result):
         tests = flag("zstats", zstats) and self._has_errors
         draws = self._equations[0].effects.draws
         simulated = "" if draws is None else f", with {counted(draws.shape[1], 'draw')}"
-        blocks: list[Block] = [Line(f"Impacts of a spatial SUR of type {self._kind}{simulated}")]
+        blocks: list[Block] = [Line(f"Impacts of a model of type {self._kind}{simulated}")]
         for equation in self._equations:
             blocks.append(Heading(f"Equation {equation.number}: {equation.response}"))
             if not equation.labels:

@@ -140,6 +140,11 @@ def _panels(rows: pd.DataFrame, by: str | None) -> list[_Panel]:
         panels = [
             _Panel(_equation_names(own)[0], own.assign(label=own["term"])) for _, own in groups
         ]
+    if equations == 1 and others["kind"].nunique() > 1 and len(others) == others["kind"].nunique():
+        labels = [
+            f"{term} ({kind})" for term, kind in zip(others["term"], others["kind"], strict=True)
+        ]
+        return [*panels, _Panel("Other parameters", others.assign(label=labels))]
     for kind, own in others.groupby("kind", sort=False):
         if equations > 4 and len(own) > 1 and own["equation"].is_unique:
             greek = str(own["term"].iloc[0]).rpartition("_")[0]
@@ -221,7 +226,8 @@ def _draw(axes: Axes, panel: _Panel, effects: list[str]) -> bool:
             beyond = (own["conf_low"] < window[0], own["conf_high"] > window[1])
             for end, rows, arrow in zip(window, beyond, "<>", strict=True):
                 tips = height[rows.to_numpy()]
-                axes.plot([end] * len(tips), tips, **style | {"marker": arrow}, clip_on=False)
+                tip_style = style | {"marker": arrow, "clip_on": False, "in_layout": False}
+                axes.plot([end] * len(tips), tips, **tip_style)
             axes.set_xlim(window)
     labels = panel.rows.loc[panel.rows["effect"] == effects[0], "label"].map(_shortened)
     # A column called "cost in $ per $" is not mathematics.
