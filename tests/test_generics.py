@@ -193,6 +193,15 @@ def test_a_unit_with_a_missing_regressor_is_not_predicted(fit):
     assert_allclose(predicted.dropna(), smaller.fitted("reduced"))
 
 
+def test_a_missing_unit_keeps_its_place_where_periods_are_equations():
+    gap = PANEL.assign(x1=PANEL["x1"].mask(PANEL.index == 60))[::-1]
+    predicted = sp.spsurtime(
+        "y1 ~ x1", gap, time="time", index="unit", listw=W, type="slm"
+    ).predict()
+    assert list(predicted.index) == list(range(48, -1, -1))
+    assert list(predicted.index[predicted.isna().any(axis=1)]) == [11]
+
+
 def test_bad_predictions(fit):
     with pytest.raises(sp.DataError, match="10 rows, but the weights have 49"):
         fit.predict(DATA[:10])

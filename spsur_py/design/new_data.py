@@ -26,7 +26,7 @@ def on_new_data(
 
     Where periods are equations, the frame may hold only some. The responses are placeholders.
     """
-    sample = _arranged(model, frame, recipe)
+    sample = arranged(model, frame, recipe)
     held = _periods_held(model, sample) if model.by_period else np.arange(model.system.size)
     # With one coding a period, scale() and its like saw each period alone.
     separate = len(model.codings) > 1 and model.by_period
@@ -81,7 +81,8 @@ def on_new_matrix(model: Model, x: Any, recipe: Recipe) -> tuple[System, Sample]
     return new.system, new.sample
 
 
-def _arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
+def arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
+    """The frame's rows by period and unit, before any unit is dropped."""
     if not (recipe.weights or model.by_period or recipe.demean):
         return arrange(frame, ())  # each row stands alone
     undated = recipe.time is None and not index_names(recipe.index) and not recipe.weights

@@ -119,7 +119,8 @@ def _chosen_rows(frame: pd.DataFrame, which: str, intercept: bool) -> pd.DataFra
     if choose("which", which, ("all", "betas", "deltas")) != "all":
         rows = rows[rows["kind"].isin(_COEFFICIENT_KINDS) == (which == "betas")]
     if not len(rows):
-        raise SpsurError(f"There is nothing to plot: the model has no {which}.")
+        wanted = "estimates" if which == "all" else which
+        raise SpsurError(f"There is nothing to plot: the result has no {wanted}.")
     slopes = rows[rows["kind"] != "intercept"]
     return rows if intercept or not len(slopes) else slopes
 
@@ -226,8 +227,8 @@ def _draw(axes: Axes, panel: _Panel, effects: list[str]) -> bool:
             beyond = (own["conf_low"] < window[0], own["conf_high"] > window[1])
             for end, rows, arrow in zip(window, beyond, "<>", strict=True):
                 tips = height[rows.to_numpy()]
-                tip_style = style | {"marker": arrow, "clip_on": False, "in_layout": False}
-                axes.plot([end] * len(tips), tips, **tip_style)
+                style["marker"] = arrow
+                axes.plot([end] * len(tips), tips, **style, clip_on=False, in_layout=False)
             axes.set_xlim(window)
     labels = panel.rows.loc[panel.rows["effect"] == effects[0], "label"].map(_shortened)
     # A column called "cost in $ per $" is not mathematics.

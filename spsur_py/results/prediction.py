@@ -10,7 +10,7 @@ import pandas as pd
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Recipe
-from spsur_py.design.new_data import on_new_data, on_new_matrix
+from spsur_py.design.new_data import arranged, on_new_data, on_new_matrix
 from spsur_py.design.sample import Sample, as_frame
 from spsur_py.design.system import System
 from spsur_py.errors import SpsurError, choose, counted, flag, listing, warn
@@ -27,7 +27,7 @@ def predictions(
     kind = choose("type", "reduced" if kind == "reduced-form" else kind, ("reduced", "trend"))
     model = fit._model
     held: Indices = np.arange(fit.G)
-    system, sample = model.system, model.sample
+    system, sample, recipe = model.system, model.sample, model.recipe
     source = fit._call.get("data" if model.codings else "X") if newdata is None else newdata
     frame = as_frame(source) if model.codings else None
     if any(given is not None for given in (newdata, listw, index, time)):
@@ -50,9 +50,9 @@ def predictions(
     if frame is None:
         return _in_matrix_order(values, sample, system, names)
     if model.by_period:
-        order = np.argsort(sample.rows.min(axis=0))
-        table = pd.DataFrame(values[order], index=sample.units[order], columns=names)
-        return table.reindex(table.index.append(sample.dropped)) if len(sample.dropped) else table
+        whole = arranged(model, frame, recipe) if len(sample.dropped) else sample
+        table = _in_matrix_order(values, sample, system, names).set_axis(sample.all_units)
+        return table.iloc[np.argsort(whole.rows.min(axis=0))]
     placed = np.full((len(frame), system.size), np.nan)
     placed[sample.rows.ravel()] = values
     return pd.DataFrame(placed, index=frame.index, columns=names)
