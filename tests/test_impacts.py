@@ -216,6 +216,13 @@ def test_seeds_fields_and_pickling():
     assert "97.5 %" in sp.summary(result[0], zstats=True, short=False)
 
 
+def test_the_summary_says_where_r_differs():
+    assert example().impacts().notes == ()
+    assert "[impact-se]" in example(kind="slx").impacts().summary()
+    assert "[impact-rows]" in example(WEIGHTS["binary"]()).impacts().summary()
+    assert "[impact-draws]" in sp.impacts(example(kind="slm", estimator=sp.spsur3sls), 9).summary()
+
+
 def test_without_draws_there_are_points_and_advice():
     result = example().impacts()
     assert "impactspsur(fit, R=1000)" in result.summary()

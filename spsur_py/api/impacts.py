@@ -18,6 +18,13 @@ from spsur_py.weights.convert import as_weights
 from spsur_py.weights.ids import match_ids
 
 _MOST_ORDERS = 100
+_R_DEFECTS = {
+    "impact-se": "R prints other standard errors for the total impacts: it takes them from a "
+    "least-squares formula, not from this fit's covariance.",
+    "impact-rows": "R prints other total and indirect impacts: it takes every row of W to sum to "
+    "one.",
+    "impact-draws": "spsur 1.0.0.4 prints other impacts for a 3SLS fit.",
+}
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,7 @@ class _Fit:
     labels: list[str]
     values: Array  # β, then each equation's spatial lag
     covariance: Array | None
+    estimator: str | None = None  # for the fits that R's spsur has
 
 
 def impactspsur(
@@ -136,7 +144,8 @@ def _read(fit: Any, function: str) -> _Fit:
             own.label if model.listed[model.slots[at]] == at else f"{own.name}_{g + 1}"
             for at, (own, g) in enumerate(zip(regressors, model.system.equation_of, strict=True))
         ]
-        read = _Fit(model, fit.type, has_lag, labels, fit._values, fit._estimates.covariance)
+        covariance, estimator = fit._estimates.covariance, fit._estimates.estimator
+        read = _Fit(model, fit.type, has_lag, labels, fit._values, covariance, estimator)
     else:
         read = _read_panel(fit, function)
     if not read.has_lag and all(own.lag_of is None for own in read.model.system.regressors):
@@ -215,11 +224,7 @@ def _impacts(
     notes = _unstable(fit, [g for g, effects in enumerate(found) if effects is None])
     if orders and any(own.lag_of is not None for own in system.regressors):
         notes.append("As in R, each order includes the WX term, which reaches one step further.")
-    if not has_lag and covariance is not None and not paper:
-        notes.append(
-            "R prints other standard errors for the total impacts: it takes them from a "
-            "least-squares formula, not from this fit's covariance. [impact-se]"
-        )
+    notes += [f"{_R_DEFECTS[name]} [{name}]" for name in _defects(fit, paper)]
     equations = [
         EquationImpacts(
             g + 1,
@@ -230,6 +235,16 @@ def _impacts(
         for g, (own, effects) in enumerate(zip(places, found, strict=True))
     ]
     return Impacts(fit.kind, equations, notes, paper)
+
+
+def _defects(fit: _Fit, paper: bool) -> list[str]:
+    """Where the R function of the same name gives something else."""
+    if paper or fit.estimator is None:
+        return ["impact-draws"] if fit.estimator == "3sls" else []
+    if not fit.has_lag:
+        return [] if fit.covariance is None else ["impact-se"]
+    weights = fit.model.sample.weights[0]
+    return [] if weights._is_row_standardised and not len(weights.islands) else ["impact-rows"]
 
 
 def _unstable(fit: _Fit, equations: list[int]) -> list[str]:

@@ -289,15 +289,16 @@ class SpsurFit(FitFields):
             self.tidy(ci), level=ci, which=which, by=by, intercept=intercept, viewplot=viewplot
         )
 
-    def check_against_r(self, r_lib: str | Path | None = None) -> Any:
+    def check_against_r(self, r_lib: str | Path | None = None, r: str | Path | None = None) -> Any:
         """Fit the same model with R's spsur, and set its numbers beside this fit's.
 
         This needs R with spsur installed. `r_lib` is the R library that holds the package, if it
-        is not one that R searches anyway.
+        is not one that R searches anyway. `r` is the R program or its home folder; by default the
+        one that R_HOME names, or else the first on the PATH.
         """
         from spsur_py.rcheck.check import check_against_r
 
-        return check_against_r(self, r_lib)
+        return check_against_r(self, r_lib, r)
 
     def to_r_script(self, folder: str | Path) -> Path:
         """Write an R script that fits this model, with its data and weights, into `folder`.
