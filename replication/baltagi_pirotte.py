@@ -1,4 +1,4 @@
-"""Baltagi and Pirotte (2011), sections 4 and 5: the accuracy of estimates and of forecasts.
+"""Baltagi and Pirotte (2010), sections 4 and 5: the accuracy of estimates and of forecasts.
 
 Two equations, N = 50 units on a circle with one neighbour on each side, T = 10 periods and five
 more to forecast. All coefficients and variances are 1. The regressors are drawn anew in each

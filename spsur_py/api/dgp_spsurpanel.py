@@ -35,7 +35,7 @@ def dgp_spsurpanel(
     spatial_error: Any = 0.0,
     seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
-    """Simulate the model of `spsurpanel`. The defaults are Baltagi and Pirotte's (2011) design.
+    """Simulate the model of `spsurpanel`. The defaults are Baltagi and Pirotte's (2010) design.
 
     Each regressor is U(−7.5, 7.5) for the unit plus U(−5, 5) for the observation.
 

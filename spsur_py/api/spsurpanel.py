@@ -58,7 +58,7 @@ def spsurpanel(
     na_action: str | None = None,
     zero_policy: bool | None = None,
 ) -> SurPanelFit:
-    """Fit a SUR panel with spatial error components (Baltagi and Pirotte 2011).
+    """Fit a SUR panel with spatial error components (Baltagi and Pirotte 2010).
 
     Equation g is y = Xβ + H(μ + v). The unit effects μ and the remainders v are correlated across
     equations, and H spreads both over space.

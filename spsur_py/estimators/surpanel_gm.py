@@ -98,7 +98,7 @@ def moment_estimate(columns: Columns, g: int) -> MomentEstimate:
         shape: Array = np.eye(3)
         if options.moments == "fullweights":
             forms = quadratic_forms(weights)
-            shape = np.linalg.pinv(form_products(forms, forms))
+            shape = np.asarray(np.linalg.pinv(form_products(forms, forms)), dtype=float)
         weighting = shape * (blocks / np.maximum(estimate.variances, 1e-12) ** 2)[:, None, None]
         estimate = _minimise(observed, expected, weighting, USABLE_SHARE / radius)
     return estimate

@@ -1,4 +1,4 @@
-"""The options of a SUR panel (Baltagi and Pirotte 2011), and its spatial error process."""
+"""The options of a SUR panel (Baltagi and Pirotte 2010), and its spatial error process."""
 
 from __future__ import annotations
 

@@ -95,10 +95,15 @@ def hausman(columns: Columns, error: Array, covariances: Array) -> tuple[float, 
     if not columns.directions.shape[1]:
         return 0.0, 0
     precisions = np.linalg.inv(covariances / np.outer(columns.scales, columns.scales))
-    left, right = columns.normal_equations(columns.products(error), precisions)
+    products = columns.products(error)
+    # The rank is judged with both strata weighted alike, so that huge effects cannot hide it.
+    even = columns.normal_equations(products, precisions[[0, 0]])[0]
+    shares = linalg.eigvalsh(even[0], even.sum(axis=0))
+    rank = int((shares * (1 - shares) > _ONE_SIDED).sum())
+    left, right = columns.normal_equations(products, precisions)
     shares, axes = linalg.eigh(left[0], left.sum(axis=0))
     inside, between = right @ axes
     spread = shares * (1 - shares)
-    tested = spread > _ONE_SIDED
+    tested = np.argsort(-spread)[:rank]
     contrasts = (1 - shares) * inside - shares * between
-    return float((contrasts[tested] ** 2 / spread[tested]).sum()), int(tested.sum())
+    return float((contrasts[tested] ** 2 / spread[tested]).sum()), rank

@@ -1,4 +1,4 @@
-"""Draw a SUR panel with spatial error components, after Baltagi and Pirotte's (2011) design."""
+"""Draw a SUR panel with spatial error components, after Baltagi and Pirotte's (2010) design."""
 
 from __future__ import annotations
 
