@@ -5,8 +5,9 @@ The parameters θ are the system's β and then its G spatial lags.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -40,7 +41,9 @@ class FirstStage:
 
     def residuals(self, theta: Array) -> Array:
         own, split = theta[self.positions], self.exogenous.shape[1]
-        return self.y - self.exogenous @ own[:split] - self.endogenous @ own[split:]
+        fitted = self.exogenous @ own[:split]
+        fitted += np.dot(self.endogenous, own[split:])  # `@` is slow on a single column
+        return np.subtract(self.y, fitted, out=fitted)
 
     def unexplained(self) -> Array:
         """The endogenous columns less their projections."""
@@ -51,16 +54,21 @@ def first_stage(
     y: Array, exogenous: Array, endogenous: Array, others: Sequence[Array], positions: Indices
 ) -> FirstStage:
     """The exogenous columns instrument themselves. Dependent instruments are passed over."""
-    split = exogenous.shape[1]
     parts = [part.T for part in (exogenous, *others)]
-    basis = _quick_basis(parts) or orthonormal_basis(np.concatenate(parts).T)
-    coordinates = np.hstack([basis.coordinates[:, :split], basis.q.T @ endogenous])
+    return _projected(y, exogenous, endogenous, partial(np.concatenate, parts), positions)
+
+
+def _projected(
+    y: Array, exogenous: Array, endogenous: Array, build: Callable[[], Array], positions: Indices
+) -> FirstStage:
+    """`build` gives a new array with one row an instrument, so that it can be overwritten."""
+    basis = _quick_basis(np.ascontiguousarray(build())) or orthonormal_basis(build().T)
+    coordinates = np.hstack([basis.coordinates[:, : exogenous.shape[1]], basis.q.T @ endogenous])
     return FirstStage(y, exogenous, endogenous, positions, basis, coordinates)
 
 
-def _quick_basis(parts: Sequence[Array]) -> Basis | None:
+def _quick_basis(rows: Array) -> Basis | None:
     """`orthonormal_basis` from a Cholesky factor, for instruments far from collinear."""
-    rows = np.concatenate(parts, out=np.empty((sum(map(len, parts)), parts[0].shape[1])))
     if not len(rows):
         return None
     means = np.zeros(len(rows))
@@ -76,15 +84,22 @@ def _quick_basis(parts: Sequence[Array]) -> Basis | None:
     return Basis(q, triangle + np.outer(triangle[:, 0], means), np.arange(len(rows)))
 
 
-def spatial_powers(system: System, columns: Array, highest: int) -> list[Array]:
-    """W, W², … times the columns."""
-    width = columns.shape[1] * (highest + 1) * system.size
-    check_dense_fits(2 * system.rows, width, "The instruments", "Use fewer powers of W.")
-    powers = np.empty((highest, *columns.shape[::-1]))
-    for j, column in enumerate(columns.T):  # sparse products are quickest a vector at a time
-        for power in range(highest):
-            powers[power, j] = system.lag(powers[power - 1, j] if power else column)
-    return [power.T for power in powers]
+def with_powers(system: System, x: Array, lagged: Indices, highest: int) -> Array:
+    """As rows: the columns of x, and then W, W², … times the `lagged` ones."""
+    width = x.shape[1] + len(lagged) * highest
+    check_dense_fits(system.rows, 2 * width * system.size, "The instruments")
+    rows = np.empty((width, len(x)))
+    rows[: x.shape[1]] = x.T
+    sources = [*lagged, *range(x.shape[1], width)]
+    for row, source in zip(rows[x.shape[1] :], sources, strict=False):
+        row[:] = system.lag(rows[source])  # sparse products are quickest a vector at a time
+    return rows
+
+
+def spatial_powers(system: System, columns: Array, highest: int) -> Array:
+    """W, W², … times the columns, side by side."""
+    count = columns.shape[1]
+    return with_powers(system, columns, np.arange(count), highest)[count:].T
 
 
 def varying(equation: Equation) -> Indices:
@@ -97,9 +112,9 @@ def lag_stages(system: System, highest: int) -> list[FirstStage]:
     stages = []
     for g, equation in enumerate(system.equations):
         positions = np.append(np.flatnonzero(system.equation_of == g), len(system.regressors) + g)
-        powers = spatial_powers(system, equation.x[:, varying(equation)], highest)
+        build = partial(with_powers, system, equation.x, varying(equation), highest)
         lagged = system.lag(equation.y)[:, None]
-        stages.append(first_stage(equation.y, equation.x, lagged, powers, positions))
+        stages.append(_projected(equation.y, equation.x, lagged, build, positions))
     return stages
 
 

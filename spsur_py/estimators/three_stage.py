@@ -79,15 +79,18 @@ class InstrumentedSystem:
 
     def residuals(self, theta: Array) -> Array:
         """y − Zθ, one column an equation."""
-        return np.array([stage.residuals(theta) for stage in self.stages]).T
+        residuals = np.empty((self.system.rows, self.system.size), order="F")
+        for column, stage in zip(residuals.T, self.stages, strict=True):
+            column[:] = stage.residuals(theta)
+        return residuals
 
     def projected_residuals(self, theta: Array) -> Array:
         """y − Ẑθ, one column an equation."""
         fitted = self._coordinates @ theta
-        pairs = enumerate(zip(self.stages, self.blocks, strict=True))
-        return np.array(
-            [stage.y - block @ fitted[self.equation == g] for g, (stage, block) in pairs]
-        ).T
+        residuals = np.empty((self.system.rows, self.system.size), order="F")
+        for g, (stage, block) in enumerate(zip(self.stages, self.blocks, strict=True)):
+            np.subtract(stage.y, block @ fitted[self.equation == g], out=residuals[:, g])
+        return residuals
 
     def two_stage(self) -> tuple[Solution, Array]:
         """Least squares on Ẑ, whose `covariance` is not meaningful, and its residuals y − Zθ."""
