@@ -75,8 +75,14 @@ if TYPE_CHECKING:
     )
     from spsur_py.results.fit import SpsurFit
     from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
+    from spsur_py.results.impacts import Impacts
     from spsur_py.results.montecarlo import MonteCarlo
+    from spsur_py.results.search import SpecificationSearch
+    from spsur_py.results.serial_fit import SpremlFit
+    from spsur_py.results.simulated import SimulatedData
+    from spsur_py.results.surpanel import SurPanelFit
     from spsur_py.weights.matrix import Weights
+    from spsur_py.weights.neighbours import Neighbours
 
 _NAMES_BY_MODULE = {
     "api.anova": "anova",
@@ -112,8 +118,14 @@ _NAMES_BY_MODULE = {
     "SpsurWarning TooLargeError WeightsError",
     "results.fit": "SpsurFit",
     "results.hypothesis": "HypothesisTest HypothesisTests",
+    "results.impacts": "Impacts",
     "results.montecarlo": "MonteCarlo",
+    "results.search": "SpecificationSearch",
+    "results.serial_fit": "SpremlFit",
+    "results.simulated": "SimulatedData",
+    "results.surpanel": "SurPanelFit",
     "weights.matrix": "Weights",
+    "weights.neighbours": "Neighbours",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 
@@ -125,11 +137,17 @@ __all__ = [
     "FormulaError",
     "HypothesisTest",
     "HypothesisTests",
+    "Impacts",
     "MonteCarlo",
+    "Neighbours",
     "RestrictionError",
+    "SimulatedData",
+    "SpecificationSearch",
+    "SpremlFit",
     "SpsurError",
     "SpsurFit",
     "SpsurWarning",
+    "SurPanelFit",
     "TooLargeError",
     "Weights",
     "WeightsError",

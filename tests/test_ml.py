@@ -61,11 +61,15 @@ def test_estimates_and_information_equal_the_dense_ones(name, kind):
         assert_allclose(fit.LMM, score[~kept] @ variance @ score[~kept], rtol=1e-7)
 
 
+@pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_lm_tests_equal_the_dense_score_tests(name):
+def test_lm_tests_equal_the_dense_score_tests(name, exact):
     dense, arguments = dense_twin(name, "sarar")
     zero = np.zeros(2 * dense.size)
     sigma = np.atleast_2d(np.cov(dense.gls(zero, np.eye(dense.size))[1]))
+    for _ in range(60 if exact else 0):
+        residuals = dense.gls(zero, sigma)[1]
+        sigma = residuals @ residuals.T / dense.rows
     beta = dense.gls(zero, sigma)[0]
     score, information = dense.score_and_information(beta, zero, sigma)
     deltas = slice(len(beta), len(beta) + len(zero))
@@ -77,7 +81,14 @@ def test_lm_tests_equal_the_dense_score_tests(name):
     lag, error = statistic(slice(dense.size)), statistic(slice(dense.size, None))
     joint = statistic(slice(None))
     expected = [lag, error, joint - error, joint - lag, joint]
-    assert_allclose(sp.lmtestspsur(**arguments).stat, expected, rtol=1e-8)
+    assert_allclose(sp.lmtestspsur(**arguments, control={"mle": exact}).stat, expected, rtol=1e-8)
+
+
+def test_lm_tests_say_when_rs_single_step_cannot_be_trusted():
+    data, formula = simulated(rook(7), [0, 0], [0, 0])
+    assert "too seldom" not in sp.lmtestspsur(formula, data, listw=rook(7)).summary()
+    data["y2"] = data["y1"] - 2 * data["x1"] + data["z1"] + 0.05 * data["y2"]
+    assert "too seldom" in sp.lmtestspsur(formula, data, listw=rook(7)).summary()
 
 
 @pytest.mark.parametrize("kind", ["sim", "slx", "slm", "sem", "sarar"])

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from spsur_py.api.arguments import r_function, this_call
-from spsur_py.api.fit_ml import design_defects
+from spsur_py.api.fit_ml import controls, design_defects
 from spsur_py.api.specify import specify
 from spsur_py.design.model import Model
 from spsur_py.errors import flag
@@ -15,6 +15,8 @@ from spsur_py.inference.lm import spatial_tests
 from spsur_py.results.call import Call
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
 from spsur_py.results.notes import difference, sample_lines
+
+_STRONG_CORRELATION = 0.9
 
 
 @r_function
@@ -32,6 +34,7 @@ def lmtestspsur(
     na_action: str | None = None,
     zero_policy: bool | None = None,
     listw2: Any = None,
+    control: Mapping[str, Any] | None = None,
     print_table: bool = False,
     Y: Any = None,
     X: Any = None,
@@ -53,6 +56,10 @@ def lmtestspsur(
     time : str or vector, optional
         The periods. With one equation they become the equations, each with its own β, as in
         `spsurtime`.
+    control : dict, optional
+        `mle=True` takes the tests at the maximum of the likelihood under the null, as Mur, López
+        and Herrera define them. The default is R's: Σ from OLS and one GLS step. That rejects
+        too seldom when the equations' errors are almost perfectly correlated.
     print_table : bool
         Print the table as well as returning it.
     Y, X, G, N, p, Form, W
@@ -72,15 +79,19 @@ def lmtestspsur(
     5494
     """
     call = this_call()
-    tests = lm_tests(call, specify(call, "sarar", "shared" if time is None else "separate"))
+    model = specify(call, "sarar", "shared" if time is None else "separate")
+    tests = lm_tests(call, model, flag("control's mle", controls(call).get("mle")))
     if flag("print_table", print_table):
         print(tests)
     return tests
 
 
-def lm_tests(call: Call, model: Model) -> HypothesisTests:
-    """The labelled tests of a model that is already built."""
-    found, size = spatial_tests(model.system), model.system.size
+def lm_tests(call: Call, model: Model, exact: bool | None = None) -> HypothesisTests:
+    """The labelled tests of a model. By default they are R's, unless those cannot be trusted."""
+    found, size = spatial_tests(model.system, bool(exact)), model.system.size
+    doubtful = not exact and found.strongest_correlation > _STRONG_CORRELATION
+    if doubtful and exact is None:
+        return lm_tests(call, model, exact=True)
     tests = [
         HypothesisTest("LM-SUR-SLM", found.lag, size, "no spatial lag"),
         HypothesisTest("LM-SUR-SEM", found.error, size, "no spatial error"),
@@ -89,6 +100,13 @@ def lm_tests(call: Call, model: Model) -> HypothesisTests:
         HypothesisTest("LM-SUR-SARAR", found.joint, 2 * size, "neither"),
     ]
     notes = sample_lines(model.sample)
+    if exact:
+        notes.append("Taken at the exact maximum under the null, where R takes one GLS step.")
+    if doubtful:
+        notes.append(
+            f"Two equations' residuals are correlated at {found.strongest_correlation:.3f}. Near "
+            "1, these tests reject too seldom; control={'mle': True} mends that."
+        )
     if any(math.isnan(test.statistic) for test in tests):
         notes.append(
             "NA: a lag cannot be told from an error here. Each equation needs a regressor that "

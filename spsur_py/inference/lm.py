@@ -10,6 +10,7 @@ from scipy import linalg
 from spsur_py._types import Array
 from spsur_py.design.system import System
 from spsur_py.estimators.likelihood import Likelihood, Point, Structure
+from spsur_py.estimators.ml import Search, maximise_likelihood
 from spsur_py.estimators.moments import Moments
 from spsur_py.inference.information import DeltaScore, information_at
 
@@ -23,17 +24,21 @@ class SpatialTests:
     robust_lag: float
     robust_error: float
     joint: float
+    strongest_correlation: float  # between two equations' residuals
 
 
-def spatial_tests(system: System) -> SpatialTests:
-    """From OLS's Σ and one GLS step."""
+def spatial_tests(system: System, exact: bool = False) -> SpatialTests:
+    """From OLS's Σ and one GLS step, as in R, or at the `exact` maximum under the null."""
     moments = Moments(system, lag=True, error=True)
     likelihood = Likelihood(moments, Structure())
     zero = np.zeros(2 * system.size)
-    sigma = Point(moments, zero, np.diag(moments.scale**2)).covariance(centred=True)
-    at_null = information_at(
-        likelihood, zero, sigma * np.outer(moments.scale, moments.scale)
-    ).deltas
+    if exact:
+        sigma = maximise_likelihood(likelihood, Search(exact=True)).sigma
+    else:
+        ols = Point(moments, zero, np.diag(moments.scale**2))
+        sigma = ols.covariance(centred=True) * np.outer(moments.scale, moments.scale)
+    information = information_at(likelihood, zero, sigma)
+    at_null = information.deltas
     assert at_null is not None
     both = np.eye(2 * system.size)
     lags, errors = np.hsplit(both, 2)
@@ -44,6 +49,7 @@ def spatial_tests(system: System) -> SpatialTests:
         robust_lag=at_null.test(lags, errors, robust=True),
         robust_error=at_null.test(errors, lags, robust=True),
         joint=at_null.test(both, neither),
+        strongest_correlation=float(np.abs(np.triu(information.residual_correlation, 1)).max()),
     )
 
 
