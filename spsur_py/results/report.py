@@ -169,3 +169,18 @@ def matrix_table(matrix: Array, labels: Sequence[str], digits: int = 7) -> Table
 def note_lines(notes: Sequence[str]) -> list[Block]:
     """The closing notes of a printout."""
     return [Heading("Notes:"), *(Line(f"- {note}") for note in notes)] if notes else []
+
+
+def html_page(title: str, body: str) -> str:
+    """A complete page around HTML fragments. It runs no script and fetches nothing."""
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">\n"
+        f"<title>{escape(title)}</title>\n<style>\n"
+        "body{font:15px/1.45 system-ui,sans-serif;max-width:60em;margin:2em auto;padding:0 1em;"
+        "overflow-wrap:break-word}\nh1{font-size:1.5em}h2{font-size:1.2em;margin-top:1.8em}"
+        "img{max-width:100%}\n"
+        f"</style>\n</head>\n<body>\n{body}\n</body>\n</html>\n"
+    )
