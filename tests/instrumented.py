@@ -13,7 +13,7 @@ def dense_three_stage(
 ):
     """θ, its covariance and Σ, for rows stacked by equation.
 
-    `projected` takes Σ from y − Ẑθ. `structural` solves Ẑ′Ω(y − Zθ) = 0, with Σ's divisor n.
+    `projected` takes Σ from y − Ẑθ. `structural` solves Ẑ′Ω(y − Zθ) = 0, and does not centre Σ.
     """
     basis = linalg.orth(instruments, 1e-10)
     fitted, count = basis @ basis.T @ z, z.shape[1]
@@ -27,7 +27,7 @@ def dense_three_stage(
         return bordered[:count] @ np.r_[weighted @ y, value], gain @ weighted @ fitted @ gain.T
 
     residuals = (y - (fitted if projected else z) @ solve(np.eye(size))[0]).reshape(size, -1)
-    sigma = residuals @ residuals.T / residuals.shape[1] if structural else np.cov(residuals)
+    sigma = residuals @ residuals.T / (len(residuals.T) - 1) if structural else np.cov(residuals)
     return (*solve(sigma), sigma)
 
 

@@ -12,6 +12,7 @@ from tests.instrumented import Simulation, assert_recovers, dense_three_stage
 from tests.support import nearest
 
 FORMULA = Simulation.formula
+SPREG_DIVISOR = 199 / 200  # it divides Σ by N, and R by N − 1
 ENDOGENOUS = {"endog": "~ w | .", "instruments": "~ z + q | ."}
 
 
@@ -70,7 +71,7 @@ def test_sarar_agrees_with_dense_algebra(het, periods):
         middle = np.block([[np.diag(a * b) for b in e] for a in e])
         weighted = fitted.T @ np.kron(np.linalg.inv(sigma), np.eye(rows))
         gain = np.linalg.solve(weighted @ z, weighted)
-        covariance = gain @ middle @ gain.T
+        covariance = gain @ middle @ gain.T * rows / (rows - 1)
     order = ["(Intercept)_1", "x1_1", "w_1", "rho_1", "(Intercept)_2", "x2_2", "rho_2"]
     assert list(fit.resvar.index) == [*order, "lambda_1", "lambda_2"]
     assert_allclose(fit.coef()[order], theta, atol=1e-9)
@@ -107,8 +108,8 @@ class TestAgainstSpreg:
     def assert_same(self, ours, theirs):
         table = ours.tidy()
         assert_allclose(table["estimate"], np.vstack(list(theirs.b3SLS.values())).ravel())
-        assert_allclose(table["std_error"], np.diag(theirs.varb) ** 0.5)
-        assert_allclose(ours.Sigma, theirs.sig)
+        assert_allclose(table["std_error"] ** 2 * SPREG_DIVISOR, np.diag(theirs.varb))
+        assert_allclose(ours.Sigma * SPREG_DIVISOR, theirs.sig)
 
     def test_three_sls_on_simultaneous_equations(self):
         x, endogenous = self.each([1, "x1"], [1, "x2"]), self.each(["w"], ["y1"])
@@ -136,7 +137,7 @@ class TestAgainstSpreg:
         )
         filtered = self.spreg.SUR(y, x, nonspat_diag=False)
         assert_allclose(ours.coefficients, np.vstack(list(filtered.bSUR.values())).ravel())
-        assert_allclose(ours.rest_se, np.diag(filtered.varb) ** 0.5)
+        assert_allclose(ours.rest_se**2 * SPREG_DIVISOR, np.diag(filtered.varb))
 
 
 @pytest.mark.parametrize(
@@ -211,13 +212,14 @@ def test_the_result_names_prints_and_pickles(sample, capsys):
     assert list(fit.coefficients.index[:4]) == ["(Intercept)_1", "x1_1", "lag.x1_1", "w_1"]
     assert (fit.type, list(fit.p), fit["het"], fit.deltas) == ("iv", [4, 2], False, None)
     assert isinstance(fit, sp.SpsurFit)
-    for text in ("First stage", "Sargan", "[gs3sls]", "[missing-durbin]"):
+    for text in ("First stage", "Sargan", "[gs3sls]"):
         assert text in fit.summary()
         assert text in fit.summary().as_html()
     options = {"type": "sdm", "Durbin": False, "initial.value": 0.2, "trace": True}
     with pytest.warns(sp.SpsurWarning, match="weak"):
         durbin = sp.spsurgs3sls(FORMULA, data, listw=weights, **options, **ENDOGENOUS)
     assert "lag.x2_2" in durbin.coefficients
+    assert "[missing-durbin]" in durbin.summary()
     assert "7, 5" in capsys.readouterr().out
 
 

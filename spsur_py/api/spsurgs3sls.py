@@ -148,8 +148,9 @@ def spsurgs3sls(
     ]
     for problem in notes:
         warn(problem)
-    defects = ["gs3sls"] if type != "sim" or any(own.count for own in endogeneity) else []
-    if model.recipe.durbin is not False:
+    endogenous = any(own.count for own in endogeneity)
+    defects = ["gs3sls"] if endogenous else [] if type == "sim" else ["gs3sls-steps"]
+    if model.recipe.durbin is True:
         defects.append("missing-durbin")
     estimates = Estimates(
         "gs3sls",

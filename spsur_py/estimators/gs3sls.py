@@ -96,6 +96,8 @@ def generalised_three_stage(
     linear = _sandwich(terms, heteroskedastic)
     covariance[: len(linear), : len(linear)] += linear
     at_bound = [g for g, own in enumerate(found) if own.at_bound]
+    correction = system.rows / (system.rows - 1)  # R's divisor, as in every other fit
+    covariance, sigma = covariance * correction, sigma * correction
     return GeneralisedEstimate(
         solution.theta, error, at_bound, covariance, sigma, last.stages, residuals
     )

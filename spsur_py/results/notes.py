@@ -24,8 +24,8 @@ R_DEFECTS = {
     "demean-durbin": "spsur 1.0.0.4 prints other estimates: after demeaning it leaves out the lag "
     "of the first regressor.",
     "crash": "R stops with an error on this call.",
-    "gs3sls": "R prints other estimates: its steps are not those of Kelejian and Prucha (2004), "
-    "and it lets any endogenous regressor instrument itself.",
+    "gs3sls": "R prints other estimates: it lets an endogenous regressor instrument itself.",
+    "gs3sls-steps": "R prints other estimates: its steps are not Kelejian and Prucha's (2004).",
     "lr-sdm-df": "R prints other p-values for the two SDM tests: it gives them G degrees of "
     "freedom, not the number of lagged regressors.",
     "bic": "R prints another BIC: it takes G, not G·N·Tm, as the sample size.",
