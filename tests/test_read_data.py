@@ -75,6 +75,7 @@ SPELLINGS = {
     "pandas index": numbered(",", 0),
     "joined files": CSV.replace("10005", "id,town,wage,people\n10005"),
     "currency": CSV.replace("1.5", "$1.5").replace("-1234.25", '"-$1,234.25"'),
+    "guarded zeros": CSV.replace("01001", '="01001"'),
     "gzip": gzip.compress(CSV.encode()),
     **{word: CSV.replace(",,", f",{word},") for word in ["NA", "n/a", "#N/A", ".", "..", "-"]},
 }
@@ -125,6 +126,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, message, opti
     [
         ("", "empty"),
         ("a,b\n", "no rows"),
+        ("x,y\n1,5,2\n3,5,4", "Line 2 has 3 cells"),
         ("a;b\n1,5;2\n1.25;3", "mixed: '1.25' on line 3 and '1,5' on line 2"),
         ("a,b\nu,1\nv,2,5\nw,3", "Line 3 has 3 cells"),
         ("a,b,c\nu,1,\nv,2,5,\nw,3,", "Line 3 has 4 cells"),
@@ -144,6 +146,7 @@ def test_damage_is_named(read, content, message):
 @pytest.mark.parametrize(
     ("content", "options", "expected"),
     [
+        ("t,x\nu,1\nA b c,", {}, {"t": ["u", "A b c"], "x": [1, None]}),
         ("x\n1,5\n2,25", {}, {"x": [1.5, 2.25]}),
         (
             "x,t\n1,a;b\n2,c;d\n3,e;f\n4,g;h",
@@ -174,6 +177,7 @@ def test_row_names_become_the_index(read):
     ("content", "message"),
     [
         ("x,x\n1,2", "x.1"),
+        ("x,y\n1.5 kg,1\n2 kg,2", "carry a unit"),
         ("c,x\nNA,1\nES,2", "If it is a code"),
         ("x,y\n05,1\n120,2", "05 looks like a code"),
         ("d,x\n01/02/2020,1\n03/04/2020,2", "dayfirst="),

@@ -98,7 +98,7 @@ def read_weights(
 
 @r_function
 def write_weights(listw: Any, path: Any, format: str | None = None) -> None:
-    """Write weights, or neighbours, to a file that `read_weights`, R and GeoDa can read.
+    """Write weights, or neighbours, to a file that `read_weights`, R and libpysal can read.
 
     Parameters
     ----------

@@ -24,6 +24,7 @@ _MISSING_NUMBER = {word.lower() for word in _MISSING} | {
 }
 _PADDED = re.compile(r"^0[0-9]+$", re.MULTILINE)
 _UNIT = re.compile(r"\s*([%$€£¥])\s*")
+_MEASURE = re.compile(r"[-+]?[0-9][0-9.,]* ?[^\s0-9.,]{1,8}")
 _EXACT_FLOATS = 2**53
 
 
@@ -100,6 +101,11 @@ def _classify(name: str, cells: Cells, lines: Indices, options: CellOptions) -> 
     dates = as_dates(name, _text(cells, present), options.dayfirst)
     if dates is not None:
         return dates
+    if all(map(_MEASURE.fullmatch, distinct)) and any("." in w or "," in w for w in distinct):
+        warn(
+            f"Column {name} stays text, because its numbers carry a unit, as in "
+            f"{found.cells[0]!r}. Remove the unit, or pass text=[{name!r}] if they are categories."
+        )
     if all(len(word) == 2 and word.isupper() for word in distinct) and (cells == "NA").any():
         warn(f"Column {name}: NA was read as missing. If it is a code, pass text=[{name!r}].")
     return _text(cells, filled)

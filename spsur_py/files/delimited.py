@@ -86,6 +86,8 @@ def _rows(text: str, separator: str, skip: int = 0, strict: bool = True) -> Iter
             words = [a.replace('\\"', '"') or b for a, b in _WORD.findall(line)] if quoted else None
             yield number, words or line.split()
         return
+    if '="' in text:  # how exports stop Excel from dropping an id's zeros
+        text = re.sub(rf'(?<![^\n{re.escape(separator)}])=("[0-9]+")', r"\1", text)
     if '" ' in text:  # blanks after a closing quote are only padding
         text = re.sub(
             rf'(?<=[^"\s{re.escape(separator)}])" +(?={re.escape(separator)}|\n|$)', '"', text

@@ -114,7 +114,9 @@ def without_notes(body: Grid) -> Grid:
     while end > 1 and full > 1:
         words = [cell for cell in body.cells[end - 1] if cell]
         alone = len(words) == 1 or (body.widths[end - 1] < full and _all_words(words))
-        prose = words[0].startswith("#") or re.search(r"[^\W\d]:|\S \S+ \S", " ".join(words))
+        text = " ".join(words)
+        set_apart = body.widths[end - 1] < full or body.lines[end - 1] > body.lines[end - 2] + 1
+        prose = re.search(r"^#|[^\W\d]:", text) or (set_apart and text.count(" ") > 1)
         if not (alone and prose):
             break
         end -= 1
@@ -160,8 +162,9 @@ def _has_unheaded_row_names(names: list[str], body: Grid) -> bool:
     if not (body.widths == len(names) + 1).all() or not (body.cells[:, len(names)] != "").any():
         return False
     labels = body.cells[:, 0]
-    plausible = body.separator != "," or not is_number(labels[0]) or labels[0] == "1"
-    return plausible and len(set(labels)) == len(labels)
+    if body.separator == "," and is_number(labels[0]):  # perhaps half of a number such as 1,5
+        return list(labels) == [str(row + 1) for row in range(len(labels))]
+    return len(set(labels)) == len(labels)
 
 
 def _check_widths(names: list[str], body: Grid) -> None:

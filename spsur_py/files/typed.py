@@ -6,6 +6,7 @@ import importlib.util
 import io
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from spsur_py.errors import require, warn
@@ -15,7 +16,7 @@ from spsur_py.files.source import content, one_of, parsing
 def stata_frame(path: Path) -> pd.DataFrame:
     """A column becomes categories only if every one of its values has a label."""
     raw = content(path)
-    with parsing("a Stata file"):
+    with parsing("a Stata file"), np.errstate(over="ignore"):  # in a damaged header
         with pd.read_stata(io.BytesIO(raw), convert_categoricals=False, iterator=True) as reader:
             frame, has_labels = reader.read(), bool(reader.value_labels())
         labelled = frame

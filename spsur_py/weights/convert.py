@@ -146,7 +146,7 @@ def _values(frame: pd.DataFrame) -> Any:
 
 def _unless_positions(ids: Any) -> Any:
     """None for 0, 1, 2, ...: libraries fill those in when there are no ids."""
-    if ids is None:
-        return None
+    if ids is None or (isinstance(ids, list) and ids[:1] == [0] and ids == list(range(len(ids)))):
+        return None  # a long list is slow to make an Index of
     labels = pd.Index(ids, tupleize_cols=False)
     return None if labels.equals(pd.RangeIndex(len(labels))) else labels
