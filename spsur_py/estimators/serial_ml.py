@@ -28,9 +28,9 @@ from spsur_py.weights.matrix import Weights
 
 _LIMIT = 0.999
 _LARGEST_SPREAD = 30.0
-_SPREADS = np.array([0, 0.25, 0.6, 1.2, 2, 3, 4.5, 7, 11])
-_SERIALS = np.array([-0.9, -0.6, -0.3, 0, 0.2, 0.4, 0.6, 0.75, 0.88, 0.96, 0.993])
-_SPATIAL_SHARES = np.array([-0.95, -0.75, -0.5, -0.25, 0, 0.2, 0.4, 0.55, 0.7, 0.85, 0.95])
+_SPREADS = np.array([0, 0.25, 0.6, 1.2, 2, 3, 4.2, 5.6, 7.2, 9, 12])
+_SERIALS = np.array([-0.9, -0.6, -0.3, 0, 0.2, 0.4, 0.6, 0.75, 0.88, 0.96, 0.99, _LIMIT])
+_SPATIAL_SHARES = np.array([-0.93, -0.73, -0.5, -0.25, 0, 0.2, 0.4, 0.55, 0.7, 0.83, 0.92, 0.975])
 _MOST_STARTS = 4
 # Above this many units, climbing the likelihood that needs no factorisation first saves time.
 _REHEARSE_ABOVE = 90
@@ -116,18 +116,28 @@ class _Search:
     def climb(self, start: Array, effects: Effects) -> Peak:
         free = self._free
         block = np.ix_(free, free)
+        # Unit effects and a `serial` near 1 trade off along a ridge that arctanh makes straight.
+        first, lower, upper = points = np.array([start, self.lower, self.upper])
+        points[:, SERIAL] = np.arctanh(points[:, SERIAL])
 
-        def widened(x: Array) -> Array:
+        def values_at(x: Array) -> Array:
             values = np.zeros(4)
             values[free] = x
+            stretched = values[SERIAL]
+            at_limit = abs(stretched) >= upper[SERIAL]
+            values[SERIAL] = math.copysign(_LIMIT, stretched) if at_limit else math.tanh(stretched)
             return values
 
         def objective(x: Array) -> tuple[float, Array, Array]:
-            point = self._likelihood.at(widened(x), effects)
-            return point.value, point.gradient[free], point.hessian[block]
+            values = values_at(x)
+            point, chain = self._likelihood.at(values, effects), np.ones(4)
+            chain[SERIAL] = 1 - values[SERIAL] ** 2
+            gradient, hessian = chain * point.gradient, chain[:, None] * point.hessian * chain
+            hessian[SERIAL, SERIAL] -= 2 * values[SERIAL] * gradient[SERIAL]
+            return point.value, gradient[free], hessian[block]
 
-        peak = maximise(objective, start[free], self.lower[free], self.upper[free])
-        return Peak(widened(peak.x), peak.value, peak.converged)
+        peak = maximise(objective, first[free], lower[free], upper[free])
+        return Peak(values_at(peak.x), peak.value, peak.converged)
 
     def peaks(self, starts: Sequence[Array], effects: Effects) -> list[Peak]:
         """The distinct peaks above `starts`, highest first."""
@@ -164,13 +174,10 @@ def highest_peak(
     try:
         starts = search.starts(effects)
         if effects == "plain" and likelihood.units > _REHEARSE_ABOVE:
-            rough = search.peaks(starts, "nearly plain")
-            peaks = [search.climb(peak.x, effects) for peak in rough]
-        else:
-            peaks = search.peaks(starts, effects)
+            starts = [peak.x for peak in search.peaks(starts, "nearly plain")]
+        best = search.peaks(starts, effects)[0]
     except np.linalg.LinAlgError:
         raise exact_fit_error(likelihood.system, 0) from None
-    best = max(peaks, key=lambda peak: peak.value)
     if nested is not None and nested.loglik > best.value:
         best = search.climb(nested.values, effects)
     on_bound = (best.x >= search.upper) | ((best.x <= search.lower) & (search.lower < 0))
