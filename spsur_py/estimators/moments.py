@@ -54,20 +54,23 @@ class Moments:
         system, root = self.system, self.rows**0.5
         on_q = np.zeros((2, self.width))
         for g, (equation, basis) in enumerate(zip(system.equations, bases, strict=True)):
-            own = np.flatnonzero(self.equation[: self.width] == g)
-            pair = np.array([equation.y, system.lag(equation.y) if lag else 0 * equation.y])
+            own = slice(*np.searchsorted(self.equation[: self.width], [g, g + 1]))
+            # ỹ and w̃ are worked out in their own columns.
+            pair = self.columns.T[self.width + g :: self.size][::-1]
+            pair[0], pair[1] = equation.y, system.lag(equation.y) if lag else 0
             size = np.linalg.norm(equation.y)
             for _ in range(2):  # again, for a response far from zero
-                coordinates = pair @ basis.q
-                pair -= coordinates @ basis.q.T
-                on_q[:, own] += coordinates
+                for column, total in zip(pair, on_q, strict=True):
+                    coordinates = column @ basis.q
+                    column -= np.dot(basis.q, coordinates)
+                    total[own] += coordinates
             left = np.linalg.norm(pair[0])
             if left <= 1e-14 * size:
                 raise exact_fit_error(system, g)
             self.scale[g] = left / root
             on_q[:, own] /= left
-            self.columns[:, own] = basis.q * root
-            self.columns[:, [self.width + self.size + g, self.width + g]] = pair.T / self.scale[g]
+            np.multiply(basis.q, root, out=self.columns[:, own])
+            pair /= self.scale[g]
         return on_q[0], on_q[1]
 
     def _parametrise(self, bases: list[Basis], y_on_q: Array, lag_on_q: Array) -> None:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # Published matrices are often rounded, as spc's is to five digits.
 _ROW_SUM_ROUNDING = 1e-4
 _DENSE_SHARE = 0.15
+_LONG_COLUMN = 5000
 _STYLE_WORDS = {
     "W": "row-standardised",
     "B": "binary",
@@ -160,6 +161,17 @@ class Weights:
         """W times each period's block of `values`, whose rows stack period after period."""
         matrix = self._multiplier.T if transpose else self._multiplier
         if len(values) == self.n:
+            if (
+                values.ndim == 2
+                and values.flags.f_contiguous
+                and self.n > _LONG_COLUMN
+                and not self._is_dense
+            ):
+                # A column at a time spares SciPy's copy into row order.
+                by_column = np.empty(values.shape, order="F")
+                for target, column in zip(by_column.T, values.T, strict=True):
+                    target[:] = matrix @ column
+                return by_column
             lagged: Array = matrix @ values
             return lagged
         return from_unit_rows(matrix @ to_unit_rows(values, self.n), values.shape)
