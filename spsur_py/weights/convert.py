@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import os
 import re
 import weakref
@@ -146,7 +147,7 @@ def _values(frame: pd.DataFrame) -> Any:
 
 def _unless_positions(ids: Any) -> Any:
     """None for 0, 1, 2, ...: libraries fill those in when there are no ids."""
-    if ids is None or (isinstance(ids, list) and ids[:1] == [0] and ids == list(range(len(ids)))):
+    if ids is None or (isinstance(ids, list) and all(map(operator.eq, ids, range(len(ids))))):
         return None  # a long list is slow to make an Index of
     labels = pd.Index(ids, tupleize_cols=False)
     return None if labels.equals(pd.RangeIndex(len(labels))) else labels

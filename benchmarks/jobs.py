@@ -1,0 +1,139 @@
+"""One measurement each. `python -m benchmarks.jobs NAME ARGUMENTS` runs one in a new process.
+
+A job sets up, loads the code that it will call, and returns the work to be timed. So imports
+and making the data are left out for us and for the peers alike, and no factorisation is warm.
+"""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+import spsur_py as sp
+from benchmarks import problems
+
+Work = Callable[[], Any]
+
+
+def lu(kind: str, units: int) -> Work:
+    """The unit of cost.
+
+    Nearest neighbours get SuperLU's symmetric mode, without which it does not finish in minutes.
+    That makes the unit smaller and the target harder.
+    """
+    matrix = sparse.csc_array(sparse.eye_array(units) - 0.5 * problems.weights(kind, units).sparse)
+    options = {"SymmetricMode": kind == "nearest"}
+    return lambda: splu(matrix, permc_spec="MMD_AT_PLUS_A", options=options)
+
+
+def example(name: str, kind: str, after: str | None = None) -> Work:
+    formula, data, listw = problems.example(name)
+    if after is not None:
+        sp.spsurml(formula, data, listw=listw, type=after)
+    return lambda: sp.spsurml(formula, data, listw=listw, type=kind)
+
+
+def ml(shape: str, units: int, kind: str, impacts: bool = False, **sizes: int) -> Work:
+    listw = problems.weights(shape, units)
+    formula, data = problems.system(listw, kind, **sizes)
+    simulate = sp.impactspsur
+
+    def work() -> None:
+        fit = sp.spsurml(formula, data, listw=listw, type=kind)
+        if impacts:
+            simulate(fit, R=1000, seed=0)
+
+    return work
+
+
+def linear(function: str, units: int) -> Work:
+    listw = problems.weights("rook", units)
+    formula, data = problems.system(listw, "slm")
+    estimator = getattr(sp, function)
+    return lambda: estimator(formula, data, listw=listw)
+
+
+def peer(function: str, units: int | None, **options: Any) -> Work:
+    import spreg
+
+    if units is None:
+        formula, data, listw = problems.example("ncovr")
+    else:
+        listw = problems.weights("rook", units)
+        formula, data = problems.system(listw, "slm")
+    ys, xs, w = problems.spreg_arguments(formula, data, listw)
+    return lambda: getattr(spreg, function)(ys, xs, w=w, **options)
+
+
+def serial_panel(units: int, periods: int, errors: str, lag: bool) -> Work:
+    data = serial_data(units, periods)
+    listw, fit = problems.weights("rook", units), sp.spreml
+    return lambda: fit("y ~ x1", data, ("unit", "time"), listw, errors=errors, lag=lag)
+
+
+def serial_data(units: int, periods: int) -> Any:
+    listw = problems.weights("rook", units)
+    return sp.dgp_spreml(
+        listw, periods, spatial_lag=0.3, spatial_error=0.4, psi=0.4, sigma2_mu=1.0, seed=0
+    )
+
+
+PANEL_FORMULAS = {
+    2: "y1 | y2 ~ x1 | x2",
+    3: "y1 | y2 | y3 ~ x1 | x2 | x3",
+}
+
+
+def sur_panel(units: int, errors: str) -> Work:
+    listw = problems.weights("rook", units)
+    data = sp.dgp_spsurpanel(listw, 10, G=3, errors=errors, spatial_error=(0.5, 0.3, 0.4), seed=0)
+    listw, fit = sp.Weights(listw.sparse, listw.ids), sp.spsurpanel
+    return lambda: fit(PANEL_FORMULAS[3], data, ("unit", "time"), listw, errors=errors)
+
+
+def replications(workers: int) -> Work:
+    """Baltagi and Pirotte's design: 50 units on a ring, 10 periods, random effects by ML."""
+    ring = sparse.eye_array(50, k=1) + sparse.eye_array(50, k=-49)
+    listw = sp.Weights((ring + ring.T) / 2)
+
+    def run(count: int) -> None:
+        sp.montecarlo(
+            lambda rng: sp.dgp_spsurpanel(listw, 10, G=2, spatial_error=(0.5, 0.3), seed=rng),
+            lambda data: sp.spsurpanel(PANEL_FORMULAS[2], data, ("unit", "time"), listw),
+            count,
+            seed=0,
+            n_jobs=workers,
+        )
+
+    run(200)  # the workers start and import
+    return lambda: run(1000)
+
+
+def _peak_bytes() -> int:
+    """Linux's ru_maxrss can carry the parent's size over, so ask the kernel where possible."""
+    try:
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    arguments, options = json.loads(sys.argv[2])
+    work = globals()[sys.argv[1]](*arguments, **options)
+    started = time.perf_counter()
+    work()
+    print(json.dumps({"seconds": time.perf_counter() - started, "bytes": _peak_bytes()}))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""The seeded weights and data that the benchmarks fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import distance_matrix
+
+import spsur_py as sp
+
+NCOVR_FORMULA = "HR80 | DV80 | FP79 ~ PS80 + UE80 | PS80 + UE80 + SOUTH | PS80"
+SPC_FORMULA = "WAGE83 | WAGE81 ~ UN83 + NMR83 + SMSA | UN80 + NMR80 + SMSA"
+
+
+def weights(kind: str, units: int) -> sp.Weights:
+    """Row-standardised: a near-square rook or queen lattice, 10 neighbours, or inverse distance."""
+    if kind in ("rook", "queen"):
+        side = max(divisor for divisor in range(1, int(units**0.5) + 1) if units % divisor == 0)
+        return sp.nb2listw(sp.cell2nb(side, units // side, type=kind))
+    points = np.random.default_rng(0).random((units, 2))
+    if kind == "nearest":
+        return sp.nb2listw(sp.knn2nb(sp.knearneigh(points, k=10)))
+    inverse = 1 / (distance_matrix(points, points) + np.diag(np.full(units, np.inf)))
+    return sp.Weights(inverse / inverse.sum(axis=1, keepdims=True))
+
+
+def system(
+    listw: sp.Weights, kind: str, size: int = 3, regressors: int = 2, periods: int = 1
+) -> tuple[str, pd.DataFrame]:
+    """Equations with spatial parameters from 0.3 to 0.7, and errors correlated at 0.5.
+
+    The inverses are summed as series, so that making the data factorises nothing and takes
+    less memory than fitting it.
+    """
+    generator, matrix = np.random.default_rng(1), listw.sparse
+
+    def spread(value: float, start: Any) -> Any:
+        total = start
+        for _ in range(50 if value else 0):
+            total = start + value * (matrix @ total)
+        return total
+
+    shape = (listw.n, periods)
+    common = generator.standard_normal(shape)
+    lags = np.linspace(0.3, 0.7, size) * (kind in ("slm", "sarar"))
+    errors = np.linspace(0.65, 0.35, size) * (kind in ("sem", "sarar"))
+    columns, sides = {}, []
+    for g in range(size):
+        x = {f"x{g}_{k}": generator.standard_normal(shape) for k in range(regressors)}
+        noise = spread(errors[g], (common + generator.standard_normal(shape)) / 2**0.5)
+        columns |= {f"y{g}": spread(lags[g], 1 + sum(x.values()) + noise), **x}
+        sides.append(" + ".join(x))
+    formula = " | ".join(f"y{g}" for g in range(size)) + " ~ " + " | ".join(sides)
+    return formula, pd.DataFrame({name: values.T.ravel() for name, values in columns.items()})
+
+
+def example(name: str) -> tuple[str, pd.DataFrame, sp.Weights]:
+    """NCOVR or spc, with the paper's formula."""
+    if name == "spc":
+        return (SPC_FORMULA, *sp.datasets.load_spc())
+    return (NCOVR_FORMULA, *sp.datasets.load_ncovr())
+
+
+def spreg_arguments(formula: str, data: pd.DataFrame, listw: sp.Weights) -> tuple[Any, Any, Any]:
+    """The same problem as spreg takes it, with its weights' sparse form ready."""
+    from libpysal.weights import W
+
+    left, right = ([part.strip() for part in side.split("|")] for side in formula.split("~"))
+    ys = {g: data[[name]].to_numpy(float) for g, name in enumerate(left)}
+    xs = {
+        g: np.column_stack([np.ones(len(data)), data[side.split(" + ")]])
+        for g, side in enumerate(right)
+    }
+    w = W.from_sparse(listw.sparse)
+    _ = w.sparse
+    return ys, xs, w
