@@ -6,6 +6,7 @@ The paper's equations are periods, so its T is our G and its R our N.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -16,6 +17,9 @@ from replication.study import Study, Target, rejection_rate
 
 REPLICATIONS = 2000
 _DECAY = {1: 1e6, 2: 20.0, 3: 0.2}  # Σ_k has the elements 0.95^(s_k·|i − j|)
+# The paper takes its tests at the null's maximum likelihood, and R one GLS step from OLS. Under Σ_3
+# the two part ways, so both are shown.
+_AS_IN_R = "R's default"
 _TERMS = {
     "diagonal": ["LM diagonal", "LR diagonal"],
     "spatial": ["LM-SUR-SEM", "LM*-SUR-SEM", "LM-SUR-SLM", "LM*-SUR-SLM", "LM-SUR-SARAR"],
@@ -67,11 +71,13 @@ def generate(
     )
 
 
-def estimate(data: Any, T: int, R: int, process: str, tests: str) -> Any:
+def estimate(data: Any, T: int, R: int, Sigma: int, process: str, tests: str) -> Any:
     """Each period has its own intercept and slope, as in the paper's model 2."""
     sample = {"Y": data["Y"], "X": data["X"], "G": T, "listw": lattice(R)}
     if tests == "spatial":
-        return sp.lmtestspsur(**sample)
+        exact = sp.lmtestspsur(**sample, control={"mle": True})
+        found = {test.method: test for test in exact}
+        return found | {_AS_IN_R: sp.lmtestspsur(**sample)} if Sigma == 3 else found
     if tests == "diagonal":
         fit = sp.spsurml(**sample, type="sim", cov=False, control={"mle": True})
         return {
@@ -91,7 +97,10 @@ def _targets() -> Iterator[Target]:
         names = ("T", "R", "Sigma", "process", "first", "rest")
         cell = {**dict(zip(names, design, strict=True)), "tests": tests}
         for term, published in zip(_TERMS[tests], rates, strict=True):
-            yield rejection_rate(table, cell, term, published, REPLICATIONS)
+            target = rejection_rate(table, cell, term, published, REPLICATIONS)
+            yield target
+            if tests == "spatial" and cell["Sigma"] == 3:
+                yield replace(target, label=_AS_IN_R)
 
 
 STUDY = Study(

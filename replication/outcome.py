@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from spsur_py.errors import counted
+
 FOLDER = Path(__file__).parent / "outcomes"
 PAGE = Path(__file__).parents[1] / "docs" / "replication.md"
 _FORMAT = 1
@@ -65,9 +67,10 @@ class Outcome:
 
     def _tally(self) -> str:
         agreeing = sum(comparison.agrees for comparison in self.comparisons)
+        runs = counted(self.replications, "replication")
         return (
-            f"{agreeing} of {len(self.comparisons)} figures agree, at {self.replications:,} "
-            f"replications with seed {self.seed}. Of {self.samples:,} samples, {self.failed:,} "
+            f"{agreeing} of {len(self.comparisons)} figures agree, at {runs} "
+            f"with seed {self.seed}. Of {self.samples:,} samples, {self.failed:,} "
             f"failed and {self.warned:,} gave a warning."
         )
 
