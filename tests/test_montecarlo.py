@@ -107,6 +107,13 @@ def test_fits_and_tests_keep_their_figures():
     assert len(p_values["ml"]) == len(fit.tidy())
 
 
+def test_impacts_are_named_by_term_and_effect():
+    impacts = sp.impacts(sp.spsurml(FORMULA, DATA, listw=W, type="slm"))
+    table = once(impacts)
+    assert table["term"][:3].tolist() == ["x1_1 direct", "x1_1 indirect", "x1_1 total"]
+    assert table["estimate"].tolist() == impacts.tidy()["estimate"].tolist()
+
+
 def test_a_public_function_can_be_the_estimator():
     def generate(rng):
         return simulated(rook(5), [0.3, 0.3], [0, 0], seed=rng)[0]

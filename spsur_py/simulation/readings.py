@@ -103,9 +103,18 @@ def _read_frame(frame: Any, path: tuple[str, ...]) -> list[Reading]:
             for term, part in zip(frame.index, column, strict=True)
             for row in _read(part, (*path, str(name), str(term)))
         ]
-    terms = columns.get("term") or columns.get("test") or []
-    if len(set(terms)) < len(frame):
-        naming = [c for name, c in columns.items() if name == "equation" or isinstance(c[0], str)]
-        terms = [" ".join(map(str, parts)) for parts in zip(*naming, strict=True)]
     figures = zip(*(columns.get(name, [None] * len(frame)) for name in FIGURES), strict=True)
-    return [_row(path, term, own) for term, own in zip(terms or frame.index, figures, strict=True)]
+    terms = _row_names(columns) or frame.index
+    return [_row(path, term, own) for term, own in zip(terms, figures, strict=True)]
+
+
+def _row_names(columns: Mapping[Any, list[Any]]) -> list[str]:
+    """The terms, with such other text as tells equal ones apart: 'x_1 direct', 'x_1 total'."""
+    names = columns.get("term") or columns.get("test") or []
+    for heading, column in columns.items():
+        if heading == "equation" or isinstance(column[0], str):
+            pairs = zip(names or [""] * len(column), column, strict=True)
+            longer = [f"{name} {part}".strip() for name, part in pairs]
+            if len(set(longer)) > len(set(names)):
+                names = longer
+    return names
