@@ -88,7 +88,8 @@ def model_table(
     sections.append(_foot(models, [name for name, _ in columns], style))
     figures = [{"model": name, **asdict(entry)} for name, own in found.items() for entry in own]
     columns, sections = _relabelled(columns, sections, labels)
-    return ModelTable(columns, [s for s in sections if s.rows], style.note, pd.DataFrame(figures))
+    sections = [section for section in sections if section.rows]
+    return ModelTable(columns, sections, style.note, pd.DataFrame(figures), str(below))
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ def plot_map(
         if where is None:
             raise DataError("Say where the units lie: plot_map(x, shapes_or_coordinates).")
     table = as_table(where)
-    places = places_in(table, coords)
+    places = places_in(table, coords, bare=not own and not _names_columns(x))
     if fit is None:
         values = _values(x, table)
     ids, periods, cube = _by_period(values, period)

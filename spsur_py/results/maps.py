@@ -102,7 +102,8 @@ def _draw(axes: Axes, layer: Layer, places: Places, area: float) -> None:
         style["s"] = float(np.clip(0.36 * area / count, 0.5, 200))
         if len(unknown):
             axes.scatter(*places.points[unknown].T, color=_NO_VALUE, **style)
-        axes.scatter(*places.points[known].T, c=values[known], **colouring, **style)
+        east, north = places.points[known].T
+        axes.scatter(east, north, c=values[known], **colouring, **style)
     else:
         drawn = ~(places.shapes.isna() | places.shapes.is_empty).to_numpy()
         known, unknown = known[drawn[known]], unknown[drawn[unknown]]

@@ -48,9 +48,10 @@ class ModelTable:
         sections: Sequence[Section],
         note: str,
         figures: pd.DataFrame,
+        below: str,
     ) -> None:
         self._columns, self._sections = tuple(columns), tuple(sections)
-        self._note, self._figures = note, figures
+        self._note, self._figures, self._below = note, figures, below
 
     @property
     def _has_subheads(self) -> bool:
@@ -70,7 +71,7 @@ class ModelTable:
         for section in self._sections:
             for label, cells in section.rows:
                 above = label or above
-                keys.append((section.title, label or f"({above})"))
+                keys.append((section.title, label or f"{above} ({self._below})"))
                 rows.append([cell.text + cell.stars for cell in cells])
         columns = pd.MultiIndex.from_tuples(self._columns)
         frame = pd.DataFrame(

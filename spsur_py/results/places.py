@@ -47,8 +47,11 @@ def as_table(where: Any) -> pd.DataFrame:
     return as_frame(where)
 
 
-def places_in(table: pd.DataFrame, coords: Any) -> Places:
-    """The named coordinates; else the shapes; else coordinates with their usual names."""
+def places_in(table: pd.DataFrame, coords: Any, bare: bool) -> Places:
+    """The named coordinates; else the shapes; else coordinates with their usual names.
+
+    If the table may be `bare`, two columns of any names are coordinates too.
+    """
     shaped = [name for name, kind in table.dtypes.items() if kind.name == "geometry"]
     if coords is None and shaped:
         import geopandas
@@ -61,7 +64,7 @@ def places_in(table: pd.DataFrame, coords: Any) -> Places:
         if set(shapes.geom_type.dropna()) == {"Point"} and not shapes.is_empty.any():
             return Places(np.column_stack([shapes.x, shapes.y]), None, in_degrees)
         return Places(None, shapes, in_degrees)
-    names = _coordinate_names(table) if coords is None else coords
+    names = _coordinate_names(table, bare) if coords is None else coords
     if not isinstance(names, list | tuple) or len(names) != 2:
         raise DataError("coords must name two columns, east and then north: ('lon', 'lat').")
     for name in names:
@@ -79,12 +82,12 @@ def places_in(table: pd.DataFrame, coords: Any) -> Places:
     return Places(points, None, named and not (np.abs(points) > [360, 90]).any())
 
 
-def _coordinate_names(table: pd.DataFrame) -> list[Any]:
+def _coordinate_names(table: pd.DataFrame, bare: bool) -> list[Any]:
     by_lower = {str(name).lower(): name for name in table.columns}
     for pair in _DEGREES + _PLANE:
         if set(pair) <= by_lower.keys():
             return [by_lower[name] for name in pair]
-    if table.shape[1] == 2:
+    if bare and table.shape[1] == 2:
         return list(table.columns)
     raise DataError(
         "A map needs shapes, or columns called lon and lat, and the data has neither. Name two "

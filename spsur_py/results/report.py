@@ -42,7 +42,13 @@ class Line:
         )
 
     def as_html(self) -> str:
-        return f'<p style="margin:{"0.2em" if self.text else "0.8em"} 0">{escape(self.text)}</p>'
+        if self.text in ("", "---"):
+            return '<div style="height:0.6em"></div>'
+        if self.text.startswith("- "):
+            style = "display:list-item;margin:0.2em 0 0.2em 1.4em"
+            return f'<p style="{style}">{escape(self.text[2:])}</p>'
+        # Two spaces separate a line's figures, and a browser would close them up.
+        return f'<p style="margin:0.2em 0;white-space:pre-wrap">{escape(self.text)}</p>'
 
 
 @dataclass(frozen=True)
@@ -79,8 +85,9 @@ class Table:
             return f"<tr>{''.join(parts)}</tr>"
 
         return (
-            '<div style="overflow-x:auto"><table style="border-collapse:collapse;margin:0;'
-            f'font-variant-numeric:tabular-nums"><thead>{row(self.header, "th")}</thead>'
+            '<div style="overflow-x:auto"><table style="border-collapse:collapse;margin:0 0 0.4em;'
+            'border-bottom:1px solid #999;font-variant-numeric:tabular-nums">'
+            f'<thead style="border-bottom:1px solid #999">{row(self.header, "th")}</thead>'
             f"<tbody>{''.join(row(cells, 'td') for cells in self.rows)}</tbody></table></div>"
         )
 
