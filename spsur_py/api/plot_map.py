@@ -97,12 +97,13 @@ def plot_map(
         values = _values(x, table)
     ids, periods, cube = _by_period(values, period)
     needed = ~np.isnan(cube).all(axis=(0, 1))
-    if fit is not None:
-        rows = _rows_of_fit(fit, ids, table, index, needed, own)
+    labelled = isinstance(where, pd.Series | pd.DataFrame)
+    if fit is not None and own:
+        rows = _first_rows(fit, ids)
+    elif fit is not None:
+        rows = _rows_of_fit(fit, ids, table, index, needed, labelled)
     else:
-        labelled = isinstance(x, pd.Series | pd.DataFrame) and isinstance(
-            where, pd.DataFrame | pd.Series
-        )
+        labelled = labelled and isinstance(x, pd.Series | pd.DataFrame)
         rows = _rows(ids, table, index, needed, labelled, x is where or _names_columns(x))
     places, cube = _spread(places, cube, rows, ids, needed)
     layers = []
@@ -190,25 +191,23 @@ def _by_period(values: pd.DataFrame, period: Any) -> tuple[pd.Index, list[str], 
 
 
 def _rows_of_fit(
-    fit: Any, ids: pd.Index, table: pd.DataFrame, index: Any, needed: Any, own: bool
+    fit: Any, ids: pd.Index, table: pd.DataFrame, index: Any, needed: Any, labelled: bool
 ) -> Indices:
     model, data = fit._model, fit.call.get("data")
     sample, recipe = model.sample, model.recipe
     has_ids = recipe.index is not None or any(w.ids is not None for w in sample.weights)
-    if not own and (has_ids or index is not None):
+    if has_ids or index is not None:
         if index is not None and not has_ids and data is not None and index in data.columns:
             ids = pd.Index(data[index].to_numpy()[_first_rows(fit, ids)])
         found = rows_by_id(ids, table, index, needed)
         if found is not None:
             return found
     rows = _first_rows(fit, ids)
-    if own:
-        return rows
-    if data is not None and data.index.is_unique and table.index.is_unique:
-        labelled = table.index.get_indexer(data.index[rows])
-        if (labelled >= 0).all() and not isinstance(table.index, pd.RangeIndex):
-            return np.where(rows >= 0, labelled, -1)
     _check_positions(has_ids and not counts_rows(sample.all_units), table, quiet=True)
+    if labelled and data is not None and table.index.is_unique and data.index.is_unique:
+        by_label = table.index.get_indexer(data.index)
+        if (by_label >= 0).all():
+            return np.where(rows >= 0, by_label[rows], -1)
     if data is not None and len(table) == len(data):
         return rows
     _check_length(len(sample.all_units), table)

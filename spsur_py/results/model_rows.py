@@ -89,7 +89,7 @@ def _by_meaning(fit: Any, table: pd.DataFrame) -> pd.DataFrame:
     else:
         figures = table.loc[is_beta, _FIGURES].to_numpy()
     rows = [(*keys, *own) for keys, own in zip(_regressors(fit), figures, strict=True)]
-    others = table[~is_beta].assign(term=table["kind"].map(_TITLES))
+    others = table.assign(term=table["kind"].map(_TITLES))[~is_beta]
     columns = ["equation", "response", "kind", "term", *_FIGURES]
     rows += map(tuple, others[columns].to_numpy())
     return pd.DataFrame(rows, columns=columns).sort_values("equation", kind="stable")
