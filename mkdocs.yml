@@ -1,0 +1,91 @@
+site_name: spsur_py
+site_description: Spatial seemingly unrelated regressions in Python
+use_directory_urls: false  # so that the pages also open from a folder
+
+theme:
+  name: material
+  font: false  # the default fonts come from the internet
+  features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [manual.css]
+
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+
+markdown_extensions:
+  - toc: {permalink: true, toc_depth: 3}
+  - md_in_html
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            # Arguments that several functions share are described once, and in groups.
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Start: index.md
+  - Coming from R:
+      - from-r.md
+      - differences-from-r.md
+      - checking-against-r.md
+      - paper-examples.md
+  - Data:
+      - files.md
+      - weights.md
+      - formulas.md
+  - Fitting:
+      - models.md
+      - fitting.md
+      - three-stage.md
+      - restrictions.md
+      - tests.md
+  - Results:
+      - results.md
+      - impacts.md
+      - tables-and-maps.md
+  - Panels:
+      - periods.md
+      - sur-panels.md
+      - serial-panels.md
+  - Simulation:
+      - simulating.md
+      - montecarlo.md
+      - Replication: replication.md
+  - Labs:
+      - About the labs: labs/README.md
+      - labs/1-why-sur.md
+      - labs/2-choosing-a-model.md
+      - labs/3-reading-impacts.md
+      - labs/4-panels.md
+      - labs/5-monte-carlo.md
+      - Solutions:
+          - labs/1-why-sur-solutions.md
+          - labs/2-choosing-a-model-solutions.md
+          - labs/3-reading-impacts-solutions.md
+          - labs/4-panels-solutions.md
+          - labs/5-monte-carlo-solutions.md
+  - Reference:
+      - reference.md
+      - command-line.md
+      - performance.md

@@ -1,0 +1,100 @@
+"""The teaching notebooks run in a real kernel, and their outputs bear out their prose."""
+
+import json
+
+import pytest
+
+from tests.support import ROOT, unavailable
+
+NOTEBOOKS = sorted((ROOT / "docs" / "labs").glob("*.ipynb"))
+
+# What each notebook's text says, as conditions on the variables that it leaves behind.
+CLAIMS = {
+    "1-why-sur": [
+        "(sur.rest_se / separate.rest_se).min() > 0.975",
+        "list(sur.coefficients[['RD80_1', 'RD90_2']].round(1)) == [3.8, 4.5]",
+        "list(spatial.coefficients[['RD80_1', 'RD90_2']].round(1)) == [3.7, 4.3]",
+        "round(sp.moran_test(residuals_1990, W).statistic) == 14",
+        "3.84 < sp.wald_betas(spatial, 'RD80_1 = RD90_2').stat"
+        " < sp.wald_betas(sur, 'RD80_1 = RD90_2').stat / 2",
+    ],
+    "1-why-sur-solutions": [
+        "compared.loc['covariance', 'SUR'] > 0 == compared.loc['covariance', 'separate']",
+        "compared.loc['s.e. of the difference'].idxmax() == 'separate'",
+        "(joint.coefficients - apart.coefficients).abs().max() < 1e-9",
+        "(by_k.loc[30] / by_k.loc[4])[['lambda_1', 'lambda_2']].min() > 2",
+        "(by_k.loc[30] / by_k.loc[4])[['RD80_1', 'RD90_2']].between(0.83, 0.87).all()",
+        "(by_k['RD90_2'] > by_k['RD80_1']).all()",
+    ],
+    "2-choosing-a-model": [
+        "list(p_values['neither'] < 0.05) == [False] * 5",
+        "list(p_values['lag'] < 0.05) == [True, True, True, False, True]",
+        "list(p_values['error'] < 0.05) == [True, True, False, True, True]",
+        "bic.idxmin() == 'slm'",
+        "(search.type, search.common, search.diagonal) == ('slm', 'lag', False)",
+    ],
+    "2-choosing-a-model-solutions": [
+        "list(mystery_tests.p_value < 0.05) == [True, False, True, True, True]",
+        "mystery_search.type == 'slx'",
+        "(wrong.deltas / wrong.deltas_se).min() > 4",
+        "wrong.LMM > 5.99 > right.LMM",
+        "constancy['p_value'].min() > 0.05",
+    ],
+    "3-reading-impacts": [
+        "round(beta, 2) == 3.65",
+        "list(effects.res.loc['RD90_2'].round(2)) == [3.71, 1.31, 5.02]",
+        "effects.direct['RD90_2'] < -change[inside].mean() < effects.total['RD90_2']",
+    ],
+    "3-reading-impacts-solutions": [
+        "np.ptp(totals) < 1e-6",
+        "low > 0",
+        "draws['RD80_1'].quantile(0.975) > draws['RD90_2'].quantile(0.025)",
+        "draws['RD80_1'].corr(draws['RD90_2']) > 0",
+        "np.ptp(ratios['slm']) < 1e-9 and np.ptp(ratios['sdm']) > 1",
+    ],
+    "4-panels": [
+        "list(yearly.coefficients[['RD_1', 'RD_4']].round(1)) == [2.2, 3.7]",
+        "yearly.Sigma_corr.iloc[0].is_monotonic_decreasing",
+        "slopes.loc['fixed', 'estimate'] < slopes.loc['pooled', 'estimate'] / 2",
+        "sp.hausmantest(fits['random']).p_value < 0.05",
+        "[tests[n].p_value < 0.05 for n in ('M.2', 'C.1', 'C.2', 'C.3')] == [1, 1, 0, 1]",
+    ],
+    "4-panels-solutions": [
+        "list(changes['p_value'] < 0.05) == [True, False]",
+        "[test.p_value < 0.05 for test in [*effect_tests, serial]] == [True, False, True]",
+        "(full.errcomp - pd.Series({'phi': 0, 'psi': 0.6, 'lambda': 0.4})).abs().max() < 0.06",
+        "(rmse['random'] < 0.85 * rmse['pooled']).all()",
+        "(rmse['fixed'] / rmse['random']).between(0.97, 1.03).all()",
+    ],
+    "5-monte-carlo": [
+        "slope.loc[(0.8, 'without'), 'bias'] > 0.4",
+        "slope.loc[(0.8, 'without'), 'coverage'] < 0.7",
+        "slope.loc[(0, 'with the lag'), 'rmse'] < 1.1 * slope.loc[(0, 'without'), 'rmse']",
+        "run.failures.empty",
+    ],
+    "5-monte-carlo-solutions": [
+        "(rates.loc[0] - 0.05).abs().max() < 1.96 * (0.05 * 0.95 / 100) ** 0.5",
+        "rates.loc[0.4, names[:2]].min() > 0.5 and rates[names[2]].max() < 0.1",
+        "(gain['found'] - gain['theory']).abs().max() < 0.1",
+    ],
+}
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_without_outputs(path):
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
+
+
+@pytest.mark.labs
+@pytest.mark.parametrize("name", sorted({*CLAIMS, *(path.stem for path in NOTEBOOKS)}))
+def test_notebook_runs_and_its_claims_hold(name):
+    try:
+        from docs.notebooks import run
+    except ImportError as error:
+        unavailable(f"The labs need the docs extra: {error}")
+    checks = "\n".join(f"assert {claim}" for claim in CLAIMS[name])
+    notebook = run(ROOT / "docs" / "labs" / f"{name}.ipynb", last_cell=checks)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
