@@ -1,0 +1,124 @@
+"""Three-stage least squares on the stacked system, with Kronecker products written out."""
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize
+
+from parity.dense.ml import eigenvalues
+from parity.dense.model import columns_of, covariance_of, delta_names, result, sides_of
+
+
+def _projected(columns, instruments):
+    sizes = np.linalg.norm(instruments, axis=0)
+    basis = linalg.orth(instruments[:, sizes > 0] / sizes[sizes > 0], 1e-10)
+    return basis @ (basis.T @ columns)
+
+
+def _own_columns(values):
+    """G × T × N as G columns, each zero outside its equation's rows."""
+    return values[..., None] * np.eye(len(values))[:, None, None, :]
+
+
+def _with_powers(model, x, highest):
+    """X, WX, W²X and so on, without the lags of intercepts."""
+    constant = (np.ptp(x, axis=(1, 2)) == 0).all(axis=0)
+    found, lagged = [x], x[..., ~constant]
+    for _ in range(highest):
+        lagged = model.lag(lagged)
+        found.append(lagged)
+    return np.concatenate(found, axis=-1)
+
+
+def _flat(values):
+    return values.reshape(-1, values.shape[-1])
+
+
+def three_stage(model, given):
+    """spsur3sls's fields."""
+    x, y, shape = model.x @ model.basis, model.y.ravel(), model.y.shape
+    highest = given.get("maxlagW", 3 if given["type"] == "sdm" and not model.paper else 2)
+    z = _flat(np.concatenate([x, _own_columns(model.lag(model.y))], axis=-1))
+    z_hat = _projected(z, _flat(_with_powers(model, x, highest)))
+    theta = np.linalg.lstsq(z_hat, y, rcond=None)[0]
+    sigma = covariance_of((y - (z_hat if model.paper else z) @ theta).reshape(shape))
+    weighted = z_hat.T @ np.kron(np.linalg.inv(sigma), np.eye(model.y[0].size))
+    covariance = np.linalg.inv(weighted @ z_hat)
+    theta = covariance @ weighted @ y
+    free, lag = np.split(theta, [x.shape[-1]])
+    deltas = pd.Series(lag, delta_names(model, True, False))
+    return result(model, free, deltas, covariance, sigma, (y - z @ theta).reshape(shape))
+
+
+def _moment_matrices(w, het):
+    """Kelejian and Prucha's (2010) two matrices, for equal and for unequal variances."""
+    square = w.T @ w
+    if het:
+        return np.array([square - np.diag(np.diag(square)), (w + w.T) / 2])
+    mean = np.trace(square) / len(w)
+    return np.array([(square - mean * np.eye(len(w))) / np.hypot(1, mean), (w + w.T) / 2])
+
+
+def _error_parameter(u, w, matrices):
+    def criterion(value):
+        e = (u - value * w @ u) / np.linalg.norm(u)
+        return ((matrices @ e @ e) ** 2).sum()
+
+    grid = np.linspace(1 / eigenvalues(w).real.min(), 1, 401)
+    best = grid[np.argmin([criterion(value) for value in grid])]
+    bounds, options = (best - 0.01, best + 0.01), {"xatol": 1e-12}
+    return optimize.minimize_scalar(criterion, bounds=bounds, options=options).x
+
+
+def generalised(model, given):
+    """spsurgs3sls's fields, by the four steps of Kelejian and Prucha (2004), on a cross-section."""
+    lag, error = given["type"] in ("slm", "sarar"), given["type"] in ("sem", "sarar")
+    (size, _, units), w, het = model.y.shape, model.w, given.get("het", False)
+    endogenous, outside = [], []
+    for g in range(size if "endog" in given else 0):
+        named = columns_of(sides_of(given["endog"], size)[g], given["data"])
+        endogenous += [f"{name}_{g + 1}" for name in named]
+        for column in columns_of(sides_of(given["instruments"], size)[g], given["data"]).values():
+            outside.append(np.kron(np.eye(size)[g], column))
+    x = model.x[..., [name not in endogenous for name in model.names]]
+    h = np.column_stack([_flat(_with_powers(model, x, 2 * lag)), *outside])
+    z = _flat(np.concatenate([model.x, *[_own_columns(model.lag(model.y))] * lag], axis=-1))
+    y, errors, matrices = model.y.ravel(), np.zeros(size), _moment_matrices(w, het)
+
+    first = np.linalg.pinv(_projected(z, h))
+    u = (y - z @ first @ y).reshape(size, units)
+    if error:
+        errors = np.array([_error_parameter(own, w, matrices) for own in u])
+    filters = np.eye(size * units) - np.kron(np.diag(errors), w)
+    y, z = filters @ y, filters @ z
+    z_hat = _projected(z, np.column_stack([filters @ _flat(x), *[h] * lag, *outside]))
+    e = (y - z @ np.linalg.pinv(z_hat) @ y).reshape(size, units)
+    sigma = e @ e.T / units
+    weighted = z_hat.T @ np.kron(np.linalg.inv(sigma), np.eye(units))
+    gain = np.linalg.solve(weighted @ z, weighted)
+    theta = gain @ y
+
+    # Each estimate's error is linear in e and its centred squares, plus a quadratic form in e.
+    linear, forms = np.hstack([gain, np.zeros_like(gain)]), []
+    for g in range(size * error):
+        slopes = -2 * matrices @ (u[g] - errors[g] * w @ u[g]) @ (w @ u[g])
+        form = np.tensordot(-slopes / (slopes @ slopes), matrices, 1)
+        own = np.eye(size)[g]
+        pull = -2 * np.kron(own, form @ e[g]) @ z
+        pull[: len(model.names)] *= np.isin(model.names, endogenous)
+        through_step_one = pull @ first @ np.linalg.inv(filters)
+        linear = np.vstack([linear, np.append(through_step_one, np.kron(own, np.diag(form)))])
+        forms.append(form - np.diag(np.diag(form)))
+    noise = np.vstack([e, e**2 - np.diag(sigma)[:, None]])
+    products = noise[:, None] * noise
+    if not het:
+        products = np.broadcast_to(products.mean(axis=-1, keepdims=True), products.shape)
+    covariance = linear @ np.block([[np.diag(own) for own in row] for row in products]) @ linear.T
+    for g, a in enumerate(forms):
+        for k, b in enumerate(forms):
+            covariance[len(theta) + g, len(theta) + k] += (
+                2 * products[g, k] @ (a * b) @ products[g, k]
+            )
+    covariance, sigma = (own * units / (units - 1) for own in (covariance, sigma))
+    free, lags = np.split(theta, [len(model.names)])
+    deltas = pd.Series([*lags, *errors[: size * error]], delta_names(model, lag, error), float)
+    return result(model, free, deltas, covariance, sigma, (y - z @ theta).reshape(model.y.shape))

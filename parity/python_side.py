@@ -1,0 +1,68 @@
+"""Run cases in Python: with spsur_py, and with the dense calculations."""
+
+import time
+import warnings
+
+import spsur_py
+from parity.cases import CASES
+from parity.dense import calls
+from parity.inputs import load
+from parity.outputs import fields_of, simulated_in_theory
+
+_RANDOM = ("impacts", "impactspsur", "dgp_spsur")
+
+
+class _Side:
+    """Keeps each result, for the cases that use it."""
+
+    def __init__(self):
+        self._results = {}
+
+    def result(self, name):
+        if name not in self._results:
+            case = CASES[name]
+            given = {key: self._argument(case, own) for key, own in case.arguments.items()}
+            self._results[name] = self._call(case, given)
+        return self._results[name]
+
+    def fields(self, case):
+        return fields_of(case, self.result(case.id))
+
+    def _argument(self, case, value):
+        if not isinstance(value, str) or value[0] not in "@#$":
+            return value
+        if value[0] == "@":
+            return load(value[1:])
+        if value[0] == "$":
+            return load(case.arguments["data"][1:])[value[1:]]
+        name, _, field = value[1:].partition("$")
+        return self.result(name)[field] if field else self.result(name)
+
+
+class OurSide(_Side):
+    """Each call is given bare weights, so it reuses no other call's log-determinants."""
+
+    def __init__(self):
+        super().__init__()
+        self.times = {}
+
+    def _call(self, case, given):
+        function = getattr(spsur_py, case.function)
+        fits = [given.pop(name) for name in ("object", "other") if name in given]
+        seed = {"seed": 1} if case.function in _RANDOM else {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", spsur_py.SpsurWarning)  # of islands, bounds and peaks
+            cpu, wall = time.process_time(), time.perf_counter()
+            result = function(*fits, **given, **seed)
+            self.times[case.id] = time.process_time() - cpu, time.perf_counter() - wall
+        return fits[0] if case.function == "summary" else result  # Its figures are tidy()'s.
+
+
+class DenseSide(_Side):
+    """The independent values."""
+
+    def _call(self, case, given):
+        return calls.call(case.function, given)
+
+    def fields(self, case):
+        return simulated_in_theory(case) if case.function == "dgp_spsur" else super().fields(case)

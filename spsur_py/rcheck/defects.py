@@ -1,0 +1,44 @@
+"""Which fields each of R's defects reaches. It excuses a difference in those, and in no others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from spsur_py.rcheck.figures import ERRORS, ESTIMATES
+
+_WALD = ["statistic", "p.value", "stat", "p_val"]
+_WHOLE_FIT = [*ESTIMATES, *ERRORS, "BP", "LMM", "residuals_head"]
+_COUNTS = ["p", "parameters", "df.residual"]
+_PAPER_IMPACTS = [f"{a}_{b}_eff" for a in ("table", "sim") for b in ("dir", "ind", "tot")]
+
+# By the defect's name in docs/differences-from-r.md.
+FIELDS_OF = {
+    "sarar-se": [*ERRORS, *_WALD],
+    "error-se": ["deltas.se", "se_deltas", "resvar", "cov", *_WALD],
+    "lmm": ["LMM"],
+    "fdhess-se": [*ERRORS, "BP", "LMM"],
+    "paper-lm": ["stat"],
+    "local-peak": _WHOLE_FIT,
+    "panel-3sls": _WHOLE_FIT,
+    "panel-durbin": _WHOLE_FIT,
+    "missing-durbin": [*_WHOLE_FIT, *_COUNTS],
+    "demean-durbin": [*_WHOLE_FIT, *_COUNTS],
+    "restrictions": [*_WHOLE_FIT, *_COUNTS],
+    "gs3sls": _WHOLE_FIT,
+    "gs3sls-steps": _WHOLE_FIT,
+    "bic": ["BIC"],
+    "impact-se": ["total.se"],
+    "impact-rows": ["indirect", "total"],
+    "impact-draws": _PAPER_IMPACTS,
+    "sim-tot-eff": ["sim_tot_eff"],
+    "fitted-split": ["by_equation"],
+    "lognormal": ["error_moments"],
+    "crash": [],
+}
+# The defects that can stop R with an error.
+STOPPING = ("crash", "restrictions")
+
+
+def reaching(field: str, defects: Iterable[str]) -> str | None:
+    """The first of the defects that reaches the field."""
+    return next((defect for defect in defects if field in FIELDS_OF[defect]), None)
