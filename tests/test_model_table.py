@@ -71,6 +71,13 @@ def test_equations_meet_by_response_and_terms_never_by_their_spelling():
     assert rows["y1", "x1"][1].rstrip("*") == f"{second.coefficients['x1_2']:.3f}"
 
 
+def test_backticks_are_left_out():
+    data = DATA.rename(columns={"x1": "a b", "z1": "c`d"})
+    fit = sp.spsurml(r"y1 ~ `a b` + I(`c\`d`^2)", data, listw=W, type="slx")
+    frame = sp.model_table(fit, below=None, labels={"a b": "A"}).to_frame()
+    assert list(frame.index[1:4]) == ["A", "I(c`d^2)", "W × A"]
+
+
 def test_panels_and_three_stage_fits_share_a_table():
     data, formula = simulated(W, [0.3, 0.2], [0.3, 0.4], periods=3)
     index = ("unit", "time")

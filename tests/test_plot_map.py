@@ -129,6 +129,11 @@ def test_names_are_not_mathematics_and_a_constant_draws():
 def test_guesses_and_losses_are_announced():
     with pytest.warns(sp.SpsurWarning, match="by position"):
         draw(FIT.residuals(), DATA[["lon", "lat"]])
+    panel = located(periods=2)[0]
+    with pytest.warns(sp.SpsurWarning, match="hides 36 values"):
+        draw("y1", panel)
+    later = maps(draw(panel.set_index(["id", "time"])["y1"], panel))[1]
+    np.testing.assert_array_equal(shown(later), panel["y1"][36:])
     with pytest.warns(sp.SpsurWarning, match="1 unit: u07"):
         draw(FIT, DATA.assign(lon=DATA["lon"].mask(DATA.index == 1)))
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from spsur_py.errors import SpsurError, choose, counted, whole_number
 from spsur_py.results import model_rows
+from spsur_py.results.escaping import unquoted
 from spsur_py.results.model_rows import FOOT, KINDS, Entry
 from spsur_py.results.model_table import Cell, ModelTable, Section
 
@@ -213,13 +214,15 @@ def _foot_cell(value: Any, decimals: int) -> Cell:
 def _relabelled(
     columns: list[tuple[str, str]], sections: list[Section], labels: Any
 ) -> tuple[list[tuple[str, str]], list[Section]]:
-    if labels is None:
-        return columns, sections
-    if not isinstance(labels, Mapping):
+    if not isinstance(labels, Mapping | None):
         raise SpsurError("labels must be a dict, such as {'UE80': 'Unemployment'}.")
-    words = {f"W × {old}": f"W × {new}" for old, new in labels.items()}
-    words |= {old: str(new) for old, new in labels.items() if old and str(new)}
-    return [(name, words.get(response, response)) for name, response in columns], [
-        Section(words.get(s.title, s.title), [(words.get(k, k), cells) for k, cells in s.rows])
-        for s in sections
+    given = {unquoted(str(old)): str(new) for old, new in (labels or {}).items() if old and new}
+    words = {f"W × {old}": f"W × {new}" for old, new in given.items()} | given
+
+    def worded(text: str) -> str:
+        return words.get(unquoted(text), unquoted(text))
+
+    return [(name, worded(response)) for name, response in columns], [
+        Section(worded(own.title), [(worded(label), cells) for label, cells in own.rows])
+        for own in sections
     ]

@@ -14,6 +14,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.sample import as_frame
 from spsur_py.errors import DataError, SpsurError, counted, flag, listing, suggestion, warn
 from spsur_py.results.base import Result
+from spsur_py.results.escaping import unquoted
 from spsur_py.results.places import Places, as_table, counts_rows, places_in, rows_by_id
 from spsur_py.weights.ids import match_ids
 
@@ -133,7 +134,7 @@ def _residuals(fit: Any, kind: str | None) -> pd.DataFrame:
     if not hasattr(fit, "residuals"):
         raise SpsurError(f"x must be a fit or values by unit, not a {type(fit).__name__}.")
     table = pd.DataFrame(fit.residuals() if kind is None else fit.residuals(kind))
-    return table.set_axis([own.response for own in fit._model.system.equations], axis=1)
+    return table.set_axis([unquoted(own.response) for own in fit._model.system.equations], axis=1)
 
 
 def _values(x: Any, table: pd.DataFrame) -> pd.DataFrame:
@@ -276,6 +277,12 @@ def _spread(
     spread = np.full((*cube.shape[:2], len(located)), np.nan)
     spread[:, :, rows[needed]] = cube[:, :, needed]
     used = np.isin(np.arange(len(located)), rows[needed])
+    hidden = int(keys[used & located].duplicated().sum())
+    if hidden:
+        warn(
+            f"The map hides {counted(hidden, 'value')} under others at the same place. For a "
+            "panel, index the values by unit and period."
+        )
     order = np.argsort(~used, kind="stable")
     shown = np.sort(
         order[(used[order] | ~keys.iloc[order].duplicated().to_numpy()) & located[order]]

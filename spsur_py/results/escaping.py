@@ -43,6 +43,11 @@ def one_line(text: object) -> str:
     return "".join(" " if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in str(text))
 
 
+def unquoted(term: str) -> str:
+    """A term without the backticks that its names need in a formula."""
+    return re.sub(r"`((?:[^`\\]|\\.)+)`", lambda name: re.sub(r"\\(.)", r"\1", name[1]), term)
+
+
 def markdown(text: str) -> str:
     """For a table's cell or a paragraph."""
     return _MARKDOWN.sub(lambda found: _ENTITIES.get(found[0], "\\" + found[0]), one_line(text))

@@ -140,7 +140,7 @@ class ModelTable:
         if caption is not None or label is not None:
             opening = [r"\begin{table}[htbp]", r"\centering"]
             opening.append(rf"\caption{{{escaping.latex(caption or '')}}}")
-            opening += [rf"\label{{{label}}}"] * bool(label)
+            opening += [rf"\label{{{label}}}"] * bool(label) + [r"\smallskip"]
             lines = [*opening, *lines, r"\end{table}"]
         return _saved("\n".join(lines) + "\n", path)
 
