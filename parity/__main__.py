@@ -36,7 +36,7 @@ def _parser():
         "--r", action="append", metavar="R", help="the R to run: one for all libraries, or one each"
     )
     add("--html", type=Path, default="parity-report.html", metavar="FILE", help="%(default)s")
-    add("--fields", action="store_true", help="print every field, not only those that differ")
+    add("--fields", action="store_true", help="print every field, as the HTML report does")
     add("--recordings", type=Path, default=FOLDER, metavar="FOLDER", help="other stored answers")
     return parser
 
@@ -156,6 +156,9 @@ def main(arguments=None):
     except SpsurError as error:
         print(error, file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        print("\nStopped. With --record, the cases above are stored.", file=sys.stderr)
+        return 130
     lines = [*totals(run.comparisons), *run.lines]
     for reason, names in run.left_out.items():
         lines.append(f"Not run, {counted(len(names), 'case')} ({listing(names, 3)}): {reason}.")

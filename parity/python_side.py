@@ -32,7 +32,7 @@ class _Side:
         if not isinstance(value, str) or value[0] not in "@#$":
             return value
         if value[0] == "@":
-            return load(value[1:])
+            return load(value[1:]).copy()
         if value[0] == "$":
             return load(case.arguments["data"][1:])[value[1:]]
         name, _, field = value[1:].partition("$")
@@ -40,7 +40,7 @@ class _Side:
 
 
 class OurSide(_Side):
-    """Each call is given bare weights, so it reuses no other call's log-determinants."""
+    """Each call gets its own copy of the weights, so it reuses no other call's log-determinants."""
 
     def __init__(self):
         super().__init__()

@@ -41,7 +41,7 @@ def test_the_rows_are_written_in_the_weights_order_at_full_precision(tmp_path):
     shuffled = panel.sample(frac=1, random_state=0)
     fit = sp.spsurml(formula, shuffled, listw=W, index=("unit", "time"), R="z1_1 = z2_2")
     script = fit.to_r_script(tmp_path / "new" / "folder")
-    table = pd.read_csv(script.parent / "data.csv", float_precision="round_trip")
+    table = pd.read_csv(script.parent / "data.csv", dtype=str).map(float)
     pd.testing.assert_frame_equal(table, panel[table.columns], check_exact=True)
     assert "Tm = 3" in script.read_text()
     assert "0, 0, 1, 0, 0, -1" in script.read_text()

@@ -64,7 +64,9 @@ class Comparison:
 
     @property
     def digits(self) -> float | None:
-        """The fewest digits of any field that agrees."""
+        """The fewest digits of any field that agrees. None if the coefficients do not."""
+        if any(c.field in ("coefficients", "betas") and c.verdict != "agrees" for c in self.checks):
+            return None
         found = [c.digits for c in self.checks if c.verdict == "agrees" and c.digits is not None]
         return min(found, default=None)
 

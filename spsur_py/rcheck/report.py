@@ -43,7 +43,13 @@ def case_cells(comparison: Comparison) -> list[str]:
 
 def field_blocks(comparison: Comparison, every_field: bool = True) -> list[Block]:
     """Each field's verdict, with both values of the element on which the sides differ most."""
-    checks = [c for c in comparison.checks if every_field or c.verdict != "agrees"]
+    # The brief form has each mismatch, and one field as the example of each defect.
+    examples = {check.defect: check for check in reversed(comparison.checks) if check.defect}
+    checks = [
+        check
+        for check in comparison.checks
+        if every_field or check.verdict == "mismatch" or check in examples.values()
+    ]
     backed = any(check.independent is not None for check in checks)
     header = ["Field", "Digits", "R", "spsur_py", *["Independent"] * backed, ""]
     rows = [
