@@ -150,7 +150,7 @@ def test_panel_predictions_follow_the_rows(demean):
 @pytest.mark.parametrize("kind", ["sdm", "sem"])
 def test_predictions_where_periods_are_equations(estimator, demean, kind):
     keys = {"time": PANEL["time"], "index": "unit"} if estimator == "spsurtime" else {}
-    options = {"listw": W, "type": kind, "demean": demean, "control": {"tol": 1e9}}
+    options = {"listw": W, "type": kind, "demean": demean, "diagonal": demean}
     fit = getattr(sp, estimator)("y1 ~ scale(x1) + z1", PANEL, **options, **keys)
     assert_allclose(fit.predict(PANEL), fit.fitted("reduced"))
     assert fit.predict().shape == (49, fit.G)

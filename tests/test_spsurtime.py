@@ -156,7 +156,7 @@ def test_the_papers_three_stages_keep_restrictions():
         ({"method": "3SLS"}, "Did you mean '3sls'"),
         ({"fit_method": "gmm"}, "fit_method='gmm' is not known"),
         ({"fit_method": "3sls", "type": "sarar"}, "fits type='slm' or 'sdm'"),
-        ({"demean": True}, "this likelihood has no maximum"),
+        ({"demean": True, "control": {"mle": True}}, "this likelihood has no maximum"),
         ({"formula": "y ~ x + unit", "demean": True}, "nothing is left of unit"),
     ],
 )

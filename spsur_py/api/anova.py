@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.api.comparison import ROUNDING
+from spsur_py.api.comparison import NO_LR_TEST, ROUNDING
 from spsur_py.errors import DataError, SpsurError, flag, warn
 from spsur_py.estimators.likelihood import Structure
 from spsur_py.inference.distributions import chi2_p_value
@@ -131,6 +131,9 @@ def _has_process(large: SurPanelFit, small: SurPanelFit) -> bool:
 
 
 def _test(first: Any, second: Any, number: int) -> tuple[float, float]:
+    if any(isinstance(fit, SpsurFit) and fit._estimates.unbounded for fit in (first, second)):
+        warn(NO_LR_TEST)
+        return np.nan, np.nan
     small, large = sorted([first, second], key=lambda fit: fit.logLik().df)
     df, pair = large.logLik().df - small.logLik().df, f"models {number} and {number + 1}"
     nested = _is_special_case(small, large) if df else False

@@ -49,7 +49,10 @@ def r_function(function: Callable[Parameters, Returned]) -> Callable[Parameters,
             )
         arguments = {_PAPER_NAMES.get(k, k): v for k, v in bound.items() if v is not None}
         arguments = {key: arguments[key] for key in signature.parameters if key in arguments}
-        token = _call.set(Call(name, arguments, PAPER if paper else CURRENT))
+        # A lone W=None, as in a model without spatial terms, also chooses the paper's.
+        spelled = keywords.keys() & {*_PAPER_NAMES, *_PAPER_NAMES.values()}
+        is_paper = paper or (spelled and spelled <= _PAPER_NAMES.keys())
+        token = _call.set(Call(name, arguments, PAPER if is_paper else CURRENT))
         try:
             with progress(name):
                 return function(*args, **keywords)

@@ -8,7 +8,7 @@ from typing import Any
 
 from spsur_py.api.fit_ml import controls, fit_with_problems
 from spsur_py.design.model import Model
-from spsur_py.errors import ConvergenceWarning, SpsurError, warn
+from spsur_py.errors import ConvergenceWarning, DataError, SpsurError, warn
 from spsur_py.estimators.likelihood import Structure
 from spsur_py.results.call import Call
 from spsur_py.results.estimates import MLSettings
@@ -17,6 +17,10 @@ from spsur_py.results.hypothesis import HypothesisTest
 
 # A log-likelihood ratio this far below zero is rounding.
 ROUNDING = 1e-6
+NO_LR_TEST = (
+    "With demean=True and periods as equations the likelihood has no maximum, so there is no LR "
+    "test. It has one with diagonal=True."
+)
 
 
 class Doubt(str):
@@ -106,6 +110,8 @@ def ml_fit(function: str, fit: Any, instead: str) -> Fitted:
 def likelihood_ratio(method: str, null: str, small: Fitted, large: Fitted) -> HypothesisTest:
     """Twice the gain in log-likelihood. R's estimate is no true maximum, so it may lose."""
     notes: list[str] = []
+    if small.fit._estimates.unbounded or large.fit._estimates.unbounded:
+        raise DataError(NO_LR_TEST)
     if large.loglik < small.loglik - ROUNDING and not (
         small.settings.search.exact and large.settings.search.exact
     ):

@@ -102,8 +102,6 @@ def _defects(call: Call, model: Model) -> tuple[str, ...]:
     if model.by_period and call.function == "spsur3sls":
         defects.append("crash")
     papers_periods = call.spelling.is_paper and call.function == "spsurtime"
-    if papers_periods and model.recipe.demean and model.recipe.durbin is not False:
-        defects.append("demean-durbin")
     stops = model.system.size >= _FEWEST_EQUATIONS_THAT_STOP_R
     if model.imposed is not None and (papers_periods or stops):
         defects.append("restrictions")

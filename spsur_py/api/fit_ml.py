@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from spsur_py.design.model import Model
 from spsur_py.errors import (
     ConvergenceWarning,
+    DataError,
     SpsurError,
     choose,
     flag,
@@ -40,11 +42,21 @@ METHODS = (
     *("eigen", "Matrix", "Matrix_J", "spam", "spam_update", "LU", "Chebyshev", "MC", "moments"),
     *("SE_classic", "SE_whichMin", "SE_interp"),
 )
+_NO_MAXIMUM = (
+    "With demean=True this likelihood has no maximum. Demeaned periods sum to zero, so Σ is "
+    "singular once their coefficients are equal."
+)
+_INSTEAD = (
+    "For unit effects use spsurpanel(effects='fixed'), or take the periods' errors as "
+    "uncorrelated with diagonal=True."
+)
 
 
 def controls(call: Call) -> dict[str, Any]:
     """The call's `control`, checked."""
     given = call.get("control", {})
+    if isinstance(given, list | tuple) and not given:
+        return {}  # R's list()
     if not isinstance(given, Mapping):
         raise SpsurError(f"control must be a dict, such as {{'tol': 0.01}}, not {given!r}.")
     control = {str(key).replace(".", "_"): value for key, value in given.items()}
@@ -54,14 +66,14 @@ def controls(call: Call) -> dict[str, Any]:
                 f"control has no setting {key!r}.{suggestion(key, _CONTROLS)} "
                 f"The settings are {listing(_CONTROLS)}."
             )
-    return control
+    return {key: value for key, value in control.items() if value is not None}
 
 
 def settings_for(call: Call, kind: str, method: Any = None) -> MLSettings:
     """How this call's spelling and options say to climb."""
     control, spelling = controls(call), call.spelling
     tolerance = control.get("tol", spelling.tolerance)
-    if isinstance(tolerance, bool) or not isinstance(tolerance, int | float) or not tolerance > 0:
+    if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not float(tolerance) > 0:
         raise SpsurError(f"control's tol must be a positive number, not {tolerance!r}.")
     exact = flag("control's mle", control.get("mle"))
     two_steps = not (TYPES[kind].lag or TYPES[kind].error or spelling.is_paper or exact)
@@ -84,7 +96,7 @@ def _interval(call: Call, method: str) -> tuple[float, float] | None:
             low, high = (float(end) for end in given)
         except (TypeError, ValueError):
             low = high = np.nan
-        if not low < high:
+        if isinstance(given, str) or not low < high:
             raise SpsurError(f"interval must be two numbers, the lower first, not {given!r}.")
         return low, high
     if call.spelling.is_paper:
@@ -130,10 +142,10 @@ def fit_with_problems(
     likelihood = Likelihood(
         Moments(system, structure.lag or both, structure.error or both), structure
     )
-    estimate = maximise_likelihood(likelihood, settings.search)
+    estimate = _maximised(model, likelihood, settings.search)
     if flag("trace", call.get("trace", controls(call).get("trace"))):
         _print_rounds(estimate, likelihood)
-    problems = _problems(call, estimate, settings.search)
+    problems = _problems(call, estimate, settings.search, structure)
     notes = list(problems)
     information: Information | None = None
     diagonality = marginal = None
@@ -163,6 +175,7 @@ def fit_with_problems(
         loglik=estimate.loglik,
         marginal=marginal,
         converged=estimate.converged,
+        unbounded=estimate.unbounded,
         iterations=len(estimate.rounds) - 1,
         information=information,
         settings=settings,
@@ -175,6 +188,25 @@ def fit_with_problems(
     return SpsurFit(call, kind, model, estimates), problems
 
 
+def _maximised(model: Model, likelihood: Likelihood, search: Search) -> MLEstimate:
+    summing_to_zero = model.by_period and model.recipe.demean and not likelihood.structure.diagonal
+    try:
+        return maximise_likelihood(likelihood, search, summing_to_zero)
+    except DataError as error:
+        if summing_to_zero and "linearly dependent" in str(error):
+            raise DataError(f"{_NO_MAXIMUM} {_INSTEAD}") from None
+        raise
+
+
+def _unbounded(structure: Structure) -> str:
+    biased = " With few periods the spatial parameters are biased towards zero."
+    return (
+        f"{_NO_MAXIMUM} R's iteration draws them together, until rounding sets its digits; "
+        "here Σ is kept invertible. The log-likelihood, and any test across periods, means nothing."
+        f"{biased * (structure.lag or structure.error)} {_INSTEAD}"
+    )
+
+
 def _print_rounds(estimate: MLEstimate, likelihood: Likelihood) -> None:
     structure = likelihood.structure
     for number, step in enumerate(estimate.rounds):
@@ -185,9 +217,11 @@ def _print_rounds(estimate: MLEstimate, likelihood: Likelihood) -> None:
         print(line)
 
 
-def _problems(call: Call, estimate: MLEstimate, search: Search) -> list[str]:
+def _problems(call: Call, estimate: MLEstimate, search: Search, structure: Structure) -> list[str]:
     problems = []
-    if not estimate.converged:
+    if estimate.unbounded:
+        problems.append(_unbounded(structure))
+    elif not estimate.converged:
         problems.append(
             f"The fit did not converge in {len(estimate.rounds) - 1} iterations. Raise control's "
             f"maxit (now {search.most_rounds}) or tol (now {search.tolerance:g})."
@@ -220,6 +254,10 @@ def design_defects(call: Call, model: Model) -> list[str]:
             defects.append("missing-durbin")
         elif len(model.sample.periods) > 1:
             defects.append("panel-durbin")
+    if model.recipe.durbin is not False and call.spelling.is_paper:
+        swept = call.function == "spsurtime" and model.recipe.demean
+        if swept or not all(coding.terms.intercept for coding in model.codings):
+            defects.append("demean-durbin")
     if model.imposed is not None and not model.imposed.only_equalities:
         defects.append("restrictions")
     return defects

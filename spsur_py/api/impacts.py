@@ -13,18 +13,12 @@ from spsur_py.errors import SpsurError, WeightsError, counted, flag, listing, wa
 from spsur_py.inference.impacts import Effects, equation_effects, places_of
 from spsur_py.results.fit import SpsurFit
 from spsur_py.results.impacts import EquationImpacts, Impacts
+from spsur_py.results.notes import difference
 from spsur_py.simulation.seeds import generator_from
 from spsur_py.weights.convert import as_weights
 from spsur_py.weights.ids import match_ids
 
 _MOST_ORDERS = 100
-_R_DEFECTS = {
-    "impact-se": "R prints other standard errors for the total impacts: it takes them from a "
-    "least-squares formula, not from this fit's covariance.",
-    "impact-rows": "R prints other total and indirect impacts: it takes every row of W to sum to "
-    "one.",
-    "impact-draws": "spsur 1.0.0.4 prints other impacts for a 3SLS fit.",
-}
 
 
 @dataclass(frozen=True)
@@ -224,7 +218,7 @@ def _impacts(
     notes = _unstable(fit, [g for g, effects in enumerate(found) if effects is None])
     if orders and any(own.lag_of is not None for own in system.regressors):
         notes.append("As in R, each order includes the WX term, which reaches one step further.")
-    notes += [f"{_R_DEFECTS[name]} [{name}]" for name in _defects(fit, paper)]
+    notes += map(difference, _defects(fit, paper))
     equations = [
         EquationImpacts(
             g + 1,

@@ -16,11 +16,6 @@ from spsur_py.results.call import Call
 from spsur_py.results.fit import SpsurFit
 
 _ESTIMATORS = ("ml", "3sls")
-_NO_MAXIMUM = (
-    "With demean=True this likelihood has no maximum. Demeaned periods sum to zero, so as their "
-    "coefficients draw together Σ becomes singular and the likelihood grows without bound. Use "
-    "diagonal=True, or fit_method='3sls' for type='slm' or 'sdm'."
-)
 
 
 @r_function
@@ -81,7 +76,8 @@ def spsurtime(
         any order.
     demean : bool
         Remove each unit's mean over time, and the intercepts. The likelihood then has no maximum
-        in a full Σ, so use it with 3SLS or with `diagonal`.
+        in a full Σ: the fit follows R's iteration, with Σ kept invertible, and warns. It has one
+        with `diagonal`.
     na_action, zero_policy, interval, cov, control, common, diagonal, listw2, trs : optional
         As in `spsurml`.
     trace : bool
@@ -113,13 +109,7 @@ def spsurtime(
     if estimator == "3sls":
         return fit_3sls(call, check_lag_type(kind), _by_period(call, kind))
     structure, settings = structure_for(call, kind), settings_for(call, kind, log_determinant)
-    model = _by_period(call, kind)
-    try:
-        return fit_ml(call, kind, model, structure, settings)
-    except DataError as error:
-        if model.recipe.demean and "linearly dependent" in str(error):
-            raise DataError(_NO_MAXIMUM) from None
-        raise
+    return fit_ml(call, kind, _by_period(call, kind), structure, settings)
 
 
 def _methods(call: Call) -> tuple[str, str | None]:

@@ -11,6 +11,7 @@ import spsur_py
 from spsur_py.api.arguments import python_keywords
 from spsur_py.design.model_matrix import Coding
 from spsur_py.design.revise import revised_formula
+from spsur_py.design.sample import as_frame
 from spsur_py.errors import SpsurError
 from spsur_py.results.call import Call
 
@@ -35,5 +36,10 @@ def refit(
             raise SpsurError("This model was fitted from Y and X, so it has no formula to update.")
         fitted = [coding.terms for coding in codings]
         given["formula"] = revised_formula(call.get("formula"), fitted, given["formula"])
+    column: Any = getattr(call.get("time"), "name", None)
+    # A fit that was given time=data["year"] finds the new periods in the column "year".
+    if given.get("data") is not None and column in list(as_frame(given["data"]).columns):
+        given.setdefault("time", column)
     arguments = {name: v for name, v in {**call.arguments, **given}.items() if v is not None}
-    return function(**replace(call, arguments=arguments).keywords())
+    spelling = {call.spelling.weights_argument: None} if call.spelling.is_paper else {}
+    return function(**spelling | replace(call, arguments=arguments).keywords())

@@ -34,7 +34,10 @@ def from_formula(formula: Any, data: Any, recipe: Recipe) -> Model:
     """Evaluate the formula, drop incomplete units, and add spatial lags of regressors."""
     frame = as_frame(data)
     plans = _plans(formula, frame, recipe)
-    sample = arrange(frame, recipe.weights, recipe.index, recipe.time, recipe.periods)
+    # Where the periods become the equations, each has one period, and R scripts say Tm=1.
+    as_equations = len(plans) == 1 and recipe.one_equation == "separate" and recipe.periods == 1
+    stated = None if as_equations else recipe.periods
+    sample = arrange(frame, recipe.weights, recipe.index, recipe.time, stated)
     count = len(sample.periods)
     by_period = len(plans) == 1 and count > 1 and recipe.one_equation != "stacked"
     separate = by_period and recipe.one_equation == "separate"

@@ -48,15 +48,20 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
         x.columns if isinstance(x, pd.DataFrame) and x.columns.inferred_type == "string" else None
     )
     labels: dict[int, str] = {} if given is None else dict(enumerate(given))
-    equations, keys = [], []
+    plain = []
     for g, own in enumerate(rows):
         columns = np.flatnonzero(membership[g])
         block = design[own][:, columns]
         block = block.toarray() if sparse.issparse(block) else block
         regressors = _regressors(g, block, columns, labels, recipe)
-        equation = Equation(f"Y{g + 1}", response.ravel()[own], block, regressors)
-        if recipe.durbin is not False and all(r.lag_of is None for r in regressors):
-            sources = _durbin_columns(g, size, regressors, recipe.durbin)
+        plain.append(Equation(f"Y{g + 1}", response.ravel()[own], block, regressors))
+    # An X with lags in any equation is complete: the others may have none on purpose.
+    complete = any(r.lag_of is not None for equation in plain for r in equation.regressors)
+    equations, keys = [], []
+    for g, equation in enumerate(plain):
+        columns = np.flatnonzero(membership[g])
+        if recipe.durbin is not False and not complete:
+            sources = _durbin_columns(g, size, equation.regressors, recipe.durbin)
             equation = with_lags(equation, sources, sample.weights[0], recipe.lag_prefix)
         added = equation.regressors[len(columns) :]
         identity = [*columns, *(-1 - columns[r.lag_of] for r in added)]
@@ -75,7 +80,13 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
 
 
 def _numbers(given: Any, name: str) -> Any:
+    if getattr(getattr(given, "dtype", None), "kind", None) == "c":
+        raise DataError(f"{name} must hold real numbers, not complex ones.")
     try:
+        if isinstance(given, np.ma.MaskedArray):
+            given = np.ma.filled(given.astype(float), np.nan)
+        elif isinstance(given, pd.DataFrame | pd.Series):
+            given = given.to_numpy(dtype=float, na_value=np.nan)
         if sparse.issparse(given) and name == "X":
             values = sparse.csr_array(given, dtype=float)
         else:

@@ -90,6 +90,8 @@ def index_names(index: Any) -> tuple[Any, ...]:
 def key_column(data: pd.DataFrame, key: Any, argument: str) -> pd.Series:
     """Unit ids or periods, from a column, an index level or a vector."""
     if not isinstance(key, str | int):
+        if np.ndim(key) == 2 and np.shape(key)[1] == 1:
+            key = key.iloc[:, 0] if isinstance(key, pd.DataFrame) else np.ravel(key)
         if np.ndim(key) != 1 or len(key) != len(data):
             raise DataError(
                 f"{argument} must be a column's name or have one value for each of the "

@@ -12,11 +12,15 @@ from spsur_py._types import Array, Mask
 from spsur_py.errors import DataError, SpsurError
 from spsur_py.estimators.likelihood import Likelihood, Point
 from spsur_py.estimators.newton import Peak, maximise
+from spsur_py.linalg import correlation
 from spsur_py.resources import step_done
 
 # Peaks closer than this share of the interval are one peak.
 _SAME_PEAK = 0.02
 _MOST_EQUATIONS_TO_SWAP_SINGLY = 8
+# Of the residuals' correlations. Below it, rounding reaches the printed standard errors, and
+# sooner where Σ⁻¹ multiplies spatial traces.
+_LEAST_EIGENVALUE = {"plain": 1e-10, "spatial": 1e-7}
 
 
 @dataclass(frozen=True)
@@ -51,17 +55,32 @@ class MLEstimate:
     converged: bool
     at_bound: Mask  # for the lags, then the errors
     higher_peak: float | None = None  # the log-likelihood of a peak above this one
+    unbounded: bool = False  # the rounds were heading for a singular Σ, where ℓ is infinite
 
 
-def maximise_likelihood(likelihood: Likelihood, search: Search) -> MLEstimate:
-    """Climb from zero. With both lag and error, also look for other peaks."""
-    climber = _Climber(likelihood, search)
+def maximise_likelihood(
+    likelihood: Likelihood, search: Search, may_be_unbounded: bool = False
+) -> MLEstimate:
+    """Climb from zero. With both lag and error, also look for other peaks.
+
+    If ℓ `may_be_unbounded`, Σ is held just short of singular, and R's rounds reach their limit.
+    """
+    guarded = may_be_unbounded and not search.exact
+    climber = _Climber(likelihood, search, guarded)
     point, rounds, converged = climber.alternate()
     estimate = climber.estimate(point, rounds, converged)
+    if guarded and (climber.floored or search.fixed_rounds or not converged):
+        return replace(estimate, unbounded=True)
     several_peaks = likelihood.structure.lag and likelihood.structure.error
-    if not (search.exact or several_peaks):
+    if not (search.exact or several_peaks or guarded):
         return estimate
-    own = climber.summit(climber.coordinates(point))
+    try:
+        own = climber.summit(climber.coordinates(point))
+    except DataError:
+        if not guarded:
+            raise
+        # A loose tolerance stopped the rounds on their way to a singular Σ.
+        return replace(estimate, unbounded=True)
     best = climber.highest(own) if several_peaks else own
     if not search.exact:
         return estimate if best is own else replace(estimate, higher_peak=best.value)
@@ -70,8 +89,9 @@ def maximise_likelihood(likelihood: Likelihood, search: Search) -> MLEstimate:
 
 
 class _Climber:
-    def __init__(self, likelihood: Likelihood, search: Search) -> None:
+    def __init__(self, likelihood: Likelihood, search: Search, guarded: bool) -> None:
         self.likelihood, self.search = likelihood, search
+        self.guarded, self.floored = guarded, False
         self.moments = likelihood.moments
         size = self.moments.size
         self.first = likelihood.selector.argmax(axis=0)  # a delta for each free parameter
@@ -129,7 +149,7 @@ class _Climber:
         rounds: list[Round] = []
         # The exact maximum is left to Newton's method, which needs only a fair start.
         for _ in range(1 + (min(search.most_rounds, 3) if search.exact else search.most_rounds)):
-            precision = likelihood.precision(likelihood.sigma(point, centred=not search.exact))
+            precision = likelihood.precision(self._sigma(point, centred=not search.exact))
             objective = partial(likelihood.given_sigma, precision=precision)
             if self.interpolated and not rounds:
                 free = self._maximise(objective, free, rough=True).x
@@ -142,10 +162,24 @@ class _Climber:
                 return point, rounds, peak.converged
         return point, rounds, search.fixed_rounds
 
+    def _sigma(self, point: Point, centred: bool) -> Array:
+        """Σ from the residuals. If guarded, its least eigenvalue is raised to the floor."""
+        sigma = self.likelihood.sigma(point, centred)
+        if not self.guarded:
+            return sigma
+        values, vectors = np.linalg.eigh(correlation(sigma))
+        shortfall = _LEAST_EIGENVALUE["spatial" if len(self.first) else "plain"] - values[0]
+        if shortfall <= 0:
+            return sigma
+        self.floored = True
+        direction = vectors[:, 0] * np.sqrt(np.diag(sigma))
+        raised: Array = sigma + shortfall * np.outer(direction, direction)
+        return raised
+
     def _check_identified(self, start: Point) -> None:
         """Wy needs something of its own: a lag of y among the regressors leaves it none."""
         moments, system = self.moments, self.moments.system
-        self.likelihood.precision(self.likelihood.sigma(start, centred=False))
+        self.likelihood.precision(self._sigma(start, centred=False))
         own = np.diag(moments.plain)[moments.width : moments.width + moments.size] / moments.rows
         explained = own <= 1e-20 * np.square(moments.lag_on_q).sum(axis=0)
         if self.likelihood.structure.lag and system.restrictions is None and explained.any():
@@ -209,7 +243,7 @@ class _Climber:
 
     def estimate(self, point: Point, rounds: list[Round], converged: bool) -> MLEstimate:
         moments, free = self.moments, point.deltas[self.first]
-        sigma = self.likelihood.sigma(point, centred=not self.search.exact)
+        sigma = self._sigma(point, centred=not self.search.exact)
         edge = 1e-6 * (self.upper - self.lower)
         at_bound = (free <= self.lower + edge) | (free >= self.upper - edge)
         return MLEstimate(

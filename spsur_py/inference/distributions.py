@@ -23,7 +23,7 @@ def two_sided_p_value(statistic: Any, df: float | None = None) -> Any:
 
 def critical_value(level: float, df: float | None = None) -> float:
     """The half-width of a confidence interval, in standard errors."""
-    if not (isinstance(level, float) and 0 < level < 1):
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise SpsurError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    upper = (1 + level) / 2
+    upper = (1 + float(level)) / 2
     return float(special.ndtri(upper) if df is None else special.stdtrit(df, upper))

@@ -35,6 +35,7 @@ class Estimates:
     loglik: float | None = None
     marginal: float | None = None
     converged: bool = True
+    unbounded: bool = False  # the likelihood has no maximum, so `loglik` compares with nothing
     iterations: int = 0
     information: Information | None = None
     settings: MLSettings | None = None

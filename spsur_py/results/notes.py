@@ -21,13 +21,18 @@ R_DEFECTS = {
     "missing-durbin": "R leaves the lagged regressors out of this call; they are included here.",
     "restrictions": "R does not impose these restrictions correctly: it handles only pairwise "
     "equalities, and in 3SLS not all of those.",
-    "demean-durbin": "spsur 1.0.0.4 prints other estimates: after demeaning it leaves out the lag "
-    "of the first regressor.",
+    "demean-durbin": "spsur 1.0.0.4 prints other estimates: without an intercept, as after "
+    "demeaning, it leaves out the lag of the first regressor.",
     "crash": "R stops with an error on this call.",
     "gs3sls": "R prints other estimates: it lets an endogenous regressor instrument itself.",
     "gs3sls-steps": "R prints other estimates: its steps are not Kelejian and Prucha's (2004).",
     "lr-sdm-df": "R prints other p-values for the two SDM tests: it gives them G degrees of "
     "freedom, not the number of lagged regressors.",
+    "impact-se": "R prints other standard errors for the total impacts: it takes them from a "
+    "least-squares formula, not from this fit's covariance.",
+    "impact-rows": "R prints other total and indirect impacts: it takes every row of W to sum to "
+    "one.",
+    "impact-draws": "spsur 1.0.0.4 prints other impacts for a 3SLS fit.",
     "bic": "R prints another BIC: it takes G, not G·N·Tm, as the sample size.",
 }
 

@@ -1,0 +1,172 @@
+"""Calls as they come out of an R script that is rewritten line by line."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+
+import spsur_py as sp
+from tests.support import nearest, rook, simulated
+
+W = nearest(40)
+DATA, FORMULA = simulated(W, [0.4, 0.2], [0, 0])
+PANEL = simulated(W, [0.4], [0], periods=3, seed=1)[0]
+ONE = "y1 ~ x1 + z1"
+
+
+def fit(**options):
+    return sp.spsurml(FORMULA, DATA, listw=W, **{"type": "slm", **options})
+
+
+@pytest.mark.parametrize(
+    ("options", "plain"),
+    [
+        ({"control": []}, {}),
+        ({"control": {"tol": None, "maxit": None, "trace": None}}, {}),
+        ({"control": {"tol": np.float32(0.5), "maxit": np.int64(9)}}, {"control": {"tol": 0.5}}),
+        ({"control": {"tol": np.int64(1)}}, {"control": {"tol": 1.0}}),
+        ({"G": np.int64(2), "N": 40.0, "Tm": np.float64(1), "zero_policy": np.True_}, {}),
+        (dict.fromkeys(["na.action", "Durbin", "interval", "trs", "R", "b", "X", "Y", "p"]), {}),
+        ({"trs": np.ones(7)}, {}),
+    ],
+)
+def test_nulls_numpy_scalars_and_foreign_traces(options, plain):
+    assert fit(**options).tidy().equals(fit(**plain).tidy())
+
+
+def test_a_level_may_be_a_numpy_scalar():
+    assert_allclose(fit().confint(level=np.float32(0.75)), fit().confint(level=0.75))
+
+
+def test_an_empty_w_chooses_the_papers_spelling():
+    paper = sp.spsurml(Form=FORMULA, data=DATA)
+    again = sp.spsurml(Form=None, W=None, X=paper.X, Y=paper.Y, G=2)
+    assert again.spelling == again.update(cov=False).spelling == "paper"
+    assert_allclose(again.betas, paper.betas, rtol=1e-12)
+    assert sp.spsurml(FORMULA, DATA, listw=None, W=None).spelling == "current"
+
+
+def test_periods_as_equations_take_tm_one_and_a_one_column_table():
+    plain = sp.lmtestspsur(ONE, PANEL, listw=W, time="time").stat
+    for options in ({"time": PANEL[["time"]]}, {"time": "time", "Tm": 1, "G": 3}):
+        assert_allclose(sp.lmtestspsur(ONE, PANEL, listw=W, **options).stat, plain)
+    with pytest.raises(sp.DataError, match="Tm=2, but the data has 3 periods"):
+        sp.lmtestspsur(ONE, PANEL, listw=W, time="time", Tm=2)
+
+
+def test_update_finds_the_periods_in_the_new_data():
+    first = sp.spsurtime(ONE, PANEL, PANEL["time"], listw=W, type="slm")
+    by_unit = PANEL.sort_values(["unit", "time"], ignore_index=True)
+    assert_allclose(first.update(data=by_unit).coef(), first.coef())
+    assert first.update(data=PANEL[40:]).G == 2
+
+
+@pytest.mark.parametrize("estimator", [sp.spsurml, sp.spsur3sls])
+def test_an_x_with_lags_in_one_equation_gets_no_more(estimator):
+    first = estimator(FORMULA, DATA, listw=W, type="sdm", Durbin="~ z1 | .")
+    again = estimator(X=first.X, Y=first.Y, G=2, p=first.p, listw=W, type="sdm")
+    pd.testing.assert_series_equal(again.coef(), first.coef())
+
+
+def test_masked_and_nullable_matrices_have_missing_values():
+    x, y = fit().X.to_numpy(), fit().Y
+    gap = np.zeros(x.shape, dtype=bool)
+    gap[5, 1] = True
+    expected = sp.spsurml(FORMULA, DATA.drop(5)).coefficients
+    for given in (np.ma.array(x, mask=gap), pd.DataFrame(x, dtype="Float64").mask(gap)):
+        assert_allclose(sp.spsurml(X=given, Y=y, G=2).coefficients, expected)
+    with pytest.raises(sp.DataError, match="real numbers"):
+        sp.spsurml(X=x + 1j, Y=y, G=2)
+
+
+def test_the_summary_says_that_the_paper_drops_a_lag_without_an_intercept():
+    found = sp.spsurml(Form="y1 | y2 ~ 0 + x1 + z1 | x2", data=DATA, W=W, type="slx")
+    assert list(found.betas.index[:4]) == ["x1_1", "z1_1", "W_x1_1", "W_z1_1"]
+    assert "[demean-durbin]" in found.summary()
+    assert "[demean-durbin]" not in found.update(FORMULA).summary()
+
+
+def test_islands_work_through_to_the_impacts():
+    weights = nearest(40, islands=2)
+    found = sp.spsurml(FORMULA, DATA, listw=weights, type="slm", zero_policy=True)
+    assert "2 units without neighbours" in found.summary()
+    spread = np.linalg.inv(np.eye(40) - found.deltas["rho_1"] * weights.toarray())
+    total = pickle.loads(pickle.dumps(found)).impacts()[0].total["x1_1"]
+    assert_allclose(total, found.coefficients["x1_1"] * spread.sum() / 40)
+
+
+def demeaned(formula=ONE, data=PANEL, estimator=sp.spsurtime, **options):
+    options = {"listw": W, "type": "slm", "index": ("unit", "time"), **options}
+    with pytest.warns(sp.ConvergenceWarning, match="no maximum"):
+        return estimator(formula, data, demean=True, **options)
+
+
+def dense_lags(found, weights, rounds):
+    """R's scheme for a lag model, with each round's score solved by plain Newton steps."""
+    x, y, size = found.X.to_numpy(), found.Y.to_numpy().ravel(), found.G
+    wy = block_diag(*(y.reshape(size, -1) @ weights.T)).T
+    roots, lags = np.linalg.eigvals(weights).real, np.zeros(size)
+    residuals = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+    for _ in range(rounds):
+        precision = np.kron(np.linalg.inv(np.cov(residuals.reshape(size, -1))), np.eye(found.N))
+        sweep = np.eye(len(y)) - x @ np.linalg.solve(x.T @ precision @ x, x.T @ precision)
+        for _ in range(20):
+            ratios = roots / (1 - np.outer(lags, roots))
+            pull = (sweep @ wy).T @ precision @ sweep
+            curvature = pull @ wy + np.diag((ratios**2).sum(axis=1))
+            lags = lags + np.linalg.solve(curvature, pull @ (y - wy @ lags) - ratios.sum(axis=1))
+        residuals = sweep @ (y - wy @ lags)
+    return lags
+
+
+class TestDemeanedPeriods:
+    def test_one_step_gives_rs_digits(self):
+        at = np.arange(75.0)
+        data = pd.DataFrame({"unit": at % 25, "time": at // 25, "x": np.sin(at**2)})
+        data["z"] = np.cos(at**2 / 7)
+        data["y"] = data["x"] + np.cos(1.3 * at**2) + np.sin(at / 4)
+        found = demeaned("y ~ x + z", data, listw=rook(5), control={"maxit": 1})
+        # From spsur 1.0.2.6.
+        beta = [0.765887808, -0.135909568, 0.759878099, -0.140297224, 0.758906496, -0.137456545]
+        lags = np.array([-0.068721412, -0.094800047, -0.078289698])
+        assert_allclose(found.coefficients, beta, atol=1e-5)
+        assert_allclose(np.diff(found.deltas), np.diff(lags), atol=1e-6)
+        # The lags' common level is a flat ridge, on which R's optimiser stops 1.5e-5 short.
+        assert_allclose(found.deltas, lags, atol=2e-5)
+        assert_allclose(found.deltas, dense_lags(found, rook(5).toarray(), rounds=2), atol=1e-8)
+
+    @pytest.mark.parametrize("kind", ["slm", "sem", "sdm", "sdem", "sarar", "gnm"])
+    def test_the_periods_settle_on_one_fit_free_of_unit_effects(self, kind):
+        found = demeaned(type=kind)
+        beta = found.coefficients.to_numpy().reshape(3, -1)
+        assert_allclose(beta, beta[[0, 0, 0]], atol=1e-4)
+        assert (np.abs(beta[0, :2] - [2, -1]) < 3 * found.rest_se[:2]).all()
+        assert (found.rest_se[:2] < 0.2).all()
+        moved = demeaned(data=PANEL.assign(y1=PANEL["y1"] + PANEL["unit"]), type=kind)
+        assert_allclose(moved.coef(), found.coef(), atol=1e-4)
+        assert "no maximum" in found.summary()
+
+    def test_the_limit_is_gls_on_all_periods_but_one(self):
+        found = demeaned(estimator=sp.spsurml, type="sim", listw=None, W=None)
+        within = PANEL - PANEL.groupby("unit").transform("mean")
+        x = within[["x1", "z1"]].to_numpy().reshape(3, 40, 2)[:2]
+        y = within["y1"].to_numpy().reshape(3, 40)[:2]
+        beta = np.linalg.lstsq(within[["x1", "z1"]], within["y1"], rcond=None)[0]
+        for _ in range(2):
+            weighted = np.einsum("st,tnk->snk", np.linalg.inv(np.cov(y - x @ beta)), x)
+            normal = np.einsum("snk,snj->kj", weighted, x)
+            beta = np.linalg.solve(normal, np.einsum("snk,sn->k", weighted, y))
+        assert_allclose(found.coefficients, beta, rtol=1e-4)
+
+    def test_a_loose_tolerance_does_not_hide_it(self):
+        assert "no maximum" in demeaned(control={"tol": 1e9}).summary()
+
+    def test_likelihoods_are_not_compared(self):
+        found = demeaned()
+        with pytest.raises(sp.DataError, match="no LR test"):
+            sp.lr_betas(found, "x1_1 = 2")
+        with pytest.warns(sp.SpsurWarning, match="no LR test"):
+            assert sp.anova(demeaned(type="sim"), found)["LRtest"].isna().all()
