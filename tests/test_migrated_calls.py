@@ -71,6 +71,14 @@ def test_an_x_with_lags_in_one_equation_gets_no_more(estimator):
     pd.testing.assert_series_equal(again.coef(), first.coef())
 
 
+def test_later_edits_to_the_arguments_do_not_reach_an_update():
+    x, y = fit().X.to_numpy().copy(), fit().Y.to_numpy().copy()
+    rows, control = np.array([[0.0, 1, 0, 0, -1, 0]]), {"tol": 0.5}
+    first = sp.spsurml(X=x, Y=y, G=2, listw=W, type="slm", R=rows, control=control)
+    x[:, 1], y[0], rows[0, 1], control["tol"] = 0, 9, 5, 1e-9
+    assert first.update().coef().equals(first.coef())
+
+
 def test_masked_and_nullable_matrices_have_missing_values():
     x, y = fit().X.to_numpy(), fit().Y
     gap = np.zeros(x.shape, dtype=bool)

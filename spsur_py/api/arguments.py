@@ -5,7 +5,9 @@ from __future__ import annotations
 import inspect
 import keyword
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
+from copy import deepcopy
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -21,6 +23,7 @@ Returned = TypeVar("Returned")
 
 _call: ContextVar[Call] = ContextVar("spsur_py_call")
 _PAPER_NAMES = {"Form": "formula", "W": "listw"}
+_EDITABLE = ("Y", "X", "p", "R", "b", "time", "index", "interval", "control")
 
 
 def r_function(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
@@ -79,12 +82,16 @@ def python_keywords(
 
 
 def this_call() -> Call:
-    """The call under way, with its data and weights converted and safe from later edits."""
+    """The call under way, with its data and weights converted, and safe from later edits."""
     call = _call.get()
     arguments = dict(call.arguments)
     if "data" in arguments:
         frame = as_frame(arguments["data"])
         arguments["data"] = frame.copy(deep=not _copies_on_write())
+    for name in arguments.keys() & _EDITABLE:
+        # What cannot be copied is of no kind that we read, and gets its own error later.
+        with suppress(TypeError):
+            arguments[name] = deepcopy(arguments[name])
     for name in ("listw", "listw2"):
         if name in arguments and not _is_several(arguments[name]):
             arguments[name] = as_weights(arguments[name])
