@@ -34,6 +34,7 @@ plugins:
             docstring_section_style: list
             # Arguments that several functions share are described once, and in groups.
             docstring_options: {warnings: false}
+            extensions: [docs/docstrings.py]
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true

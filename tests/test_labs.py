@@ -55,7 +55,7 @@ CLAIMS = {
     "4-panels": [
         "list(yearly.coefficients[['RD_1', 'RD_4']].round(1)) == [2.2, 3.7]",
         "yearly.Sigma_corr.iloc[0].is_monotonic_decreasing",
-        "slopes.loc['fixed', 'estimate'] < slopes.loc['pooled', 'estimate'] / 2",
+        "slopes.loc['fixed', 'slope of RD'] < slopes.loc['pooled', 'slope of RD'] / 2",
         "sp.hausmantest(fits['random']).p_value < 0.05",
         "[tests[n].p_value < 0.05 for n in ('M.2', 'C.1', 'C.2', 'C.3')] == [1, 1, 0, 1]",
     ],
