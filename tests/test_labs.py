@@ -70,6 +70,7 @@ CLAIMS = {
         "slope.loc[(0.8, 'without'), 'bias'] > 0.4",
         "slope.loc[(0.8, 'without'), 'coverage'] < 0.7",
         "slope.loc[(0, 'with the lag'), 'rmse'] < 1.1 * slope.loc[(0, 'without'), 'rmse']",
+        "slope.loc[(0, 'with the lag'), 'coverage'] == 0.87",
         "run.failures.empty",
     ],
     "5-monte-carlo-solutions": [
