@@ -19,7 +19,11 @@ validation:
   unrecognized_links: warn
 
 markdown_extensions:
-  - toc: {permalink: true, toc_depth: 3}
+  - toc:
+      permalink: true
+      toc_depth: 3
+      # Anchors keep their accents, as they do where the repository shows these pages.
+      slugify: !!python/name:markdown.extensions.toc.slugify_unicode
   - md_in_html
   - pymdownx.highlight
   - pymdownx.superfences
