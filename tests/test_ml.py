@@ -260,6 +260,14 @@ def test_fields_are_reached_both_ways_and_cannot_be_changed(example):
         fit["rest.sd"]
 
 
+def test_the_summary_has_rs_coefficient_tables(example):
+    fit = example[3]
+    second = fit.summary()["coef_table"][1]
+    assert list(second.columns) == ["Estimate", "Std. Error", "t value", "Pr(>|t|)"]
+    assert list(second.index) == ["(Intercept)_2", "x2_2", "z2_2", "rho_2"]
+    assert second.loc["rho_2", "Std. Error"] == fit.summary()["deltas.se"]["rho_2"]
+
+
 def test_results_pickle(example):
     data, formula, weights, fit = example
     for result in fit, sp.lmtestspsur(formula, data, listw=weights):

@@ -11,7 +11,7 @@ import pandas as pd
 
 from spsur_py._types import Array
 from spsur_py.api.arguments import r_function
-from spsur_py.api.dgp_spsur import _numbers
+from spsur_py.api.generator_arguments import finite_numbers
 from spsur_py.errors import (
     DataError,
     SpsurError,
@@ -94,7 +94,7 @@ def dgp_spreml(
     )
     if abs(process.serial) >= 1:
         raise SpsurError(f"psi must lie strictly between -1 and 1 to be stationary, not {psi}.")
-    beta = _numbers("Betas", Betas).ravel()
+    beta = finite_numbers("Betas", Betas).ravel()
     if not len(beta):
         raise SpsurError("Betas needs at least the intercept.")
     generator, shape = generator_from(seed), (weights.n * periods, len(beta) - 1)
@@ -136,7 +136,7 @@ def _spatial(name: str, given: Any, weights: Weights) -> float:
 
 
 def _regressors(given: Any, shape: tuple[int, int]) -> Array:
-    x = _numbers("X", given)
+    x = finite_numbers("X", given)
     x = x[:, None] if x.ndim == 1 else x
     if x.shape != shape:
         raise DataError(

@@ -9,6 +9,11 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.api.arguments import r_function, this_call
+from spsur_py.api.generator_arguments import (
+    checked_covariance,
+    column_counts,
+    flat_numbers,
+)
 from spsur_py.design.from_matrices import from_matrices
 from spsur_py.design.model import Recipe
 from spsur_py.errors import (
@@ -26,7 +31,7 @@ from spsur_py.results.call import Call
 from spsur_py.results.simulated import LAYOUTS, Regressors, SimulatedData
 from spsur_py.results.spelling import TYPES, ModelType
 from spsur_py.simulation.seeds import generator_from
-from spsur_py.simulation.sur import Process, Shape, covariance_root
+from spsur_py.simulation.sur import Process, Shape
 from spsur_py.weights.matrix import Weights
 
 _SHAPES: dict[str, Shape] = {"nvrnorm": "normal", "lognvrnorm": "lognormal"}
@@ -115,7 +120,7 @@ def dgp_spsur(
         raise SpsurError("dgp_spsur() needs Betas, the coefficients of all the equations.")
     if flag("durbin", durbin) and Thetas is None:
         raise SpsurError("durbin=True needs Thetas, the coefficients of the lagged regressors.")
-    sigma, betas = _covariance(Sigma), _vector("Betas", Betas)
+    sigma, betas = checked_covariance("Sigma", Sigma), flat_numbers("Betas", Betas)
     size, periods = len(sigma), whole_number("Tm", Tm)
     stated = size if G is None else whole_number("G", G)
     by_period = stated == 1 and size == periods > 1
@@ -129,7 +134,7 @@ def dgp_spsur(
     if X is None:
         # One set of Betas serves all periods, as when spsurml fits a single equation.
         shared = by_period and np.array_equal(np.ravel(call.get("p")), [len(betas)])
-        counts = [len(betas)] * size if shared else _column_counts(p, size, len(betas))
+        counts = [len(betas)] * size if shared else column_counts(p, size, len(betas))
         regressors = _drawn(counts, units * periods, uniform, generator)
         if shared:
             labels, is_slope = regressors.labels[: len(betas)], regressors.is_slope[: len(betas)]
@@ -146,42 +151,6 @@ def dgp_spsur(
     y = process.draw(_mean(regressors, betas, Thetas, weights), generator)
     ids = None if weights is None else weights.ids
     return SimulatedData(y, regressors, units, ids, layout, by_period, _description(call, process))
-
-
-def _numbers(name: str, given: Any) -> Array:
-    try:
-        values = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
-    except (TypeError, ValueError):
-        raise SpsurError(f"{name} must hold only numbers, in rows of one length.") from None
-    if not np.isfinite(values).all():
-        raise SpsurError(f"{name} holds a missing or infinite value.")
-    return values
-
-
-def _vector(name: str, given: Any) -> Array:
-    values = _numbers(name, given)
-    if sum(length > 1 for length in values.shape) > 1:
-        raise SpsurError(
-            f"{name} must be one flat list, equation after equation, not of shape {values.shape}."
-        )
-    return values.ravel()
-
-
-def _covariance(given: Any) -> Array:
-    sigma = np.atleast_2d(_numbers("Sigma", given))
-    if sigma.shape != (len(sigma),) * 2:
-        raise SpsurError(f"Sigma must be a square matrix, not of shape {np.shape(given)}.")
-    scale = np.sqrt(np.abs(np.diag(sigma)))
-    rounding = 1e-8 * np.outer(scale, scale)
-    if (np.abs(sigma - sigma.T) > rounding).any():
-        raise SpsurError("Sigma must be symmetric, since it is a covariance matrix.")
-    root = covariance_root(sigma)
-    if (np.abs(root.T @ root - sigma) > rounding).any():
-        raise SpsurError(
-            "Sigma is not a covariance matrix: it has the negative eigenvalue "
-            f"{np.linalg.eigvalsh(sigma)[0]:.3g}. Its covariances are too large for its variances."
-        )
-    return sigma
 
 
 def _weights(call: Call) -> Weights | None:
@@ -204,20 +173,6 @@ def _units(stated: Any, weights: Weights | None) -> int:
     if stated is not None and whole_number("N", stated) != weights.n:
         raise WeightsError(f"N={stated}, but the weights have {counted(weights.n, 'unit')}.")
     return weights.n
-
-
-def _column_counts(p: Any, size: int, coefficients: int) -> list[int]:
-    if p is None:
-        if coefficients % size or not coefficients:
-            raise SpsurError(
-                f"Betas has {counted(coefficients, 'value')} for {counted(size, 'equation')}. "
-                "Give p, the number in each equation, counting its intercept."
-            )
-        p = coefficients // size
-    counts = [whole_number("p", count) for count in np.ravel(p).tolist()]
-    if len(counts) not in (1, size):
-        raise SpsurError(f"p has {len(counts)} values for {counted(size, 'equation')}.")
-    return counts * (size // len(counts))
 
 
 def _drawn(
@@ -263,7 +218,7 @@ def _mean(regressors: Regressors, betas: Array, thetas: Any, weights: Weights | 
     mean = regressors.times(betas)
     if thetas is None or weights is None:
         return mean
-    given, padded = _vector("Thetas", thetas), np.zeros(len(betas))
+    given, padded = flat_numbers("Thetas", thetas), np.zeros(len(betas))
     lagged = np.array(regressors.labels)[regressors.is_slope]
     if len(given) != len(lagged):
         raise SpsurError(
@@ -279,7 +234,7 @@ def _spatial(call: Call, term: str, size: int, weights: Weights | None) -> Array
     name = getattr(call.spelling, term).replace("lambda", "lambda_")
     if name not in call.arguments or weights is None:
         return np.zeros(size)
-    values = _vector(name, call.get(name))
+    values = flat_numbers(name, call.get(name))
     if len(values) not in (1, size):
         raise SpsurError(
             f"{name} has {counted(len(values), 'value')} for {counted(size, 'equation')}. Give "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from spsur_py._types import Array
 from spsur_py.api.arguments import r_function, this_call
-from spsur_py.api.dgp_spsur import _column_counts, _covariance, _vector
+from spsur_py.api.generator_arguments import checked_covariance, column_counts, flat_numbers
 from spsur_py.api.spsurpanel import given_weights, one_each, process_kind
 from spsur_py.design.sample import arrange
 from spsur_py.errors import SpsurError, WeightsError, counted, whole_number
@@ -82,15 +82,15 @@ def dgp_spsurpanel(
     weights = given_weights(this_call().get("listw"))
     if not weights:
         raise WeightsError("dgp_spsurpanel() needs the weights, which also give the units.")
-    periods, error = whole_number("Tm", Tm), _vector("spatial_error", spatial_error)
+    periods, error = whole_number("Tm", Tm), flat_numbers("spatial_error", spatial_error)
     given = {"Sigma_mu": Sigma_mu, "Sigma_v": Sigma_v}
-    sigmas = {name: _named_covariance(name, v) for name, v in given.items() if v is not None}
+    sigmas = {name: checked_covariance(name, v) for name, v in given.items() if v is not None}
     sizes = {name: len(sigma) for name, sigma in sigmas.items()}
     several = {"spatial_error": len(error), "listw": len(weights), "p": np.asarray(p).size}
     size = _equation_count(G, sizes | {name: n for name, n in several.items() if n != 1})
 
-    betas = None if Betas is None else _vector("Betas", Betas)
-    counts = _column_counts(p, size, 2 * size if betas is None else len(betas))
+    betas = None if Betas is None else flat_numbers("Betas", Betas)
+    counts = column_counts(p, size, 2 * size if betas is None else len(betas))
     betas = np.ones(sum(counts)) if betas is None else betas
     if len(betas) != sum(counts):
         raise SpsurError(f"Betas has {counted(len(betas), 'value')}, but p asks for {sum(counts)}.")
@@ -111,13 +111,6 @@ def dgp_spsurpanel(
     for letter, values in (("y", y), ("x", x)):
         columns |= {f"{letter}{at}": column for at, column in enumerate(values.T, 1)}
     return pd.DataFrame(columns)
-
-
-def _named_covariance(name: str, given: Any) -> Array:
-    try:
-        return _covariance(given)
-    except SpsurError as error:
-        raise SpsurError(str(error).replace("Sigma", name)) from None
 
 
 def _equation_count(stated: Any, sizes: dict[str, int]) -> int:

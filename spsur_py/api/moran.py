@@ -163,7 +163,9 @@ def moran_plot(
     slope = centred @ lagged / (centred @ centred)
     line = lagged.mean() + slope * centred
 
-    ax = ax or plt.subplots(figsize=(6, 5), layout="constrained")[1]
+    from spsur_py.results.figure import ShownOnce
+
+    ax = ax or plt.subplots(figsize=(6, 5), layout="constrained", FigureClass=ShownOnce)[1]
     size, many = np.clip(6000 / len(values), 5, 28), len(values) > _MOST_VECTOR_POINTS
     ax.scatter(values, lagged, s=size, alpha=0.55, linewidths=0, rasterized=many)
     ax.axvline(values.mean(), color="0.5", linestyle="--", linewidth=0.8)

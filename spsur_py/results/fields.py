@@ -264,15 +264,6 @@ class FitFields(Result):
         """The LM statistic for the spatial term that the model leaves out."""
         return self._estimates.marginal
 
-    def _padded(self, columns: Array) -> Array:
-        """Periods × units × equations. With na_action='exclude', dropped units stay as NaN."""
-        blocks = columns.reshape(self.Tm, self.N, self.G)
-        if self._model.recipe.na_action != "exclude":
-            return blocks
-        padded = np.full((self.Tm, len(self._model.sample.all_units), self.G), np.nan)
-        padded[:, self._model.sample.kept] = blocks
-        return padded
-
     @property
     def fitted_values(self) -> pd.Series:
         """Y less the residuals, stacked by period, then equation, then unit."""

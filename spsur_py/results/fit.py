@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +9,18 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices
-from spsur_py.errors import SpsurError, choose, suggestion
-from spsur_py.inference.distributions import critical_value, two_sided_p_value
+from spsur_py.errors import SpsurError, choose
+from spsur_py.inference.distributions import critical_value
 from spsur_py.results.fields import FitFields
+from spsur_py.results.fit_parts import (
+    InformationCriteria,
+    LogLikelihood,
+    Residuals,
+    by_unit,
+    interval_frame,
+    regressor_kinds,
+    tidy_frame,
+)
 from spsur_py.results.report import Summary
 
 if TYPE_CHECKING:
@@ -20,26 +28,7 @@ if TYPE_CHECKING:
     from spsur_py.results.plots import EstimatesFigure
 
 
-class Residuals(pd.Series):  # type: ignore[misc]
-    """R has both `fit$residuals` and `residuals(fit)`, so this vector can also be called."""
-
-    _metadata = ["_name", "_table"]  # noqa: RUF012
-    _table: Callable[[str], pd.DataFrame]
-
-    def __call__(self, type: Any = "filtered") -> Any:
-        if isinstance(type, pd.DataFrame | pd.Series):
-            return pd.Series(self)  # pandas calls whatever is callable, as in frame.assign()
-        return self._table(type)
-
-
-class LogLikelihood(float):
-    """A number that carries its degrees of freedom `df` and sample size `nobs`, as R's does."""
-
-    df: int
-    nobs: int
-
-
-class SpsurFit(FitFields):
+class SpsurFit(FitFields, InformationCriteria):
     """A spatial SUR model, fitted by `spsurml`, `spsur3sls`, `spsurtime` or `spsurgs3sls`.
 
     `fit["rest.se"]` and `fit.rest_se` give R's `fit$rest.se`; `fit.keys()` lists the fields.
@@ -58,9 +47,9 @@ class SpsurFit(FitFields):
 
     def summary(self) -> Summary:
         """The estimates in R's layout, as text or, in a notebook, as HTML."""
-        from spsur_py.results.fit_summary import summarise
+        from spsur_py.results.fit_summary import FitSummary
 
-        return summarise(self)
+        return FitSummary(self)
 
     @property
     def _positions(self) -> Indices:
@@ -114,46 +103,22 @@ class SpsurFit(FitFields):
         statistic, p_value, conf_low and conf_high.
         """
         positions = np.concatenate([self._beta_positions, self._delta_positions])
-        positions = positions[np.argsort(self._equation_of[positions], kind="stable")]
-        estimate, equation = self._values[positions], self._equation_of[positions]
-        errors = self._errors
-        error = np.full(len(positions), np.nan) if errors is None else errors[positions]
-        ratio = estimate / np.where(error > 0, error, np.nan)
-        margin = critical_value(level, self._t_df) * error
-        kinds = [
-            "intercept"
-            if r.is_intercept
-            else "regressor"
-            if r.lag_of is None
-            else "lagged regressor"
-            for r in self._system.regressors
-        ]
-        kinds += ["spatial lag"] * self.G + ["spatial error"] * self.G
-        return pd.DataFrame(
-            {
-                "equation": equation + 1,
-                "response": [self._system.equations[g].response for g in equation],
-                "term": list(self._labels[positions]),
-                "kind": [kinds[at] for at in positions],
-                "estimate": estimate,
-                "std_error": error,
-                "statistic": ratio,
-                "p_value": two_sided_p_value(ratio, self._t_df),
-                "conf_low": estimate - margin,
-                "conf_high": estimate + margin,
-            }
+        errors = np.full(len(self._values), np.nan) if self._errors is None else self._errors
+        kinds = (
+            regressor_kinds(self._system) + ["spatial lag"] * self.G + ["spatial error"] * self.G
         )
-
-    def _by_unit(self, columns: Array, prefix: str) -> pd.DataFrame:
-        """One column an equation; one row a unit, or a unit and period."""
-        sample = self._model.sample
-        units = sample.all_units if self._model.recipe.na_action == "exclude" else sample.units
-        rows = units
-        if self.Tm > 1:
-            repeated = units[np.tile(np.arange(len(units)), self.Tm)]
-            rows = pd.MultiIndex.from_arrays([repeated, sample.periods.repeat(len(units))])
-        names = [f"{prefix}_eq{g + 1}" for g in range(self.G)]
-        return pd.DataFrame(self._padded(columns).reshape(-1, self.G), index=rows, columns=names)
+        columns = self._equation_of, self._labels, np.array(kinds), self._values, errors
+        equation, terms, own_kinds, values, errors = (column[positions] for column in columns)
+        return tidy_frame(
+            self._system,
+            equation,
+            list(terms),
+            own_kinds.tolist(),
+            values,
+            errors,
+            level,
+            self._t_df,
+        )
 
     def _residuals(self, kind: str) -> Array:
         system, estimates = self._system, self._estimates
@@ -166,7 +131,7 @@ class SpsurFit(FitFields):
         return raw if kind == "raw" else system.reduced_form(raw, estimates.lag)
 
     def _residual_table(self, kind: str) -> pd.DataFrame:
-        return self._by_unit(self._residuals(kind), "residuals")
+        return by_unit(self._model, self._residuals(kind), "residuals")
 
     @property
     def residuals(self) -> Residuals:
@@ -182,7 +147,7 @@ class SpsurFit(FitFields):
 
     def fitted(self, type: str = "filtered") -> pd.DataFrame:
         """The responses less `residuals(type)`, one column an equation, with unit labels."""
-        return self._by_unit(self._system.y - self._residuals(type), "fitted_values")
+        return by_unit(self._model, self._system.y - self._residuals(type), "fitted_values")
 
     def logLik(self) -> LogLikelihood:
         """The log-likelihood, with attributes `df` and `nobs`."""
@@ -194,14 +159,6 @@ class SpsurFit(FitFields):
         value = LogLikelihood(self.LL)
         value.df, value.nobs = self.parameters, self.G * self._system.rows
         return value
-
-    def AIC(self, k: float = 2) -> float:
-        """−2·logLik + k·parameters."""
-        return -2 * self.logLik() + k * self.parameters
-
-    def BIC(self) -> float:
-        """AIC with k = ln(G·N·Tm). R takes ln(G)."""
-        return self.AIC(float(np.log(self.logLik().nobs)))
 
     def update(self, formula: str | None = None, **changes: Any) -> SpsurFit:
         """Fit the model again with another formula or other arguments.
@@ -308,23 +265,3 @@ class SpsurFit(FitFields):
         from spsur_py.rcheck.script import to_r_script
 
         return to_r_script(self, folder)
-
-
-def interval_frame(estimates: pd.Series, margin: Array, level: float, parm: Any) -> pd.DataFrame:
-    """R's confint() table, for all rows or those that `parm` names."""
-    return limits_frame(estimates - margin, estimates + margin, level, parm)
-
-
-def limits_frame(low: pd.Series, high: pd.Series, level: float, parm: Any) -> pd.DataFrame:
-    """`interval_frame` for intervals that need not be symmetric."""
-    tail = 100 * (1 - level) / 2
-    table = pd.DataFrame({f"{tail:.4g} %": low, f"{100 - tail:.4g} %": high})
-    if parm is None:
-        return table
-    if isinstance(parm, float):
-        raise SpsurError(f"The first option, parm, names parameters. Write level={parm}.")
-    names, known = list(parm) if np.ndim(parm) else [parm], table.index.unique(0)
-    for name in names:
-        if name not in known:
-            raise SpsurError(f"There is no parameter {name!r}.{suggestion(name, known)}")
-    return table.loc[names]

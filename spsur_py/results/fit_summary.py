@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from spsur_py.errors import counted
 from spsur_py.inference.distributions import chi2_p_value
@@ -22,12 +23,32 @@ _ESTIMATORS = {
     "gs3sls": "generalised spatial three-stage least squares",
 }
 _MOST_EQUATIONS_TO_PRINT_SIGMA = 12
+_R_COLUMNS = {
+    "estimate": "Estimate",
+    "std_error": "Std. Error",
+    "statistic": "t value",
+    "p_value": "Pr(>|t|)",
+}
 
 
-def summarise(fit: SpsurFit, more: Sequence[Block] = ()) -> Summary:
-    return Summary(
-        [*_opening(fit), *_equations(fit), *_closing(fit), *more, *report.note_lines(fit.notes)]
-    )
+class FitSummary(Summary):
+    """The printout. As in R, it also has the fit's fields, and `coef_table`."""
+
+    def __init__(self, fit: SpsurFit, more: Sequence[Block] = ()) -> None:
+        super().__init__(
+            [*_opening(fit), *_equations(fit), *_closing(fit), *more, *report.note_lines(fit.notes)]
+        )
+        self._fit = fit
+
+    @property
+    def coef_table(self) -> list[pd.DataFrame]:
+        """One table an equation, under R's column names."""
+        table = self._fit.tidy().set_index("term").rename_axis(None)
+        shown = table[list(_R_COLUMNS)].rename(columns=_R_COLUMNS)
+        return [shown[table["equation"].to_numpy() == g + 1] for g in range(self._fit.G)]
+
+    def __getitem__(self, name: str) -> Any:
+        return self.coef_table if name == "coef_table" else self._fit[name]
 
 
 def _opening(fit: SpsurFit) -> Iterator[Block]:

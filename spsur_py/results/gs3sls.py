@@ -13,7 +13,7 @@ from spsur_py.results import report
 from spsur_py.results.call import Call
 from spsur_py.results.estimates import Estimates
 from spsur_py.results.fit import SpsurFit
-from spsur_py.results.fit_summary import summarise
+from spsur_py.results.fit_summary import FitSummary
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
 from spsur_py.results.report import Block, Heading, Line, Summary, Table
 
@@ -83,7 +83,7 @@ class Gs3slsFit(SpsurFit):
 
     def summary(self) -> Summary:
         """The estimates in R's layout, then the checks on the instruments."""
-        return summarise(self, list(self._instrument_blocks()))
+        return FitSummary(self, list(self._instrument_blocks()))
 
     def _instrument_blocks(self) -> Iterator[Block]:
         if self.het:

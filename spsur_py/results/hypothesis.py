@@ -184,7 +184,16 @@ class HypothesisTests(Result):
 
     def tidy(self) -> pd.DataFrame:
         """One row a test: test, statistic, df, p_value, null."""
-        rows = [(t.method, t.statistic, t.parameter, t.p_value, t.null) for t in self._tests]
+        rows = [
+            (
+                t.method,
+                t.statistic,
+                np.nan if t.parameter is None else t.parameter,
+                t.p_value,
+                t.null,
+            )
+            for t in self._tests
+        ]
         return pd.DataFrame(rows, columns=["test", "statistic", "df", "p_value", "null"])
 
     def summary(self) -> Summary:

@@ -16,6 +16,7 @@ from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.inference.impacts import Effects
 from spsur_py.results import report
 from spsur_py.results.base import Result
+from spsur_py.results.fit_parts import limits_frame
 from spsur_py.results.report import Block, Heading, Line, Summary, Table
 
 if TYPE_CHECKING:
@@ -206,8 +207,6 @@ class Impacts(Result):
 
     def confint(self, parm: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Intervals by regressor and effect, for all regressors or those that `parm` names."""
-        from spsur_py.results.fit import limits_frame
-
         if not self._has_errors:
             raise SpsurError(f"These impacts are point values. {_HOW_TO_DRAW}")
         table = self.tidy(level).set_index(["term", "effect"])

@@ -14,6 +14,7 @@ from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 
 from spsur_py._types import Array
+from spsur_py.results.figure import ShownOnce
 from spsur_py.results.places import Places
 from spsur_py.results.plots import _shortened
 
@@ -64,7 +65,7 @@ def draw_maps(
     if managed:
         import matplotlib.pyplot as plt
 
-        figure = plt.figure(figsize=size, layout="constrained")
+        figure = plt.figure(figsize=size, layout="constrained", FigureClass=ShownOnce)
     else:
         figure = Figure(figsize=size, layout="constrained")
     for number, layer in enumerate(layers, 1):

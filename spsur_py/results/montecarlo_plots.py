@@ -11,6 +11,7 @@ import numpy as np
 
 from spsur_py.errors import SpsurError, choose, listing, suggestion
 from spsur_py.inference.distributions import critical_value
+from spsur_py.results.figure import ShownOnce
 from spsur_py.simulation.grid import describe
 
 if TYPE_CHECKING:
@@ -166,7 +167,13 @@ def _panels(terms: list[str], what: str, height: float, share_y: bool) -> tuple[
     rows = math.ceil(len(terms) / columns)
     size = (1.8 + 3.1 * columns, 0.7 + height * rows)
     figure, grid = plt.subplots(
-        rows, columns, figsize=size, squeeze=False, sharey=share_y, layout="constrained"
+        rows,
+        columns,
+        figsize=size,
+        squeeze=False,
+        sharey=share_y,
+        layout="constrained",
+        FigureClass=ShownOnce,
     )
     axes = list(grid.ravel())
     for spare in axes[len(terms) :]:

@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from spsur_py.errors import SpsurError, choose, flag, listing
+from spsur_py.results.figure import ShownOnce
 
 _COEFFICIENT_KINDS = ("intercept", "regressor", "lagged regressor")
 # Okabe and Ito's colours, with a marker each, for colour-blind readers and for print.
@@ -28,7 +29,7 @@ class _Panel:
     rows: pd.DataFrame  # with a column "label"
 
 
-class EstimatesFigure(Figure):
+class EstimatesFigure(ShownOnce):
     """A matplotlib figure that also offers its parts, under the names of R's plot()."""
 
     _redraw: Callable[..., EstimatesFigure]

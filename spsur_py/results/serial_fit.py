@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,11 +13,19 @@ from spsur_py.design.model import Model
 from spsur_py.errors import choose, counted, flag
 from spsur_py.estimators.serial_likelihood import EFFECTS, ERROR, LAG, SERIAL
 from spsur_py.estimators.serial_ml import SerialEstimates
-from spsur_py.inference.distributions import critical_value, two_sided_p_value
+from spsur_py.inference.distributions import critical_value
 from spsur_py.results import report
 from spsur_py.results.base import Result
 from spsur_py.results.call import Call
-from spsur_py.results.fit import LogLikelihood, Residuals, interval_frame
+from spsur_py.results.fit_parts import (
+    InformationCriteria,
+    LogLikelihood,
+    Residuals,
+    by_unit,
+    interval_frame,
+    regressor_kinds,
+    tidy_frame,
+)
 from spsur_py.results.notes import sample_lines
 from spsur_py.results.report import Block, Heading, Line, Summary
 
@@ -54,7 +61,7 @@ class _RawResiduals(Residuals):
         return super().__call__(type)
 
 
-class SpremlFit(Result):
+class SpremlFit(Result, InformationCriteria):
     """A panel fitted by `spreml`. It has splm's fields, which `fit.keys()` lists.
 
     rho is the spatial lag and lambda the spatial error, the reverse of splm's names.
@@ -215,14 +222,6 @@ class SpremlFit(Result):
         value.df, value.nobs = self.parameters, self._model.system.rows
         return value
 
-    def AIC(self, k: float = 2) -> float:
-        """−2·logLik + k·parameters."""
-        return k * self.parameters - 2 * self.logLik
-
-    def BIC(self) -> float:
-        """AIC with k = ln(N·Tm)."""
-        return self.AIC(math.log(self.N * self.Tm))
-
     def coef(self) -> pd.Series:
         """Those of phi, psi, lambda and rho that the model has, then β."""
         free, estimates = self._free(), self._estimates
@@ -264,21 +263,10 @@ class SpremlFit(Result):
         system, free, estimates = self._model.system, self._free(), self.coef()
         order: Indices = np.roll(np.arange(len(estimates)), -len(free))
         values, errors = estimates.to_numpy()[order], np.sqrt(np.diag(self._covariance()))[order]
-        kinds = ["intercept" if own.is_intercept else "regressor" for own in system.regressors]
-        margin = critical_value(level) * errors
-        columns = {
-            "equation": 1,
-            "response": system.equations[0].response,
-            "term": list(estimates.index[order]),
-            "kind": kinds + [MEANINGS[_NAMES[at]] for at in free],
-            "estimate": values,
-            "std_error": errors,
-            "statistic": values / errors,
-            "p_value": two_sided_p_value(values / errors),
-            "conf_low": values - margin,
-            "conf_high": values + margin,
-        }
-        return pd.DataFrame(columns)
+        kinds = regressor_kinds(system) + [MEANINGS[_NAMES[at]] for at in free]
+        return tidy_frame(
+            system, 0 * order, list(estimates.index[order]), kinds, values, errors, level
+        )
 
     def update(self, formula: str | None = None, **changes: Any) -> Any:
         """Fit again with other arguments, or a formula in which a dot is what stood there."""
@@ -302,13 +290,7 @@ class SpremlFit(Result):
         return (system.reduced_form(found, lag) if kind == "reduced" else found)[:, 0]
 
     def _labelled(self, values: Array, name: str) -> pd.Series:
-        sample = self._model.sample
-        units, table = sample.units, values.reshape(self.Tm, self.N)
-        if self._model.recipe.na_action == "exclude":
-            units, table = sample.all_units, np.full((self.Tm, len(sample.all_units)), np.nan)
-            table[:, sample.kept] = values.reshape(self.Tm, self.N)
-        rows = pd.MultiIndex.from_product([sample.periods, units]).swaplevel()
-        return pd.Series(table.ravel(), rows, name=name)
+        return by_unit(self._model, values, name).iloc[:, 0].rename(name)
 
     def _residual_series(self, kind: str) -> pd.Series:
         return self._labelled(self._residuals(kind), "residuals")

@@ -11,8 +11,16 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.model_matrix import replay
 from spsur_py.design.sample import as_frame, index_names, key_column
 from spsur_py.errors import DataError, SpsurError, choose, counted, listing
-from spsur_py.inference.distributions import critical_value, two_sided_p_value
-from spsur_py.results.fit import LogLikelihood, Residuals, interval_frame
+from spsur_py.inference.distributions import critical_value
+from spsur_py.results.fit_parts import (
+    InformationCriteria,
+    LogLikelihood,
+    Residuals,
+    by_unit,
+    interval_frame,
+    regressor_kinds,
+    tidy_frame,
+)
 from spsur_py.results.hypothesis import HypothesisTest
 from spsur_py.results.report import Summary
 from spsur_py.results.surpanel_fields import SurPanelFields
@@ -23,7 +31,7 @@ if TYPE_CHECKING:
     from spsur_py.results.plots import EstimatesFigure
 
 
-class SurPanelFit(SurPanelFields):
+class SurPanelFit(SurPanelFields, InformationCriteria):
     """A SUR panel with spatial error components, fitted by `spsurpanel`.
 
     `fit.keys()` lists the fields. Tests and intervals use the normal distribution.
@@ -78,37 +86,11 @@ class SurPanelFit(SurPanelFields):
         """One row a parameter, equation by equation, with the columns of `SpsurFit.tidy`."""
         system, (deltas, covariance) = self._model.system, self._deltas
         owners = np.concatenate([system.equation_of, np.arange(len(deltas))])
-        kinds = ["intercept" if own.is_intercept else "regressor" for own in system.regressors]
+        kinds = regressor_kinds(system) + ["spatial error"] * len(deltas)
         values = np.concatenate([self._estimates.beta, deltas])
         errors = np.sqrt(np.r_[np.diag(self._estimates.beta_covariance), np.diag(covariance)])
-        ratios, margins = (
-            values / np.where(errors > 0, errors, np.nan),
-            critical_value(level) * errors,
-        )
-        columns = {
-            "equation": owners + 1,
-            "response": np.array(self._responses, dtype=object)[owners],
-            "term": np.array(self._model.labels + self._delta_labels, dtype=object),
-            "kind": np.array(kinds + ["spatial error"] * len(deltas), dtype=object),
-            "estimate": values,
-            "std_error": errors,
-            "statistic": ratios,
-            "p_value": two_sided_p_value(ratios),
-            "conf_low": values - margins,
-            "conf_high": values + margins,
-        }
-        order = np.argsort(owners, kind="stable")
-        return pd.DataFrame({name: column[order] for name, column in columns.items()})
-
-    def _table(self, values: Array, prefix: str) -> pd.DataFrame:
-        """One row a unit and period. With na_action='exclude', dropped units stay as NaN."""
-        sample = self._model.sample
-        shown = sample.all_units if self._model.recipe.na_action == "exclude" else sample.units
-        blocks = np.full((self.Tm, len(shown), self.G), np.nan)
-        blocks[:, shown.get_indexer(sample.units)] = values.reshape(self.Tm, self.N, self.G)
-        rows = pd.MultiIndex.from_product([sample.periods, shown]).swaplevel()
-        names = [f"{prefix}_eq{g + 1}" for g in range(self.G)]
-        return pd.DataFrame(blocks.reshape(-1, self.G), index=rows, columns=names)
+        labels = self._model.labels + self._delta_labels
+        return tidy_frame(system, owners, labels, kinds, values, errors, level)
 
     def _residuals(self, kind: str) -> Array:
         kind = choose("type", kind, ("filtered", "raw", "composite"))
@@ -120,7 +102,7 @@ class SurPanelFit(SurPanelFields):
         return raw if kind == "raw" else self._process.filtered(raw, self._estimates.error)
 
     def _residual_table(self, kind: str) -> pd.DataFrame:
-        return self._table(self._residuals(kind), "residuals")
+        return by_unit(self._model, self._residuals(kind), "residuals")
 
     @property
     def residuals(self) -> Residuals:
@@ -135,7 +117,7 @@ class SurPanelFit(SurPanelFields):
 
     def fitted(self, type: str = "filtered") -> pd.DataFrame:
         """The responses less `residuals(type)`. With "raw" these are the values of `predict()`."""
-        return self._table(self._model.system.y - self._residuals(type), "fitted_values")
+        return by_unit(self._model, self._model.system.y - self._residuals(type), "fitted_values")
 
     def predict(self, newdata: Any = None) -> pd.DataFrame:
         """Xβ plus the unit's effect: under random effects, the best linear unbiased predictor.
@@ -195,14 +177,6 @@ class SurPanelFit(SurPanelFields):
         value.df = self.parameters
         value.nobs = self.G * self.N * (self.Tm - self._options.lee_yu)
         return value
-
-    def AIC(self, k: float = 2) -> float:
-        """−2·logLik + k·parameters."""
-        return k * self.parameters - 2 * self.logLik()
-
-    def BIC(self) -> float:
-        """`AIC` with k the logarithm of `logLik().nobs`."""
-        return self.AIC(k=float(np.log(self.logLik().nobs)))
 
     def hausmantest(self) -> HypothesisTest:
         """Random against fixed effects. See `hausmantest`."""

@@ -31,7 +31,7 @@ class Stretch:
     high: float
 
     def to_line(self, a: Array) -> Array:
-        return np.asarray(np.log1p(-a / self.low) - np.log1p(-a / self.high)) / 2
+        return np.asarray((np.log1p(-a / self.low) - np.log1p(-a / self.high)) / 2)
 
     def from_line(self, t: Array) -> Array:
         grown: Array = np.expm1(2 * t)
