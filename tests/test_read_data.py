@@ -358,3 +358,11 @@ def test_any_content_gives_a_table_or_our_error(read, content):
 def test_saved_numbers_come_back_exactly(read, numbers, marks):
     frame = pd.DataFrame({"town": "a b", "x": numbers, "half": 0.5})
     assert_array_equal(read(frame.to_csv(sep=marks[0], decimal=marks[1]))["x"], numbers)
+
+
+@pytest.mark.parametrize("shape", ["list(c(-83.2, -82.9, 40.1, 40.3))", "c(-83.2, 40.1)"])
+def test_an_sf_frame_from_write_csv_is_recognised(shape, tmp_path):
+    path = tmp_path / "spilt.csv"
+    path.write_text(f'"","name","x","geometry"\n"1","a",1.5,{shape}\n"2","b",2.5,{shape}\n')
+    with pytest.raises(sp.DataError, match="sf frame written by write.csv.*st_drop_geometry"):
+        sp.read_data(path)

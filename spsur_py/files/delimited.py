@@ -25,6 +25,8 @@ _WORD = re.compile(r'"((?:[^"\\]|\\.)*)"|(\S+)')
 
 Cells: TypeAlias = NDArray[Any]  # of text, ids or whatever else a file holds
 Row = tuple[int, list[str]]
+_SPILT_SHAPE = re.compile(r"(list\()*c\(-?[0-9.]+")
+_ROWS_TO_SEARCH_FOR_SHAPES = 5
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ def grid_of(rows: Iterable[Row], separator: str) -> Grid:
     lines, widths = [], []
     for line, row in rows:
         cells = list(map(str.strip, row))
+        if len(lines) < _ROWS_TO_SEARCH_FOR_SHAPES and any(map(_SPILT_SHAPE.fullmatch, cells)):
+            raise DataError(
+                "It is an sf frame written by write.csv, which spills the shapes over many cells. "
+                "In R, write sf::st_drop_geometry(data) instead, or use saveRDS."
+            )
         if any(cells):
             flat += cells
             lines.append(line)
