@@ -99,7 +99,7 @@ def sur_panel(units: int, errors: str) -> Work:
     return lambda: fit(PANEL_FORMULAS[3], data, ("unit", "time"), listw, errors=errors)
 
 
-def replications(workers: int) -> Work:
+def replications(workers: int, started: bool = True) -> Work:
     """Baltagi and Pirotte's design: 50 units on a ring, 10 periods, random effects by ML."""
     ring = sparse.eye_array(50, k=1) + sparse.eye_array(50, k=-49)
     listw = sp.Weights((ring + ring.T) / 2)
@@ -113,7 +113,8 @@ def replications(workers: int) -> Work:
             n_jobs=workers,
         )
 
-    run(200)  # the workers start and import
+    if started:
+        run(200)
     return lambda: run(1000)
 
 

@@ -149,6 +149,12 @@ def panels(options: argparse.Namespace) -> Rows:
     one = cost("replications", 1)
     yield _within("1,000 replications of `spsurpanel` ML, N = 50, T = 10", one, 30)
     yield _faster("The same on two workers", cost("replications", 2), "one", one, 1.7)
+    first = cost("replications", 2, started=False)
+    yield Row(
+        "The same, counting the workers' start",
+        first,
+        f"{one.seconds / first.seconds:.1f}× faster than one",
+    )
     if not r_has(options.rscript, "splm"):
         print("R's splm is not installed, so it is left out.")
         return

@@ -93,7 +93,7 @@ def test_notebook_runs_and_its_claims_hold(name):
     try:
         from docs.notebooks import run
     except ImportError as error:
-        unavailable(f"The labs need the docs extra: {error}")
+        unavailable(f"The labs need the test extra: {error}")
     checks = "\n".join(f"assert {claim}" for claim in CLAIMS[name])
     notebook = run(ROOT / "docs" / "labs" / f"{name}.ipynb", last_cell=checks)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
