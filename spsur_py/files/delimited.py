@@ -48,7 +48,8 @@ class Grid:
 def grid_of(rows: Iterable[Row], separator: str) -> Grid:
     """Collect numbered rows."""
     flat: list[str] = []
-    lines, widths = [], []
+    lines: list[int] = []
+    widths: list[int] = []
     for line, row in rows:
         cells = list(map(str.strip, row))
         if len(lines) < _ROWS_TO_SEARCH_FOR_SHAPES and any(map(_SPILT_SHAPE.fullmatch, cells)):
