@@ -17,10 +17,7 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Entry:
-    """One side's answer to a case: its fields, or else its error. `time` is CPU and wall seconds.
-
-    An answer that was carried over from an earlier run of R has no time.
-    """
+    """One side's answer to a case: its fields, or else its error. `time` is CPU and wall seconds."""
 
     fields: dict | None
     error: str | None = None

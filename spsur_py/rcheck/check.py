@@ -30,6 +30,8 @@ from spsur_py.results.report import Heading, Line, Summary, note_lines
 if TYPE_CHECKING:
     from spsur_py.results.fit import SpsurFit
 
+_NO_MAXIMUM = "this likelihood has no maximum, so rounding decides where each side stops"
+
 
 class RCheck(Result):
     """What `fit.check_against_r()` found.
@@ -118,7 +120,10 @@ def check_against_r(fit: SpsurFit, r_lib: Location = None, r: Location = None) -
     if _on_a_lower_peak(fit, theirs):
         defects.append("local-peak")
     checks = judge(ours, theirs, defects)
-    return RCheck(Comparison(name, checks, r_time=(answer.cpu, answer.wall)), versions)
+    comparison = Comparison(name, checks, r_time=(answer.cpu, answer.wall))
+    if fit._estimates.unbounded and not comparison.passed:
+        comparison = replace(comparison, problems=(_NO_MAXIMUM,))
+    return RCheck(comparison, versions)
 
 
 def _with_own_names(
