@@ -17,7 +17,7 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Entry:
-    """One side's answer to a case: its fields, or else its error. `time` is CPU and wall seconds."""
+    """One side's answer to a case: its fields or its error, and its CPU and wall seconds."""
 
     fields: dict | None
     error: str | None = None
