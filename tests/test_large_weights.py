@@ -185,6 +185,15 @@ def test_long_work_shows_progress_in_a_terminal(stream, delay, shown, monkeypatc
     assert ("spsurml: log-determinant" in sys.stderr.getvalue()) == shown
 
 
+@pytest.fixture
+def _ctrl_c_is_heard():
+    """A background job starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_ctrl_c_is_heard")
 def test_ctrl_c_stops_at_once_and_leaves_the_weights_usable(monkeypatch):
     from spsur_py.weights.factor import Pencil
 
@@ -195,7 +204,7 @@ def test_ctrl_c_stops_at_once_and_leaves_the_weights_usable(monkeypatch):
         started.append(None)
         if len(started) == 1:
             signal.raise_signal(signal.SIGINT)
-        released.wait(60)
+        assert released.wait(30), "the fit went on after Ctrl-C"
 
     with monkeypatch.context() as patch:
         patch.setattr(Pencil, "logdet", endless)

@@ -26,6 +26,8 @@ from tests.support import nearest, simulated, unavailable
 from tests.test_docs import PAGES, examples
 from tests.test_parity_script import DATA, FORMULA, LEVELS, NAME, W, awkward_fit
 
+pytestmark = pytest.mark.live_r
+
 
 def place_of(spelling):
     prefix = "SPSUR_PAPER_R" if spelling.is_paper else "SPSUR_R"

@@ -62,7 +62,8 @@ def same_weights(first: Weights | None, second: Weights | None) -> bool:
 
 def _has_terms(many: Structure, few: Structure, size: int) -> bool:
     own = many.selector(size)
-    return bool(np.linalg.matrix_rank(np.hstack([own, few.selector(size)])) == own.shape[1])
+    both = np.hstack([own, few.selector(size)])
+    return not both.size or bool(np.linalg.matrix_rank(both) == own.shape[1])
 
 
 def _has_means(large: System, small: System, as_changes: bool = False) -> bool:

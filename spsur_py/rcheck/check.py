@@ -39,7 +39,8 @@ class RCheck(Result):
     Attributes
     ----------
     passed : bool
-        Whether every field agrees, or differs only where a known defect of R reaches.
+        Whether every field agrees, or differs only where a known defect of R reaches. False if R
+        stopped with an error, since then nothing was checked.
     digits : float or None
         The fewest digits of any field that agrees.
     defects : list of str
@@ -50,7 +51,8 @@ class RCheck(Result):
 
     def __init__(self, comparison: Comparison, versions: Mapping[str, str]) -> None:
         self._comparison, self.versions = comparison, dict(versions)
-        self.passed, self.digits = comparison.passed, comparison.digits
+        self.passed = comparison.passed and not comparison.r_error
+        self.digits = comparison.digits
         self.defects = comparison.defects
 
     def keys(self) -> list[str]:
