@@ -61,7 +61,8 @@ def linear(function: str, units: int) -> Work:
     return lambda: estimator(formula, data, listw=listw)
 
 
-def peer(function: str, units: int | None, **options: Any) -> Work:
+def either(function: str, units: int | None, **options: Any) -> Work:
+    """Our function or spreg's, after the same set-up: a short job feels the memory's state."""
     import spreg
 
     if units is None:
@@ -70,7 +71,9 @@ def peer(function: str, units: int | None, **options: Any) -> Work:
         listw = problems.weights("rook", units)
         formula, data = problems.system(listw, "slm")
     ys, xs, w = problems.spreg_arguments(formula, data, listw)
-    return lambda: getattr(spreg, function)(ys, xs, w=w, **options)
+    ours = getattr(sp, function, None)
+    theirs = getattr(spreg, function, None)
+    return lambda: ours(formula, data, listw=listw) if ours else theirs(ys, xs, w=w, **options)
 
 
 def serial_panel(units: int, periods: int, errors: str, lag: bool) -> Work:

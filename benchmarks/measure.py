@@ -17,7 +17,7 @@ import pandas as pd
 import spsur_py as sp
 
 # Quick jobs are repeated, each time in a new process, because one run of them is mostly noise.
-_QUICK_SECONDS, _REPEATS = 2.0, 3
+_QUICK_SECONDS, _REPEATS = 2.0, 5
 _R_SETUP = """
 suppressMessages({library(spdep); library(%s)})
 d <- read.csv("data.csv"); e <- read.csv("links.csv")

@@ -71,7 +71,12 @@ def _against_r(
 def examples(_: argparse.Namespace) -> Rows:
     sem, slm = cost("example", "ncovr", "sem"), cost("example", "ncovr", "slm")
     yield _faster(
-        "NCOVR SEM", sem, "spreg's `SURerrorML`", cost("peer", "SURerrorML", None, vm=True), 50, 0.3
+        "NCOVR SEM",
+        sem,
+        "spreg's `SURerrorML`",
+        cost("either", "SURerrorML", None, vm=True),
+        50,
+        0.3,
     )
     for work, first, kind in [("SEM again", sem, "sem"), ("SLM after SEM", slm, "slm")]:
         second = cost("example", "ncovr", kind, "sem")
@@ -99,16 +104,15 @@ def r_spsur(options: argparse.Namespace) -> Rows:
 
 
 def linear(_: argparse.Namespace) -> Rows:
-    three_stage = cost("linear", "spsur3sls", LARGE)
-    theirs = cost("peer", "SURlagIV", LARGE, w_lags=2)
+    three_stage = cost("either", "spsur3sls", LARGE)
+    theirs = cost("either", "SURlagIV", LARGE, w_lags=2)
     yield _faster("3SLS, N = 100,000", three_stage, "spreg's `SURlagIV`", theirs, 1)
-    theirs = cost("peer", "SUR", LARGE, spat_diag=True)
+    theirs = cost("either", "SUR", LARGE, spat_diag=True)
     yield _faster(
-        "LM tests, N = 100,000", cost("linear", "lmtestspsur", LARGE), "spreg's `SUR`", theirs, 1
+        "LM tests, N = 100,000", cost("either", "lmtestspsur", LARGE), "spreg's `SUR`", theirs, 1
     )
-    yield _growth(
-        "3SLS, N from 10,000 to 100,000", cost("linear", "spsur3sls", 10_000), three_stage
-    )
+    few, many = (cost("linear", "spsur3sls", units) for units in (10_000, LARGE))
+    yield _growth("3SLS, N from 10,000 to 100,000", few, many)
     short, long = (cost("ml", "rook", 3000, "slm", periods=periods) for periods in (10, 100))
     yield _growth("SLM, N = 3,000, Tm from 10 to 100", short, long)
 

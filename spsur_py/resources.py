@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (SciPy has its own BLAS, which must be loaded to be found)
+from threadpoolctl import ThreadpoolController
 
 from spsur_py.errors import TooLargeError
 
@@ -51,19 +55,34 @@ def thread_count() -> int:
     return max(1, min(cores or 1, int(asked) if asked.isdigit() else _MOST_THREADS, _MOST_THREADS))
 
 
-@cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy has its own BLAS, which must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
+class _BlasLimit:
+    """One thread for BLAS while anyone asks. The setting is global, so callers are counted."""
 
-    return ThreadpoolController()
+    def __init__(self) -> None:
+        self._controller = ThreadpoolController().select(user_api="blas")
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = self._controller.limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
 
 
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Stop BLAS from spinning on the cores that our own threads need."""
-    with _blas().limit(limits=1, user_api="blas"):
-        yield
+_one_blas_thread = _BlasLimit()
+
+
+def single_threaded_blas(wanted: bool = True) -> AbstractContextManager[None]:
+    """BLAS's threads gain nothing on a few long columns, and spin on the cores that we need."""
+    return _one_blas_thread if wanted else nullcontext()
 
 
 def someone_is_watching() -> bool:

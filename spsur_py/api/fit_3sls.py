@@ -61,7 +61,8 @@ def fit_3sls(call: Call, kind: str, model: Model) -> SpsurFit:
     with_errors = flag("cov", call.get("cov", True))
     one_beta = model.by_period and len(model.listed) < len(model.slots)
     ties = system.restrictions is not None and system.restrictions.only_equalities and not one_beta
-    estimate = spatial_three_stage(system, structure, highest, ties, projected_sigma=paper)
+    with system.blas_threads():
+        estimate = spatial_three_stage(system, structure, highest, ties, projected_sigma=paper)
     if trace:
         print(f"Instruments in each equation: {listing(estimate.instruments, 30)}")
     beta, lag = np.split(estimate.theta, [len(system.regressors)])

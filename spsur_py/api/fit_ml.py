@@ -139,10 +139,10 @@ def fit_with_problems(
     system = model.system
     # The marginal test needs the columns of the spatial term that the model leaves out.
     both = settings.covariance and (structure.lag or structure.error)
-    likelihood = Likelihood(
-        Moments(system, structure.lag or both, structure.error or both), structure
-    )
-    estimate = _maximised(model, likelihood, settings.search)
+    with system.blas_threads():
+        moments = Moments(system, structure.lag or both, structure.error or both)
+        likelihood = Likelihood(moments, structure)
+        estimate = _maximised(model, likelihood, settings.search)
     if flag("trace", call.get("trace", controls(call).get("trace"))):
         _print_rounds(estimate, likelihood)
     problems = _problems(call, estimate, settings.search, structure)
@@ -151,7 +151,8 @@ def fit_with_problems(
     diagonality = marginal = None
     if settings.covariance:
         deltas = np.concatenate([estimate.lag, estimate.error])
-        information = information_at(likelihood, deltas, estimate.sigma, settings.exact_traces)
+        with system.blas_threads():
+            information = information_at(likelihood, deltas, estimate.sigma, settings.exact_traces)
         diagonality = breusch_pagan(information.residual_correlation, system.rows)
         if information.deltas is not None:
             marginal = marginal_test(information.deltas, structure)

@@ -88,7 +88,8 @@ def lmtestspsur(
 
 def lm_tests(call: Call, model: Model, exact: bool | None = None) -> HypothesisTests:
     """The labelled tests of a model. By default they are R's, unless those cannot be trusted."""
-    found, size = spatial_tests(model.system, bool(exact)), model.system.size
+    with model.system.blas_threads():
+        found, size = spatial_tests(model.system, bool(exact)), model.system.size
     doubtful = not exact and found.strongest_correlation > _STRONG_CORRELATION
     if doubtful and exact is None:
         return lm_tests(call, model, exact=True)

@@ -138,7 +138,8 @@ def spsurgs3sls(
     counts = [len(stage.basis.kept) for stage in stages]
     if trace:
         print(f"Instruments in each equation: {listing(counts, 30)}")
-    estimate = generalised_three_stage(system, structure, stages, kept, het)
+    with system.blas_threads():
+        estimate = generalised_three_stage(system, structure, stages, kept, het)
     beta, lag = np.split(estimate.theta, [len(system.regressors)])
     checks = _checks(model, estimate, het)
     notes = [

@@ -76,7 +76,7 @@ def model_matrix(
     names = [INTERCEPT] * terms.intercept
     sources: list[frozenset[str]] = [frozenset()] * terms.intercept
     for term in terms.terms:
-        block: Array = np.ones((len(rows), 1))
+        block: Array = np.broadcast_to(1.0, (len(rows), 1))
         labels = [""]
         for variable in term:
             columns, suffixes = _columns(variables[variable], (term, variable) in every_level)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,10 @@ import numpy as np
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.restrictions import Restrictions
+from spsur_py.resources import single_threaded_blas
 from spsur_py.weights.matrix import Weights
+
+_MANY_COLUMNS = 100
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,11 @@ class System:
     @cached_property
     def regressors(self) -> tuple[Regressor, ...]:
         return tuple(regressor for eq in self.equations for regressor in eq.regressors)
+
+    def blas_threads(self) -> AbstractContextManager[None]:
+        """One thread, unless there are enough columns or dense weights to share out."""
+        dense = self.weights is not None and self.weights._is_dense
+        return single_threaded_blas(len(self.regressors) < _MANY_COLUMNS and not dense)
 
     @property
     def free_coefficients(self) -> int:

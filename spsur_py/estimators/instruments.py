@@ -15,12 +15,13 @@ from scipy import linalg
 from spsur_py._types import Array, Indices
 from spsur_py.design.system import Equation, System
 from spsur_py.linalg import Basis, correlation, orthonormal_basis
-from spsur_py.resources import check_dense_fits
+from spsur_py.resources import check_dense_fits, side_by_side
 
 # Coordinates are not centred, so a regressor near 1e9 owns only 1e-9 of its column.
 COORDINATE_ROUNDING = 1e-12
 # With this least eigenvalue of their correlations, cross-products lose at most four digits.
 _WELL_CONDITIONED = 1e-4
+_ROWS_WORTH_THREADS = 20_000
 
 
 @dataclass(frozen=True)
@@ -109,13 +110,17 @@ def varying(equation: Equation) -> Indices:
 
 def lag_stages(system: System, highest: int) -> list[FirstStage]:
     """Wy on X, WX, …, up to the `highest` power of W (Kelejian and Prucha 1998)."""
-    stages = []
-    for g, equation in enumerate(system.equations):
+
+    def stage(g: int) -> FirstStage:
+        equation = system.equations[g]
         positions = np.append(np.flatnonzero(system.equation_of == g), len(system.regressors) + g)
         build = partial(with_powers, system, equation.x, varying(equation), highest)
         lagged = system.lag(equation.y)[:, None]
-        stages.append(_projected(equation.y, equation.x, lagged, build, positions))
-    return stages
+        return _projected(equation.y, equation.x, lagged, build, positions)
+
+    if system.rows < _ROWS_WORTH_THREADS:
+        return [stage(g) for g in range(system.size)]
+    return side_by_side(stage, range(system.size), "first stage")
 
 
 def merged_instruments(system: System, stages: Sequence[FirstStage], highest: int) -> Array:

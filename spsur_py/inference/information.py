@@ -129,21 +129,37 @@ def _restricted(moments: Moments, covariance: Array) -> Array:
 
 def _add_mean_part(matrix: Array, point: Point, precision: Array) -> None:
     """A lag moves the mean along the filtered expectation of w̃."""
+    moments, width = point.moments, point.moments.width
+    with_q, with_itself = _direction_products(point)
+    lags = slice(width, width + moments.size)
+    matrix[:width, lags] = with_q * precision[moments.equation[:width]]
+    matrix[lags, :width] = matrix[:width, lags].T
+    matrix[lags, lags] += precision * with_itself
+
+
+def _direction_products(point: Point) -> tuple[Array, Array]:
+    """Of that direction with the filtered Q, and with itself.
+
+    It is taken as w̃ less its noise, W(I − lag·W)⁻¹u, which stays small when y is far from zero.
+    """
     moments, system = point.moments, point.moments.system
     assert system.error_weights is not None
-    size, width = moments.size, moments.width
-    columns, equation = moments.columns, moments.equation[:width]
-    # Wy less its noise, W(I − lag·W)⁻¹u, stays small when y is far from zero.
-    noise = system.lag(system.reduced_form(columns @ point.combination, point.lag))
-    direction = system.filtered(columns[:, width : width + size] - noise, point.error)
+    width, combination = moments.width, point.combination
+    lags = slice(width, width + moments.size)
+    if not point.deltas.any() and system.error_weights is system.weights:
+        # The noise is Wu, whose products are known without another pass over the data.
+        with_noise = moments.mixed.T @ combination
+        with_all = moments.plain[:, lags] - with_noise
+        noise_squares = combination.T @ moments.lagged @ combination
+        return with_all[:width], with_all[lags] - with_noise[lags].T + noise_squares
+    columns = moments.columns
+    noise = system.lag(system.reduced_form(columns @ combination, point.lag))
+    direction = system.filtered(columns[:, lags] - noise, point.error)
     with_q = columns[:, :width].T @ direction
     if point.error.any():
         backward = system.error_weights._lag(direction, transpose=True)
-        with_q -= point.error[equation, None] * (columns[:, :width].T @ backward)
-    lags = slice(width, width + size)
-    matrix[:width, lags] = with_q * precision[equation]
-    matrix[lags, :width] = matrix[:width, lags].T
-    matrix[lags, lags] += precision * (direction.T @ direction)
+        with_q -= point.error[moments.equation[:width], None] * (columns[:, :width].T @ backward)
+    return with_q, direction.T @ direction
 
 
 def with_sigma(
