@@ -21,7 +21,7 @@ _QUICK_SECONDS, _REPEATS = 2.0, 5
 _R_SETUP = """
 suppressMessages({library(spdep); library(%s)})
 d <- read.csv("data.csv"); e <- read.csv("links.csv")
-w <- mat2listw(Matrix::sparseMatrix(e$i, e$j, x = e$x), style = "W")
+w <- nb2listw(mat2listw(Matrix::sparseMatrix(e$i, e$j, x = 1), style = "B")$neighbours)
 cat("ready\\n"); flush(stdout())
 cat("seconds", system.time(%s)[["elapsed"]], "\\n")
 """
@@ -70,11 +70,11 @@ def r_has(rscript: str, package: str) -> bool:
 def r_seconds(
     rscript: str, package: str, call: str, data: pd.DataFrame, listw: sp.Weights, patience: float
 ) -> float | None:
-    """R's time for `call` on `d` and `w`, or None if it was still running after `patience`."""
+    """R's time for `call` on `d` and the contiguity `w`, or None if it outlasts `patience`."""
     links = listw.sparse.tocoo()
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder) / "data.csv", index=False)
-        table = pd.DataFrame({"i": links.row + 1, "j": links.col + 1, "x": links.data})
+        table = pd.DataFrame({"i": links.row + 1, "j": links.col + 1})
         table.to_csv(Path(folder) / "links.csv", index=False)
         (Path(folder) / "run.R").write_text(_R_SETUP % (package, call))
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
