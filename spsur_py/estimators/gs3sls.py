@@ -162,7 +162,7 @@ def _error_terms(
         # Step 1 is linear in u, and u = (I − error·W)⁻¹e.
         operator = system.weights._operator
         columns += operator.map_factors(
-            lambda g: operator.solve(found[g].value, first.blocks[g], transpose=True),
+            lambda g: operator.solve(found[g].value, first.block(g), transpose=True),
             range(system.size),
             "solving",
         )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy import linalg
@@ -71,11 +72,32 @@ class InstrumentedSystem:
         self._coordinates = np.vstack([r.T @ p for r, p in zip(rotations, parts, strict=True)])
         widths = [rotation.shape[1] for rotation in rotations]
         self.equation = np.repeat(np.arange(system.size), widths)
-        self.columns = np.empty((system.rows, sum(widths)), order="F")
-        self.blocks = np.hsplit(self.columns, np.cumsum(widths)[:-1])
-        for block, stage, rotation in zip(self.blocks, stages, rotations, strict=True):
-            np.matmul(rotation.T, stage.basis.q.T, out=block.T)
-        self._products = self.columns.T @ self.columns
+        self._rotations = rotations
+        # Blocks are orthonormal, so only those of different equations need multiplying.
+        self._products = np.eye(sum(widths))
+        spans = [
+            slice(end - width, end) for end, width in zip(np.cumsum(widths), widths, strict=True)
+        ]
+        for g, h in combinations(range(system.size), 2):
+            shared = rotations[g].T @ (stages[g].basis.q.T @ stages[h].basis.q) @ rotations[h]
+            self._products[spans[g], spans[h]], self._products[spans[h], spans[g]] = (
+                shared,
+                shared.T,
+            )
+
+    def block(self, equation: int) -> Array:
+        """An orthonormal basis of one equation's rows of Ẑ."""
+        return self.stages[equation].basis.q @ self._rotations[equation]
+
+    @property
+    def columns(self) -> Array:
+        """The blocks, side by side."""
+        return np.hstack([self.block(g) for g in range(self.system.size)])
+
+    def _with_columns(self, values: Array) -> Array:
+        """`columns.T @ values`, without making `columns`."""
+        pairs = zip(self.stages, self._rotations, strict=True)
+        return np.vstack([rotation.T @ (stage.basis.q.T @ values) for stage, rotation in pairs])
 
     def residuals(self, theta: Array) -> Array:
         """y − Zθ, one column an equation."""
@@ -88,8 +110,9 @@ class InstrumentedSystem:
         """y − Ẑθ, one column an equation."""
         fitted = self._coordinates @ theta
         residuals = np.empty((self.system.rows, self.system.size), order="F")
-        for g, (stage, block) in enumerate(zip(self.stages, self.blocks, strict=True)):
-            np.subtract(stage.y, block @ fitted[self.equation == g], out=residuals[:, g])
+        for g, (stage, rotation) in enumerate(zip(self.stages, self._rotations, strict=True)):
+            own = rotation @ fitted[self.equation == g]
+            np.subtract(stage.y, stage.basis.q @ own if own.any() else 0, out=residuals[:, g])
         return residuals
 
     def two_stage(self) -> tuple[Solution, Array]:
@@ -128,12 +151,12 @@ class InstrumentedSystem:
             unexplained = np.zeros((len(equation), len(start)))
             for g, stage in enumerate(self.stages):
                 own = stage.positions[stage.exogenous.shape[1] :]
-                unexplained[:, own] = self.columns.T @ stage.unexplained() * weights[:, [g]]
+                unexplained[:, own] = self._with_columns(stage.unexplained()) * weights[:, [g]]
             slope = normal + free.q.T @ unexplained @ to_theta
         gain = np.linalg.solve(slope.T, to_theta.T).T
         left = self.residuals(start) if structural else self.projected_residuals(start)
         influence = gain @ free.q.T
-        theta = start + influence @ (self.columns.T @ left * weights).sum(axis=1)
+        theta = start + influence @ (self._with_columns(left) * weights).sum(axis=1)
         covariance = gain @ normal @ gain.T
         return Solution(theta, (covariance + covariance.T) / 2, influence, weighting)
 
