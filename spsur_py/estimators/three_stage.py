@@ -87,7 +87,7 @@ class InstrumentedSystem:
 
     def block(self, equation: int) -> Array:
         """An orthonormal basis of one equation's rows of Ẑ."""
-        return self.stages[equation].basis.q @ self._rotations[equation]
+        return np.asarray(self.stages[equation].basis.q @ self._rotations[equation])
 
     @property
     def columns(self) -> Array:
