@@ -76,7 +76,7 @@ SPELLINGS = {
     "joined files": CSV.replace("10005", "id,town,wage,people\n10005"),
     "currency": CSV.replace("1.5", "$1.5").replace("-1234.25", '"-$1,234.25"'),
     "guarded zeros": CSV.replace("01001", '="01001"'),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
     **{word: CSV.replace(",,", f",{word},") for word in ["NA", "n/a", "#N/A", ".", "..", "-"]},
 }
 
@@ -135,7 +135,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, message, opti
         ("a,b\nu,1_000\nv,2\nw,3", "1_000"),
         ("1.5,2\n3,4", "header=False"),
         (bytes(range(128)), "not a text file"),
-        (gzip.compress(CSV.encode())[:30], "compressed"),
+        (gzip.compress(CSV.encode(), mtime=0)[:30], "compressed"),
     ],
 )
 def test_damage_is_named(read, content, message):
