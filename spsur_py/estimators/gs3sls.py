@@ -49,11 +49,11 @@ def unfiltered_stages(
         exogenous, endogenous = np.hsplit(equation.x, [equation.x.shape[1] - own.count])
         positions, others = np.flatnonzero(system.equation_of == g), [own.instruments]
         if lag_instruments:
-            others.append(spatial_powers(system, own.instruments, HIGHEST_POWER))
+            others += spatial_powers(system, list(own.instruments.T), HIGHEST_POWER)
         if lag:
             columns = varying(equation)
             columns = columns[columns < exogenous.shape[1]]
-            others.append(spatial_powers(system, exogenous[:, columns], HIGHEST_POWER))
+            others += spatial_powers(system, list(exogenous.T[columns]), HIGHEST_POWER)
             endogenous = np.column_stack([endogenous, system.lag(equation.y)])
             positions = np.append(positions, len(system.regressors) + g)
         stages.append(first_stage(equation.y, exogenous, endogenous, others, positions))

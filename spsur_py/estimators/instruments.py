@@ -5,23 +5,22 @@ The parameters θ are the system's β and then its G spatial lags.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.system import Equation, System
+from spsur_py.estimators.long_columns import LONG, stand_in
 from spsur_py.linalg import Basis, correlation, orthonormal_basis
-from spsur_py.resources import check_dense_fits, side_by_side
+from spsur_py.resources import check_dense_fits, side_by_side, step_done
 
 # Coordinates are not centred, so a regressor near 1e9 owns only 1e-9 of its column.
 COORDINATE_ROUNDING = 1e-12
 # With this least eigenvalue of their correlations, cross-products lose at most four digits.
 _WELL_CONDITIONED = 1e-4
-_ROWS_WORTH_THREADS = 20_000
 
 
 @dataclass(frozen=True)
@@ -55,15 +54,9 @@ def first_stage(
     y: Array, exogenous: Array, endogenous: Array, others: Sequence[Array], positions: Indices
 ) -> FirstStage:
     """The exogenous columns instrument themselves. Dependent instruments are passed over."""
-    parts = [part.T for part in (exogenous, *others)]
-    return _projected(y, exogenous, endogenous, partial(np.concatenate, parts), positions)
-
-
-def _projected(
-    y: Array, exogenous: Array, endogenous: Array, build: Callable[[], Array], positions: Indices
-) -> FirstStage:
-    """`build` gives a new array with one row an instrument, so that it can be overwritten."""
-    basis = _quick_basis(np.ascontiguousarray(build())) or orthonormal_basis(build().T)
+    parts = [np.atleast_2d(part.T) for part in (exogenous, *others)]
+    basis = _quick_basis(np.ascontiguousarray(np.concatenate(parts)))
+    basis = basis or orthonormal_basis(np.concatenate(parts).T)
     coordinates = np.hstack([basis.coordinates[:, : exogenous.shape[1]], basis.q.T @ endogenous])
     return FirstStage(y, exogenous, endogenous, positions, basis, coordinates)
 
@@ -85,22 +78,15 @@ def _quick_basis(rows: Array) -> Basis | None:
     return Basis(q, triangle + np.outer(triangle[:, 0], means), np.arange(len(rows)))
 
 
-def with_powers(system: System, x: Array, lagged: Indices, highest: int) -> Array:
-    """As rows: the columns of x, and then W, W², … times the `lagged` ones."""
-    width = x.shape[1] + len(lagged) * highest
-    check_dense_fits(system.rows, 2 * width * system.size, "The instruments")
-    rows = np.empty((width, len(x)))
-    rows[: x.shape[1]] = x.T
-    sources = [*lagged, *range(x.shape[1], width)]
-    for row, source in zip(rows[x.shape[1] :], sources, strict=False):
-        row[:] = system.lag(rows[source])  # sparse products are quickest a vector at a time
-    return rows
-
-
-def spatial_powers(system: System, columns: Array, highest: int) -> Array:
-    """W, W², … times the columns, side by side."""
-    count = columns.shape[1]
-    return with_powers(system, columns, np.arange(count), highest)[count:].T
+def spatial_powers(system: System, columns: Sequence[Array], highest: int) -> list[Array]:
+    """W times each of the columns, then W² times each, and so on."""
+    count = len(columns)
+    check_dense_fits(system.rows, 2 * count * (highest + 1) * system.size, "The instruments")
+    powers = list(columns)
+    for at in range(count * highest):
+        powers.append(system.lag(powers[at]))  # sparse products are quickest a vector at a time
+        step_done("instruments")
+    return powers[count:]
 
 
 def varying(equation: Equation) -> Indices:
@@ -109,18 +95,31 @@ def varying(equation: Equation) -> Indices:
 
 
 def lag_stages(system: System, highest: int) -> list[FirstStage]:
-    """Wy on X, WX, …, up to the `highest` power of W (Kelejian and Prucha 1998)."""
+    """Wy on X, WX, …, up to the `highest` power of W (Kelejian and Prucha 1998).
+
+    For long data, the stages hold the few rows of a `stand_in` wherever there is one.
+    """
+
+    def columns_of(equation: Equation) -> list[Array]:
+        sources = [equation.x[:, at] for at in varying(equation)]
+        powers = spatial_powers(system, sources, highest)
+        return [equation.y, system.lag(equation.y), *equation.x.T, *powers]
 
     def stage(g: int) -> FirstStage:
-        equation = system.equations[g]
         positions = np.append(np.flatnonzero(system.equation_of == g), len(system.regressors) + g)
-        build = partial(with_powers, system, equation.x, varying(equation), highest)
-        lagged = system.lag(equation.y)[:, None]
-        return _projected(equation.y, equation.x, lagged, build, positions)
+        y, lagged, *instruments = columns[g]
+        width = len(positions) - 1
+        x = np.reshape(instruments[:width], (width, len(y))).T
+        return first_stage(y, x, lagged[:, None], instruments[width:], positions)
 
-    if system.rows < _ROWS_WORTH_THREADS:
-        return [stage(g) for g in range(system.size)]
-    return side_by_side(stage, range(system.size), "first stage")
+    columns = [columns_of(equation) for equation in system.equations]
+    if system.rows >= LONG:
+        few = stand_in([column for own in columns for column in own])
+        if few is None:
+            return side_by_side(stage, range(system.size), "first stage")
+        shortened = iter(few.T)
+        columns = [[next(shortened) for _ in own] for own in columns]
+    return [stage(g) for g in range(system.size)]
 
 
 def merged_instruments(system: System, stages: Sequence[FirstStage], highest: int) -> Array:

@@ -16,6 +16,7 @@ from scipy import linalg
 from spsur_py._types import Array, Indices
 from spsur_py.design.rank import collinearity_error, exact_fit_error
 from spsur_py.design.system import System
+from spsur_py.estimators.long_columns import with_lag_products
 from spsur_py.linalg import Basis, orthonormal_basis
 
 
@@ -39,15 +40,13 @@ class Moments:
         projections = self._fill_columns(bases, lag)
         self._parametrise(bases, *projections)
 
-        self.plain = self.columns.T @ self.columns
-        self.plain_means = self.columns.mean(axis=0)
         self.has_error = error
+        products, sums = with_lag_products(self.columns, system.error_weights if error else None)
+        own, lagged = slice(len(self.equation)), slice(len(self.equation), None)
+        self.plain, self.plain_means = products[own, own].copy(), sums[own] / self.rows
         if error:
-            assert system.error_weights is not None
-            lagged = system.error_weights._lag(self.columns)
-            self.mixed = lagged.T @ self.columns
-            self.lagged = lagged.T @ lagged
-            self.lagged_means = lagged.mean(axis=0)
+            self.mixed, self.lagged = products[lagged, own].copy(), products[lagged, lagged].copy()
+            self.lagged_means = sums[lagged] / self.rows
 
     def _fill_columns(self, bases: list[Basis], lag: bool) -> tuple[Array, Array]:
         """Returns the coordinates of y and of Wy on Q, in units of s."""

@@ -101,7 +101,7 @@ class InstrumentedSystem:
 
     def residuals(self, theta: Array) -> Array:
         """y − Zθ, one column an equation."""
-        residuals = np.empty((self.system.rows, self.system.size), order="F")
+        residuals = np.empty((len(self.stages[0].y), self.system.size), order="F")
         for column, stage in zip(residuals.T, self.stages, strict=True):
             column[:] = stage.residuals(theta)
         return residuals
@@ -109,7 +109,7 @@ class InstrumentedSystem:
     def projected_residuals(self, theta: Array) -> Array:
         """y − Ẑθ, one column an equation."""
         fitted = self._coordinates @ theta
-        residuals = np.empty((self.system.rows, self.system.size), order="F")
+        residuals = np.empty((len(self.stages[0].y), self.system.size), order="F")
         for g, (stage, rotation) in enumerate(zip(self.stages, self._rotations, strict=True)):
             own = rotation @ fitted[self.equation == g]
             np.subtract(stage.y, stage.basis.q @ own if own.any() else 0, out=residuals[:, g])
@@ -219,9 +219,10 @@ def spatial_three_stage(
     if projected_sigma:
         residuals = instrumented.projected_residuals(start.theta)
     residuals -= residuals.mean(axis=0)
-    sigma = residuals.T @ residuals / (system.rows - 1)
+    weight = system.rows / len(residuals)  # how many observations a row stands for
+    sigma = residuals.T @ residuals * weight / (system.rows - 1)
     if structure.diagonal:
         sigma = np.diag(np.diag(sigma))
     solution = instrumented.three_stage(sigma, start.theta, structural=False)
     counts = tuple(len(stage.basis.kept) for stage in stages)
-    return ThreeStageEstimate(solution.theta, solution.covariance, sigma, counts, merge)
+    return ThreeStageEstimate(solution.theta, solution.covariance / weight, sigma, counts, merge)

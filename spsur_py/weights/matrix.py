@@ -125,7 +125,7 @@ class Weights:
 
     @cached_property
     def _row_sums(self) -> Array:
-        return np.asarray(self._matrix.sum(axis=1)).ravel()
+        return np.asarray(self._matrix @ np.ones(self.n))
 
     @cached_property
     def _is_row_standardised(self) -> bool:

@@ -47,7 +47,12 @@ class Operator:
     @cached_property
     def trace_square(self) -> float:
         """tr(WW)."""
-        return float(self.matrix.multiply(self.matrix.T).sum())
+        own, turned = self.matrix, self.matrix.T.tocsr()
+        if np.array_equal(own.indptr, turned.indptr) and np.array_equal(
+            own.indices, turned.indices
+        ):
+            return float(np.einsum("i,i", own.data, turned.data))  # every link is mutual
+        return float(own.multiply(turned).sum())
 
     @cached_property
     def trace_cross(self) -> float:
@@ -78,7 +83,7 @@ class Operator:
 
     @cached_property
     def _row_sums(self) -> Array:
-        return np.asarray(self.matrix.sum(axis=1)).ravel()
+        return np.asarray(self.matrix @ np.ones(self.n))
 
     @cached_property
     def _common_row_sum(self) -> float | None:
@@ -90,8 +95,9 @@ class Operator:
     @cached_property
     def norm(self) -> float:
         """A bound on the size of every eigenvalue."""
-        sizes = abs(self.matrix)
-        return float(min(sizes.sum(axis=0).max(), sizes.sum(axis=1).max())) or 1.0
+        sizes = self.matrix if self.matrix.data.min(initial=0) == 0 else abs(self.matrix)
+        ones = np.ones(self.n)
+        return float(min((ones @ sizes).max(), (sizes @ ones).max())) or 1.0
 
     @cached_property
     def _norm_is_eigenvalue(self) -> bool:
