@@ -19,6 +19,8 @@ from scipy.sparse.linalg import splu
 
 import spsur_py as sp
 from benchmarks import problems
+from parity.cases import CASES
+from parity.inputs import load
 
 Work = Callable[[], Any]
 
@@ -39,6 +41,19 @@ def example(name: str, kind: str, after: str | None = None) -> Work:
     if after is not None:
         sp.spsurml(formula, data, listw=listw, type=after)
     return lambda: sp.spsurml(formula, data, listw=listw, type=kind)
+
+
+def impacts(kind: str) -> Work:
+    formula, data, listw = problems.example("ncovr")
+    fit, simulate = sp.spsurml(formula, data, listw=listw, type=kind), sp.impactspsur
+    return lambda: simulate(fit, R=1000, seed=0).tidy()
+
+
+def thirty_equations() -> Work:
+    """A published study's model: 30 days by 3SLS, under 58 restrictions."""
+    data, listw, fit = load("covid_daily"), load("covid_daily_w"), sp.spsurtime
+    arguments = CASES["daily-3sls-restricted"].arguments
+    return lambda: fit(**arguments | {"data": data, "listw": listw, "time": "Date"})
 
 
 def ml(shape: str, units: int, kind: str, impacts: bool = False, **sizes: int) -> Work:

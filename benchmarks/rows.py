@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from benchmarks import jobs, problems
 from benchmarks.measure import Cost, cost, import_seconds, r_has, r_seconds
+from parity.inputs import MissingDataError, load
 
 LARGE = 100_000
 
@@ -82,6 +83,13 @@ def examples(_: argparse.Namespace) -> Rows:
         second = cost("example", "ncovr", kind, "sem")
         yield _faster(f"NCOVR {work}, same weights", second, "the first fit", first, 2)
     yield _within("spc SARAR", cost("example", "spc", "sarar"), 0.1)
+    yield _within("NCOVR SDM's impacts, 1,000 draws", cost("impacts", "sdm"), 0.5)
+    try:
+        load("covid_daily")
+    except MissingDataError as error:
+        print(f"The 30-equation model is left out: {error}.")
+    else:
+        yield _within("3SLS, 30 equations and 58 restrictions", cost("thirty_equations"), 0.3)
     ours, theirs = import_seconds("import spsur_py", "import pandas, formulaic")
     comparison = f"{ours / theirs:.2f}× pandas and formulaic ({seconds(theirs)})"
     yield Row("`import spsur_py`", Cost(ours, 0), comparison, "1.3×", ours <= 1.3 * theirs)
