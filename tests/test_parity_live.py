@@ -159,6 +159,7 @@ FITS = {
     "demeaned": lambda: sp.spsurml(FORMULA, listw=W, demean=True, **BY_ID),
     "time": lambda: sp.spsurtime("y1 ~ x1", listw=W, type="slm", fit_method="3sls", **BY_ID),
     "paper": lambda: sp.spsurml(Form="y1 | y2 ~ x1 | x2", data=DATA, W=W, type="slx"),
+    "paper-response": lambda: sp.spsurml(Form="I(y1^2) | y2 ~ x1 | x2", data=DATA, W=W, type="slx"),
     "paper-time": lambda: sp.spsurtime(Form="y1 ~ x1", W=W, type="slm", method="3sls", **BY_ID),
 }
 

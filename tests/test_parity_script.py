@@ -55,6 +55,13 @@ def test_the_script_names_the_defects_that_apply(tmp_path):
     assert f"Form = {FORMULA}" in text
 
 
+def test_the_papers_version_is_given_a_computed_response_as_a_column(tmp_path):
+    script = sp.spsur3sls(Form="I(2 * y1) | y2 ~ x1 | x2", data=DATA, W=W).to_r_script(tmp_path)
+    assert "Form =" not in script.read_text(encoding="utf-8")
+    written = pd.read_csv(tmp_path / "data.csv")["Y"]
+    np.testing.assert_allclose(written, np.r_[2 * DATA["y1"], DATA["y2"]])
+
+
 def test_it_replaces_its_own_files_but_no_others(tmp_path):
     fit = sp.spsurml(FORMULA, DATA)
     assert fit.to_r_script(tmp_path / "own") == fit.to_r_script(tmp_path / "own")

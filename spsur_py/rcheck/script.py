@@ -139,10 +139,13 @@ def _formula_serves(fit: SpsurFit) -> bool:
         return bool(model.codings)
     pooling = any(n.kind == "call" and n.value in _POOLING for n in _nodes(fit)["formula"])
     paper = call.spelling.is_paper
+    # The paper's spsurml and spsur3sls stop on a response such as log(y).
+    computed = any(part.kind != "name" for part in parse_formula(call.get("formula")).left)
     return not (
         (pooling and len(model.sample.dropped))
         or (model.recipe.demean and not paper and call.function != "spsurtime")
         or (paper and isinstance(model.recipe.durbin, str))
+        or (paper and computed and call.function != "spsurtime")
     )
 
 
