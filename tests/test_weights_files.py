@@ -26,6 +26,10 @@ EDGES = "from,to,weight\n01001,01003,2\n01001,02010,1\n01003,01001,2\n02010,0100
 GWT = EDGES.replace("from,to,weight", "0 4 map id").replace(",", " ")
 ROWS = ["0,2,1,0", "2,0,0,0", "3,0,0,0", "0,0,0,0"]
 LABELLED = "\n".join(f"{label},{row}" for label, row in zip(IDS, ROWS, strict=True))
+NO_LAST_ROW = f",{','.join(IDS)}\n{LABELLED}".rpartition("\n")[0]
+NO_LAST_COLUMN = "\n".join(
+    line.rpartition(",")[0] for line in [f",{','.join(IDS)}", *LABELLED.splitlines()]
+)
 MARKET = "%%MatrixMarket matrix "
 ROW_NUMBERS = [1, 2, 3, 4]
 
@@ -183,6 +187,11 @@ def test_a_worksheet(tmp_path):
         ("csv", EDGES.replace(",3", ",NA"), {}, "Line 5 has 'NA'"),
         ("csv", "1,2,1\n2,1,1\n2,3,1", {}, "format='edges' or format='matrix'"),
         ("csv", "\n".join(ROWS[:3]), {}, "not square"),
+        *[
+            ("csv", corner + NO_LAST_COLUMN, {"format": "matrix"}, "a column missing")
+            for corner in ("", "id")
+        ],
+        *[("csv", corner + NO_LAST_ROW, {}, "a row missing") for corner in ("", "id")],
         ("csv", "\n".join(f"{row},u" for row in ROWS), {}, "Column 5"),
         ("mtx", MARKET + "coordinate real general\n2 2 2\n1 2 1", {}, "promises 2 entries"),
         ("mtx", MARKET + "coordinate real general\n2 2 1\n0 1 1", {}, "Line 3.*from 1 to 2"),

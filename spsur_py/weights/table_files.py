@@ -133,6 +133,13 @@ def _is_header_of_pairs(cells: Cells) -> bool:
     )
 
 
+def _has_ids_on_both_sides(labels: Cells, body: Cells) -> bool:
+    """Whether the first label is only a corner, and the body's first column holds ids."""
+    first = body[:, 0]
+    like_ids = len(set(first)) == len(first) > 2 and all(map(str.isdigit, first))
+    return not labels[0] or (like_ids and not _is_zero(body.diagonal()))
+
+
 def _square(grid: Grid, decimal: str | None) -> Links:
     cells = grid.cells
     rows, columns = cells.shape
@@ -156,6 +163,12 @@ def _square(grid: Grid, decimal: str | None) -> Links:
     could_be_weights = top + left == 1 and all(map(is_number, labels))
     if could_be_weights and (len(set(labels)) < len(labels) or not _is_zero(body.diagonal())):
         raise WeightsError(f"It has {rows:,} rows and {columns:,} columns of numbers: not square.")
+    if top + left == 1 and _has_ids_on_both_sides(labels, body if top else body.T):
+        raise WeightsError(
+            f"It has ids in its first row and first column, and then {counted(rows - 1, 'row')} "
+            f"but {counted(columns - 1, 'column')} of weights. Is a {'column' if top else 'row'} "
+            "missing?"
+        )
     codes, distinct = pd.factorize(body.ravel())
     first = np.unique(codes, return_index=True)[1] // len(body)
     values = numbers(distinct.tolist(), grid.lines[top:][first], decimal, grid.separator)
