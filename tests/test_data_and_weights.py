@@ -274,6 +274,8 @@ def test_the_callers_data_is_never_changed_and_later_edits_do_not_reach_the_fit(
             "order is ambiguous",
         ),
         ({"Y": np.ones(3)}, "not both"),
+        ({"listw": [W, W]}, "one weights matrix for all equations, not a list of 2"),
+        ({"listw": ["w.gal"]}, "square matrix of numbers"),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "",
 )

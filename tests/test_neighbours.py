@@ -210,6 +210,7 @@ LINE = sp.cell2nb(1, 5)
         (lambda: sp.nb2listw(LINE, style="w"), "Did you mean 'W'"),
         (lambda: sp.nb2listw(LINE, [[1]] * 5), "row 2 has 1 for 2"),
         (lambda: sp.nb2listw(sp.knearneigh(POINTS)), "knn2nb"),
+        (lambda: sp.mat2listw([[0, 1], [1, 0]], row_names="FIPS"), "one value for each unit"),
         (lambda: sp.knn2nb(LINE), "result of knearneigh"),
         (lambda: sp.knearneigh(POINTS, 14), "more than 14 points"),
         (lambda: sp.knearneigh([[0, 0], [1, np.nan]]), "rows 2"),

@@ -12,7 +12,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from spsur_py.design.sample import as_frame
-from spsur_py.errors import suggestion
+from spsur_py.errors import WeightsError, suggestion
 from spsur_py.resources import progress
 from spsur_py.results.call import Call
 from spsur_py.results.spelling import CURRENT, PAPER
@@ -81,7 +81,7 @@ def python_keywords(
     return keywords
 
 
-def this_call() -> Call:
+def this_call(several_weights: bool = False) -> Call:
     """The call under way, with its data and weights converted, and safe from later edits."""
     call = _call.get()
     arguments = dict(call.arguments)
@@ -93,8 +93,15 @@ def this_call() -> Call:
         with suppress(TypeError):
             arguments[name] = deepcopy(arguments[name])
     for name in ("listw", "listw2"):
-        if name in arguments and not _is_several(arguments[name]):
-            arguments[name] = as_weights(arguments[name])
+        given = arguments.get(name)
+        if given is not None and not _is_several(given):
+            arguments[name] = as_weights(given)
+        elif given is not None and not several_weights:
+            raise WeightsError(
+                f"{call.function}() takes one weights matrix for all equations, not a list of "
+                f"{len(given)}. listw2= gives the spatial error its own, and spsurpanel() takes "
+                "one for each equation."
+            )
     return Call(call.function, arguments, call.spelling)
 
 
@@ -105,7 +112,7 @@ def _is_several(weights: Any) -> bool:
     first = weights[0]
     if isinstance(first, list | tuple):
         return bool(first) and isinstance(first[0], list | tuple)
-    return getattr(first, "ndim", 2) == 2 and not isinstance(first, int | float)
+    return getattr(first, "ndim", 2) == 2 and not isinstance(first, int | float | str)
 
 
 def _copies_on_write() -> bool:

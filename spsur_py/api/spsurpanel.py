@@ -110,7 +110,7 @@ def spsurpanel(
     >>> fit.predict(data.head(3)).shape
     (3, 2)
     """
-    call = this_call()
+    call = this_call(several_weights=True)
     # A record leaves out what is None, but here None is not the default.
     arguments = {**call.arguments, "errors": "none" if errors is None else errors}
     weights = given_weights(call.get("listw"))

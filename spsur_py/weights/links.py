@@ -113,7 +113,7 @@ def _places(links: Links, ids: Any) -> tuple[Indices, Any]:
                 "neighbours have a place."
             )
         return in_order, links.ids
-    if np.ndim(ids) != 1:
+    if np.ndim(ids) != 1 or not len(ids):
         raise WeightsError("ids must hold the units' ids, such as data['FIPS'].")
     labels = pd.Index(ids).unique()  # a panel's column repeats them
     labels = _checked_ids(labels, len(labels))

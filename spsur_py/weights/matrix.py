@@ -247,6 +247,8 @@ def _checked_matrix(matrix: Any) -> Sparse:
 def _checked_ids(ids: Any, units: int) -> Any:
     import pandas as pd
 
+    if not pd.api.types.is_list_like(ids) or getattr(ids, "ndim", 1) != 1:
+        raise WeightsError("The ids must be one value for each unit, such as data['FIPS'].")
     labels = pd.Index(ids, tupleize_cols=False)
     if len(labels) != units:
         raise WeightsError(f"The weights have {counted(units, 'row')} but {len(labels):,} ids.")
