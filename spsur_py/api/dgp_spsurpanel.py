@@ -79,7 +79,7 @@ def dgp_spsurpanel(
     >>> fit.coefficients[["x1_1", "x2_1", "x3_2"]].round().tolist()
     [2.0, 3.0, -1.0]
     """
-    weights = given_weights(this_call().get("listw"))
+    weights = given_weights(this_call(several_weights=True).get("listw"))
     if not weights:
         raise WeightsError("dgp_spsurpanel() needs the weights, which also give the units.")
     periods, error = whole_number("Tm", Tm), flat_numbers("spatial_error", spatial_error)
