@@ -13,7 +13,8 @@ from spsur_py.design.restrictions import Restrictions
 from spsur_py.resources import single_threaded_blas
 from spsur_py.weights.matrix import Weights
 
-_MANY_COLUMNS = 100
+# Below this, NumPy's and SciPy's BLAS threads mostly wait for each other's cores.
+_MANY_COLUMNS = 500
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class System:
 
     def blas_threads(self) -> AbstractContextManager[None]:
         """One thread, unless there are enough columns or dense weights to share out."""
-        dense = self.weights is not None and self.weights._is_dense
+        dense = self.weights is not None and self.weights._is_dense and self.units >= _MANY_COLUMNS
         return single_threaded_blas(len(self.regressors) < _MANY_COLUMNS and not dense)
 
     @property
