@@ -178,3 +178,18 @@ class TestDemeanedPeriods:
             sp.lr_betas(found, "x1_1 = 2")
         with pytest.warns(sp.SpsurWarning, match="no LR test"):
             assert sp.anova(demeaned(type="sim"), found)["LRtest"].isna().all()
+
+
+def test_periods_as_equations_see_every_column_that_the_formula_names():
+    weights = rook(5)
+    panel = simulated(weights, [0.3, 0.4], [0, 0], periods=3)[0]
+    panel["unusable"] = [{}] * len(panel)
+
+    def fit(formula):
+        return sp.spsurtime(formula, panel, "time", listw=weights).coefficients.to_numpy()
+
+    plain = fit("y1 ~ x1")
+    np.testing.assert_array_equal(fit("y1 ~ x1 + z1 - z1 - unusable"), plain)
+    np.testing.assert_allclose(fit("y1 ~ I(x1 * pi)")[1::2] * np.pi, plain[1::2])
+    with pytest.raises(sp.FormulaError, match="no column 'zz1'. Did you mean 'z1'"):
+        fit("y1 ~ x1 + zz1")

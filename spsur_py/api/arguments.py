@@ -91,7 +91,7 @@ def this_call(several_weights: bool = False) -> Call:
     for name in arguments.keys() & _EDITABLE:
         # What cannot be copied is of no kind that we read, and gets its own error later.
         with suppress(TypeError):
-            arguments[name] = deepcopy(arguments[name])
+            arguments[name] = _copied(arguments[name])
     for name in ("listw", "listw2"):
         given = arguments.get(name)
         if given is not None and not _is_several(given):
@@ -103,6 +103,13 @@ def this_call(several_weights: bool = False) -> Call:
                 "one for each equation."
             )
     return Call(call.function, arguments, call.spelling)
+
+
+def _copied(value: Any) -> Any:
+    """`deepcopy`, which alone is slow on a matrix written as lists."""
+    if type(value) is not list:
+        return deepcopy(value)
+    return [own if type(own) in (int, float) else _copied(own) for own in value]
 
 
 def _is_several(weights: Any) -> bool:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array
+from spsur_py._types import Array, Indices
 from spsur_py.design.functions import FUNCTIONS, State
 from spsur_py.design.syntax import Node
 from spsur_py.design.values import (
@@ -72,6 +72,19 @@ class Evaluator:
         self._names = {str(name): name for name in data.columns}
         self._columns: dict[str, Value] = {}
         self._variables: dict[str, Value] = {}
+
+    def split(self, groups: Indices, nodes: Iterable[Node]) -> list[Evaluator]:
+        """An evaluator of these nodes for each row of `groups`. Numbers are converted only once."""
+        names = {part.value for node in nodes for part in node.walk() if part.kind == "name"}
+        known = names & self._names.keys()
+        # The message for an unknown name lists every column.
+        table = self.data[[self._names[name] for name in known]] if known == names else self.data
+        numeric = [str(name) for name, own in table.dtypes.items() if own.kind in "iuf"]
+        numbers = {name: self._column(name) for name in numeric if name in known}
+        parts = [Evaluator(table.iloc[rows]) for rows in groups]
+        for part, rows in zip(parts, groups, strict=True):
+            part._columns = {name: Value("number", own.data[rows]) for name, own in numbers.items()}
+        return parts
 
     def variable(self, node: Node) -> Value:
         """One entry a row, finite or missing."""

@@ -29,6 +29,15 @@ class _Plan:
     extras: dict[str, Terms | None]
     evaluator: Evaluator
 
+    @property
+    def all_terms(self) -> list[Terms]:
+        return [self.terms, *(terms for terms in self.extras.values() if terms is not None)]
+
+    @property
+    def nodes(self) -> list[Node]:
+        """The response and every variable, even of a term that was taken out."""
+        return [self.response, *(node for terms in self.all_terms for node in terms.variables)]
+
 
 def from_formula(formula: Any, data: Any, recipe: Recipe) -> Model:
     """Evaluate the formula, drop incomplete units, and add spatial lags of regressors."""
@@ -44,7 +53,8 @@ def from_formula(formula: Any, data: Any, recipe: Recipe) -> Model:
     missing = np.zeros(len(frame), dtype=bool)
     if separate:
         # As in R, scale() and its like then see one period at a time.
-        plans = [replace(plans[0], evaluator=Evaluator(frame.iloc[rows])) for rows in sample.rows]
+        evaluators = plans[0].evaluator.split(sample.rows, plans[0].nodes)
+        plans = [replace(plans[0], evaluator=evaluator) for evaluator in evaluators]
         for plan, rows in zip(plans, sample.rows, strict=True):
             missing[rows] = _missing(plan, recipe)
     else:
@@ -144,13 +154,14 @@ def _missing(plan: _Plan, recipe: Recipe) -> Mask:
     response = evaluator.variable(plan.response)
     if response.kind in ("text", "factor") or response.data.size != len(evaluator.data):
         raise DataError(f"The response {plan.response.text} must be one column of numbers.")
-    everything = [plan.terms, *(terms for terms in plan.extras.values() if terms is not None)]
     missing = response.missing.copy()
-    for terms in everything:
+    for terms in plan.all_terms:
         missing |= missing_rows(terms, evaluator)
     if missing.all() or (missing.any() and recipe.na_action == "fail"):
-        nodes = [plan.response, *(t.variables[v] for t in everything for x in t.terms for v in x)]
-        names = dict.fromkeys(n.text for n in nodes if evaluator.variable(n).missing.any())
+        used = (t.variables[v] for t in plan.all_terms for term in t.terms for v in term)
+        names = dict.fromkeys(
+            n.text for n in (plan.response, *used) if evaluator.variable(n).missing.any()
+        )
         cause = "No row is complete" if missing.all() else "na_action='fail'"
         raise DataError(
             f"{cause}, and {listing(names)} is missing in the rows "

@@ -70,6 +70,7 @@ class InstrumentedSystem:
         parts = np.vsplit(coordinates, edges[1:-1])
         rotations = [np.linalg.qr(part[:, part.any(axis=0)])[0] for part in parts]
         self._coordinates = np.vstack([r.T @ p for r, p in zip(rotations, parts, strict=True)])
+        self._free_coordinates = self._coordinates @ self._basis
         widths = [rotation.shape[1] for rotation in rotations]
         self.equation = np.repeat(np.arange(system.size), widths)
         self._rotations = rotations
@@ -135,7 +136,7 @@ class InstrumentedSystem:
 
     def _solve(self, precision: Array, start: Array, structural: bool) -> Solution:
         equation, scale = self.equation, np.sqrt(np.diag(precision))
-        design = self._coordinates @ self._basis * scale[equation, None]
+        design = self._free_coordinates * scale[equation, None]
         if design.shape[1] and not len(design):
             raise self._failure(0)
         free = orthonormal_basis(design, COORDINATE_ROUNDING)
@@ -145,7 +146,9 @@ class InstrumentedSystem:
         to_theta = self._basis @ np.linalg.inv(free.coordinates)
         weighting = precision / scale
         weights = weighting.T[equation]
-        normal = free.q.T @ (self._products * (weights / scale)[:, equation]) @ free.q
+        normal = np.eye(free.q.shape[1])  # as it is when the equations are uncorrelated
+        if np.triu(precision, 1).any():
+            normal = free.q.T @ (self._products * (weights / scale)[:, equation]) @ free.q
         slope = normal
         if structural:
             unexplained = np.zeros((len(equation), len(start)))
