@@ -13,11 +13,28 @@ from spsur_py.results.call import Call
 from spsur_py.results.spelling import TYPES
 
 _NA_ACTIONS: tuple[Literal["omit", "exclude", "fail"], ...] = ("omit", "exclude", "fail")
+# The nearest spelling would mislead: "sar" is the lag model, not "sarar".
+_TEXTBOOK_TYPES = {
+    "sar": "slm",
+    "lag": "slm",
+    "error": "sem",
+    "sac": "sarar",
+    "durbin": "sdm",
+    "mixed": "sdm",
+    "gns": "gnm",
+    "sur": "sim",
+}
 
 
 def model_type(call: Call, default: str = "sim") -> str:
     """The call's `type`, checked."""
-    return choose("type", call.get("type", default), TYPES)
+    given = call.get("type", default)
+    if isinstance(given, str) and given.lower() in _TEXTBOOK_TYPES:
+        raise SpsurError(
+            f"type={given!r} is not known. Here that model is called "
+            f"{_TEXTBOOK_TYPES[given.lower()]!r}."
+        )
+    return choose("type", given, TYPES)
 
 
 def specify(

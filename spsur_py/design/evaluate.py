@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import operator
+import re
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
@@ -176,7 +177,8 @@ def _function(name: str) -> Callable[..., Value]:
     package, _, bare = name.rpartition("::")
     if bare in FUNCTIONS and package in ("", "base", "stats", "splines"):
         return FUNCTIONS[bare]
-    advice = _ADVICE.get(name) or suggestion(name, FUNCTIONS)
+    unprefixed = re.sub(r"^(np|numpy|math)\.", "", name)
+    advice = _ADVICE.get(name) or suggestion(unprefixed, FUNCTIONS)
     raise FormulaError(
         f"{name}() is not a function that a formula may call.{advice} Compute anything else as a "
         f"column first. The functions are {', '.join(sorted(FUNCTIONS))}."
