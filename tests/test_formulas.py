@@ -204,3 +204,13 @@ def test_any_formula_gives_a_fit_or_one_of_our_errors(formula):
     with suppress(sp.SpsurError), warnings.catch_warnings():
         warnings.simplefilter("ignore", sp.SpsurWarning)
         assert np.isfinite(sp.spsurml(formula, table()).coefficients).all()
+
+
+def test_a_natural_spline_goes_on_straight_as_in_r():
+    coding = from_formula("y ~ 0 + ns(x, 3)", table(), Recipe()).codings[0]
+    found = replay(coding, pd.DataFrame({"x": [-2, 1.5]}), np.arange(2)).values
+    assert_allclose(
+        found,
+        [[0.3837938149, -1.3150226199, 0.931228805], [-0.9694873991, 0.6508443861, 1.318643013]],
+        atol=1e-9,
+    )

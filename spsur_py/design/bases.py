@@ -24,6 +24,18 @@ def b_spline(x: Array, state: dict[str, Any], **options: Any) -> Array:
     return np.column_stack([columns[key] for key in columns if isinstance(key, int)])
 
 
+def natural_spline(x: Array, knots: Array) -> Array:
+    """R's splines::ns(): cubic between the sorted `knots`, and straight beyond the outer two."""
+    from scipy.interpolate import BSpline
+
+    ends, count = knots[[0, -1]], len(knots) + 2
+    # The first B-spline gives way to the intercept.
+    splines = BSpline(np.pad(knots, 3, mode="edge"), np.eye(count)[:, 1:], 3)
+    unbent = np.linalg.qr(splines(ends, nu=2).T, mode="complete")[0][:, 2:]
+    inside = np.clip(x, *ends)
+    return np.asarray((splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)) @ unbent)
+
+
 def polynomial_contrasts(count: int) -> tuple[Array, list[str]]:
     """R's contr.poly() and its column names."""
     scores = np.arange(count, dtype=float)

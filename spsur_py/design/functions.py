@@ -22,6 +22,7 @@ from spsur_py.errors import FormulaError
 
 State = dict[str, Any]
 _TRUE, _FALSE = Value("logical", np.ones(1)), Value("logical", np.zeros(1))
+_QUARTERS = Value("number", np.linspace(0, 1, 5))
 _MOST_COLUMNS = 100
 _INFINITE_EDGES = {-np.inf: "-Inf", np.inf: " Inf"}  # R pads the second
 
@@ -179,7 +180,35 @@ def _bs(
     return _expanded(x, lambda known: bases.b_spline(known, state, **options))
 
 
-def _cut(x: Value, breaks: Value, *, right: Value = _TRUE, state: State) -> Value:
+def _ns(x: Value, df: Value = _TRUE, knots: Value | None = None, *, state: State) -> Value:
+    def expand(known: Array) -> Array:
+        if not state:
+            edges = np.quantile(known, np.linspace(0, 1, _count(df, "df") + 1))
+            if knots is not None:
+                edges = np.r_[edges[0], np.sort(knots.numbers("knots")), edges[-1]]
+            if not (np.diff(edges) > 0).all() or len(edges) > _MOST_COLUMNS + 1:
+                raise FormulaError("The knots must be few, distinct and inside the data's range.")
+            state["knots"] = edges
+        return bases.natural_spline(known, state["knots"])
+
+    return _expanded(x, expand)
+
+
+def _quantile(x: Value, probs: Value = _QUARTERS, *, na_rm: Value = _TRUE, state: State) -> Value:
+    if "value" not in state:
+        state["value"] = np.quantile(x.numbers("It")[~x.missing], probs.numbers("probs"))
+    return _number(state["value"])
+
+
+def _cut(
+    x: Value,
+    breaks: Value,
+    labels: Value | None = None,
+    include_lowest: Value = _FALSE,
+    right: Value = _TRUE,
+    *,
+    state: State,
+) -> Value:
     data = x.numbers("It")
     if not state and len(breaks.data) == 1:
         low, high = np.nanmin(data), np.nanmax(data)
@@ -196,10 +225,16 @@ def _cut(x: Value, breaks: Value, *, right: Value = _TRUE, state: State) -> Valu
     closed_right = bool(_scalar(right, "right"))
     shape = "({},{}]" if closed_right else "[{},{})"
     codes = np.searchsorted(edges, data, side="left" if closed_right else "right") - 1
-    inside = (codes >= 0) & (codes < len(edges) - 1)
-    return Value(
-        "factor", np.where(inside, codes, np.nan), tuple(map(shape.format, names, names[1:]))
-    )
+    levels = list(map(shape.format, names, names[1:]))
+    if _scalar(include_lowest, "include.lowest"):
+        end = 0 if closed_right else -1
+        codes[data == edges[end]] = end % len(levels)
+        levels[end] = f"[{levels[end][1:-1]}]"
+    inside = (codes >= 0) & (codes < len(levels))
+    factor = Value("factor", np.where(inside, codes, np.nan), tuple(levels))
+    if labels is not None and labels.kind == "logical" and not _scalar(labels, "labels"):
+        return _as_numeric(factor)
+    return _factor(factor, labels=labels)
 
 
 _ELEMENTWISE: dict[str, Callable[[Array], Any]] = {
@@ -241,4 +276,6 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "scale": _scale,
     "poly": _poly,
     "bs": _bs,
+    "ns": _ns,
+    "quantile": _quantile,
 }

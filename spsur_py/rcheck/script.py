@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
+from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from spsur_py.design.functions import FUNCTIONS
 from spsur_py.design.syntax import Node, parse_formula, quote_name
 from spsur_py.errors import SpsurError, listing
 from spsur_py.rcheck import rcode
@@ -24,7 +26,7 @@ SCRIPT = "fit.R"
 _FUNCTIONS = ("spsurml", "spsur3sls", "spsurtime", "spsurgs3sls")
 _FORMULAS = ("formula", "Durbin", "endog", "instruments")
 # Functions whose value in one row depends on the other rows.
-_POOLING = {"mean", "median", "min", "max", "sum", "sd", "var", "scale", "poly", "bs", "cut"}
+_POOLING = {name for name, own in FUNCTIONS.items() if "state" in signature(own).parameters}
 _OPENING = """\
 # Written by spsur_py, for spsur {version}. Run it with: Rscript {script}
 library(spsur)
@@ -176,7 +178,7 @@ def _by_formula(fit: SpsurFit, folder: Path, translation: Translation) -> dict[s
         translation.setup.append(f"original_names <- {originals}")
     table = data[columns].iloc[model.sample.rows.ravel()].rename(columns=aliases)
     translation.setup.append(rcode.write_data(table, folder / "data.csv", "data"))
-    if any(node.kind == "call" and node.value == "bs" for node in mentioned):
+    if any(node.kind == "call" and node.value in ("bs", "ns") for node in mentioned):
         translation.setup.append("library(splines)")
 
     everything = f"({' + '.join(aliases.get(name, name) for name in dot)})"
