@@ -277,7 +277,7 @@ def test_the_callers_data_is_never_changed_and_later_edits_do_not_reach_the_fit(
         ({"type": "SAR"}, "that model is called 'slm'"),
         ({"formula": "y1 ~ np.exp(x1)"}, "Did you mean 'exp'"),
         ({"formula": "y1 ~ ns(x1, knots = 99)"}, "inside the data's range"),
-        ({"listw": [W, W]}, "one weights matrix for all equations, not a list of 2"),
+        ({"listw": [W, W]}, "one matrix as listw, not a list of 2"),
         ({"listw": ["w.gal"]}, "square matrix of numbers"),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "",

@@ -190,6 +190,7 @@ def test_month_names_need_an_order(fit):
         ({"formula": "y | x1 ~ 1"}, "takes one equation"),
         ({"listw": None}, "needs spatial weights"),
         ({"listw": [rook(6), rook(6)]}, "one matrix"),
+        ({"listw": None, "w": [rook(6), rook(6)]}, "one matrix as w, not a list of 2"),
         ({"listw": rook(5)}, "36 units, but the weights have 25"),
         ({"listw": nearest(36, islands=1)}, "zero_policy"),
     ],

@@ -92,15 +92,14 @@ def this_call(several_weights: bool = False) -> Call:
         # What cannot be copied is of no kind that we read, and gets its own error later.
         with suppress(TypeError):
             arguments[name] = _copied(arguments[name])
-    for name in ("listw", "listw2"):
+    for name in ("listw", "listw2", "w", "w2"):  # the last two are splm's names
         given = arguments.get(name)
         if given is not None and not _is_several(given):
             arguments[name] = as_weights(given)
         elif given is not None and not several_weights:
             raise WeightsError(
-                f"{call.function}() takes one weights matrix for all equations, not a list of "
-                f"{len(given)}. listw2= gives the spatial error its own, and spsurpanel() takes "
-                "one for each equation."
+                f"{call.function}() takes one matrix as {name}, not a list of {len(given)}. Only "
+                "spsurpanel() takes one for each equation."
             )
     return Call(call.function, arguments, call.spelling)
 

@@ -15,20 +15,15 @@ from spsur_py.errors import ConvergenceWarning, DataError, FormulaError, Weights
 from spsur_py.estimators.serial_ml import Summit
 from spsur_py.results.call import Call
 from spsur_py.results.serial_fit import MEANINGS, SPLM_ARGUMENTS
-from spsur_py.weights.convert import as_weights
 
 
 def panel_call(call: Call) -> Call:
-    """The call with splm's `w` and `w2` under our names, and its weights converted."""
+    """The call with splm's `w` and `w2` under our names."""
     arguments = {}
     for name, value in call.arguments.items():
         own = SPLM_ARGUMENTS.get(name, name)
         if own in arguments:
             raise TypeError(f"{call.function}() was given the weights twice: {own} and {name}.")
-        if own in SPLM_ARGUMENTS.values():
-            if isinstance(value, list | tuple) and any(hasattr(v, "nnz") for v in value):
-                raise WeightsError(f"{call.function}() takes one matrix as {name}, not a list.")
-            value = as_weights(value)
         arguments[own] = value
     return Call(call.function, arguments, call.spelling)
 
