@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import spsur_py as sp
 from spsur_py.design.from_formula import from_formula
+from spsur_py.design.functions import FUNCTIONS
 from spsur_py.design.model import Recipe
 from spsur_py.design.model_matrix import replay
 from tests.support import rook
@@ -136,6 +137,12 @@ def test_a_formula_of_a_thousand_terms_is_read():
         ("y ~ log(g)", "Cannot compute log.g.. It needs numbers, but was given categories"),
         ("y ~ log(x, 2, 3)", "arguments do not fit"),
         ("y ~ poly(n, 3)", "less than the number of distinct values"),
+        ("y ~ cut(x + NA, 3)", "Every value is missing"),
+        ("y ~ ns(x + NA, 3)", "Every value is missing"),
+        ("y ~ I(x > quantile(x + NA, 0.5))", "Every value is missing"),
+        ("y ~ I(x > quantile(x, 50))", "probs must lie between 0 and 1"),
+        ("y ~ pmax(poly(x, 2), 0)", "several columns"),
+        ("y ~ as.integer(poly(x, 2))", "several columns"),
         ("y ~ y + x", "on both sides"),
         ("y ~ " + "(" * 50 + "x" + ")" * 50, "nested more than 40 levels"),
         ("y ~ " + "x + " * 30_000 + "x", "the limit is 100,000"),
@@ -147,6 +154,14 @@ def test_a_formula_of_a_thousand_terms_is_read():
 def test_a_bad_formula_is_explained(formula, message):
     with pytest.raises(sp.FormulaError, match=message):
         sp.spsurml(formula, table())
+
+
+@pytest.mark.parametrize(("factor", "size"), [(1e160, "large"), (1e-160, "small")])
+@pytest.mark.parametrize("formula", ["y ~ x", "x ~ z"])
+def test_a_column_whose_squares_leave_the_floats_is_named(formula, factor, size):
+    data = table()
+    with pytest.raises(sp.DataError, match=f"x is too {size} to compute with"):
+        sp.spsurml(formula, data.assign(x=data["x"] * factor))
 
 
 def test_numbers_read_as_text_never_become_dummies():
@@ -164,25 +179,7 @@ ATOMS = st.sampled_from(
     ["x", "z", "p", "g", "f", "o", ".", "0", "1", "2", "1e400", "'a'", "NA", "TRUE", "`my col`"]
 )
 OPERATORS = st.sampled_from([*"+-*/:^|&<", "==", "%in%", "%%"])
-CALLS = st.sampled_from(
-    [
-        "",
-        "I",
-        "log",
-        "poly",
-        "factor",
-        "scale",
-        "ifelse",
-        "c",
-        "cut",
-        "bs",
-        "relevel",
-        "round",
-        "mean",
-        "as.numeric",
-        "pmin",
-    ]
-)
+CALLS = st.sampled_from(["", *FUNCTIONS])
 EXPRESSIONS = st.recursive(
     ATOMS,
     lambda inner: st.one_of(

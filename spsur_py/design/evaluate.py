@@ -170,7 +170,10 @@ class Evaluator:
         if "state" in signature.parameters:
             named["state"] = self.states.setdefault(node.text, {})
         bound = signature.bind(*(value for label, value in pairs if not label), **named)
-        return function(*bound.args, **bound.kwargs)
+        result = function(*bound.args, **bound.kwargs)
+        if result.data.ndim > 1 and not result.suffixes:
+            raise FormulaError("It cannot take a term with several columns.")
+        return result
 
 
 def _function(name: str) -> Callable[..., Value]:

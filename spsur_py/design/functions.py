@@ -44,6 +44,16 @@ def _count(value: Value, what: str) -> int:
     return int(count)
 
 
+def _finite(x: Value) -> Array:
+    """The numbers to learn knots or breaks from."""
+    data = x.numbers("It")
+    if data.ndim > 1:
+        raise FormulaError("It needs one column of numbers.")
+    if not np.isfinite(data).any():
+        raise FormulaError("Every value is missing or infinite.")
+    return np.asarray(data[np.isfinite(data)])
+
+
 def _elementwise(function: Callable[[Array], Any]) -> Callable[[Value], Value]:
     return lambda x: replace(x, kind="number", data=function(x.numbers("It")))
 
@@ -146,12 +156,9 @@ def _scale(x: Value, center: Value = _TRUE, scale: Value = _TRUE, *, state: Stat
 
 def _expanded(x: Value, expand: Callable[[Array], Array]) -> Value:
     """Several numbered columns from the rows that are present."""
-    data = x.numbers("It")
-    if data.ndim > 1 or not np.isfinite(data).any():
-        raise FormulaError("It needs one column of numbers.")
-    known = expand(data[np.isfinite(data)])
-    columns = np.full((len(data), known.shape[1]), np.nan)
-    columns[np.isfinite(data)] = known
+    known = expand(_finite(x))
+    columns = np.full((len(x.data), known.shape[1]), np.nan)
+    columns[np.isfinite(x.data)] = known
     return Value("number", columns, suffixes=tuple(str(j + 1) for j in range(known.shape[1])))
 
 
@@ -196,7 +203,11 @@ def _ns(x: Value, df: Value = _TRUE, knots: Value | None = None, *, state: State
 
 def _quantile(x: Value, probs: Value = _QUARTERS, *, na_rm: Value = _TRUE, state: State) -> Value:
     if "value" not in state:
-        state["value"] = np.quantile(x.numbers("It")[~x.missing], probs.numbers("probs"))
+        if not ((probs.numbers("probs") >= 0) & (probs.data <= 1)).all():
+            raise FormulaError("probs must lie between 0 and 1.")
+        if x.missing.all() or np.isinf(x.data).any():
+            raise FormulaError("Every value is missing, or one is infinite.")
+        state["value"] = np.quantile(x.numbers("It")[~x.missing], probs.data)
     return _number(state["value"])
 
 
@@ -211,7 +222,7 @@ def _cut(
 ) -> Value:
     data = x.numbers("It")
     if not state and len(breaks.data) == 1:
-        low, high = np.nanmin(data), np.nanmax(data)
+        low, high = np.sort(_finite(x))[[0, -1]]
         edges = np.linspace(low, high, _count(breaks, "The number of intervals") + 1)
         edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
         state["edges"] = edges

@@ -25,6 +25,7 @@ from spsur_py.weights.matrix import Weights
 # How one equation over several periods is fitted. "stacked": as it is. "separate": one equation
 # a period. "shared": the same, with one β for all periods.
 Periods = Literal["stacked", "separate", "shared"]
+_LARGEST_SQUARE = 1e290
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ def assemble(
         _check_weights(weights, sample, recipe)
     seen: dict[bytes, int] = {}
     for g, equation in enumerate(equations):
+        _check_sizes(equation)
         first = seen.setdefault(equation.y[:: 1 + len(equation.y) // 64].tobytes(), g)
         if first != g and np.array_equal(equation.y, equations[first].y):
             raise DataError(
@@ -108,6 +110,19 @@ def assemble(
     first_weights, error_weights = (*sample.weights, *sample.weights[:1], None, None)[:2]
     periods = 1 if by_period else len(sample.periods)
     return System(tuple(equations), len(sample.units), periods, first_weights, error_weights)
+
+
+def _check_sizes(equation: Equation) -> None:
+    """Refuse a column whose squares would overflow or vanish, as those of exp(income) do."""
+    names = [equation.response, *(regressor.name for regressor in equation.regressors)]
+    columns = [equation.y, *equation.x.T]
+    squares = [np.einsum("i,i", equation.y, equation.y), *np.einsum("ij,ij->j", *[equation.x] * 2)]
+    for name, column, square in zip(names, columns, squares, strict=True):
+        if not 1 / _LARGEST_SQUARE < square < _LARGEST_SQUARE and column.any():
+            raise DataError(
+                f"{name} is too {'large' if square > 1 else 'small'} to compute with: its largest "
+                f"size is {np.abs(column).max():.3g}. Rescale it, or take its logarithm."
+            )
 
 
 def _check_weights(weights: Weights, sample: Sample, recipe: Recipe) -> None:
