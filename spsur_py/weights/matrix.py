@@ -125,7 +125,7 @@ class Weights:
 
     @cached_property
     def _row_sums(self) -> Array:
-        return np.asarray(self._matrix @ np.ones(self.n))
+        return row_sums(self._matrix)
 
     @cached_property
     def _is_row_standardised(self) -> bool:
@@ -189,10 +189,7 @@ class Weights:
     def _same_values(self, other: Weights) -> bool:
         mine, theirs = self._matrix, other._matrix
         return self is other or (
-            mine.shape == theirs.shape
-            and np.array_equal(mine.indptr, theirs.indptr)
-            and np.array_equal(mine.indices, theirs.indices)
-            and np.array_equal(mine.data, theirs.data)
+            same_links(mine, theirs) and np.array_equal(mine.data, theirs.data)
         )
 
     def _names(self, positions: Indices) -> list[Any]:
@@ -215,6 +212,17 @@ def from_unit_rows(values: Array, shape: tuple[int, ...]) -> Array:
     periods = shape[0] // units
     blocks = values.reshape(units, periods, values.shape[1] // periods)
     return blocks.transpose(1, 0, 2).reshape(shape)
+
+
+def row_sums(matrix: Sparse) -> Array:
+    """By a product, which is quicker than SciPy's sum()."""
+    return np.asarray(matrix @ np.ones(matrix.shape[1]))
+
+
+def same_links(first: Sparse, second: Sparse) -> bool:
+    """Whether two square CSR matrices with sorted indices store the same cells."""
+    same_counts = np.array_equal(first.indptr, second.indptr)
+    return same_counts and np.array_equal(first.indices, second.indices)
 
 
 def _checked_matrix(matrix: Any) -> Sparse:

@@ -14,7 +14,7 @@ from spsur_py.resources import side_by_side, single_threaded_blas
 from spsur_py.weights import spectrum
 from spsur_py.weights.factor import DensePencil, Pencil
 from spsur_py.weights.interpolation import GridInterpolant, Stretch
-from spsur_py.weights.matrix import from_unit_rows, to_unit_rows
+from spsur_py.weights.matrix import from_unit_rows, row_sums, same_links, to_unit_rows
 
 if TYPE_CHECKING:
     from spsur_py.weights.traces import CrossTraces
@@ -48,9 +48,7 @@ class Operator:
     def trace_square(self) -> float:
         """tr(WW)."""
         own, turned = self.matrix, self.matrix.T.tocsr()
-        if np.array_equal(own.indptr, turned.indptr) and np.array_equal(
-            own.indices, turned.indices
-        ):
+        if same_links(own, turned):
             return float(np.einsum("i,i", own.data, turned.data))  # every link is mutual
         return float(own.multiply(turned).sum())
 
@@ -83,7 +81,7 @@ class Operator:
 
     @cached_property
     def _row_sums(self) -> Array:
-        return np.asarray(self.matrix @ np.ones(self.n))
+        return row_sums(self.matrix)
 
     @cached_property
     def _common_row_sum(self) -> float | None:
@@ -96,8 +94,7 @@ class Operator:
     def norm(self) -> float:
         """A bound on the size of every eigenvalue."""
         sizes = self.matrix if self.matrix.data.min(initial=0) == 0 else abs(self.matrix)
-        ones = np.ones(self.n)
-        return float(min((ones @ sizes).max(), (sizes @ ones).max())) or 1.0
+        return float(min(row_sums(sizes.T).max(), row_sums(sizes).max())) or 1.0
 
     @cached_property
     def _norm_is_eigenvalue(self) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spsur_py._types import Array, Sparse
+from spsur_py.weights.matrix import same_links
 
 
 def similar_symmetric(matrix: Sparse) -> Sparse | None:
@@ -17,10 +18,7 @@ def similar_symmetric(matrix: Sparse) -> Sparse | None:
 
     mirror = matrix.T.tocsr()
     mirror.sort_indices()
-    if not (
-        np.array_equal(matrix.indptr, mirror.indptr)
-        and np.array_equal(matrix.indices, mirror.indices)
-    ):
+    if not same_links(matrix, mirror):
         return None
     ratios = matrix.data / mirror.data
     if (ratios <= 0).any():
