@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -118,3 +119,23 @@ def correlation(covariance: Array) -> Array:
     deviations = np.sqrt(np.diag(covariance))
     scaled: Array = covariance / np.outer(deviations, deviations)
     return scaled
+
+
+def thinned(column: Array) -> Array:
+    """At most 64 evenly spaced entries."""
+    return column[:: 1 + len(column) // 64]
+
+
+def distinct_columns(columns: Sequence[Array]) -> tuple[list[Array], list[int]]:
+    """Each different column once, and every column's place among those."""
+    distinct: list[Array] = []
+    alike: dict[bytes, list[int]] = {}
+    where = []
+    for column in columns:
+        candidates = alike.setdefault(thinned(column).tobytes(), [])
+        at = next((at for at in candidates if np.array_equal(distinct[at], column)), len(distinct))
+        if at == len(distinct):
+            distinct.append(column)
+            candidates.append(at)
+        where.append(at)
+    return distinct, where

@@ -335,3 +335,10 @@ def test_doubtful_fits_warn_at_the_users_line(options, message):
     with pytest.warns(sp.SpsurWarning, match=message) as caught:
         fit(**options)
     assert caught[0].filename == __file__
+
+
+def test_a_repeated_response_is_named_after_a_nearly_equal_one():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 2)), columns=["x", "y"])
+    data["near"] = data["y"] + (data.index == 1)
+    with pytest.raises(sp.DataError, match=r"2 \(y\) and 3 \(y\) have the same response"):
+        sp.spsurml("near | y | y ~ x", data)

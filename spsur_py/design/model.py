@@ -20,6 +20,7 @@ from spsur_py.design.restrictions import (
 from spsur_py.design.sample import Sample
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import DataError, WeightsError, counted, listing, warn
+from spsur_py.linalg import distinct_columns
 from spsur_py.weights.matrix import Weights
 
 # How one equation over several periods is fitted. "stacked": as it is. "separate": one equation
@@ -98,11 +99,11 @@ def assemble(
     """The system, once the weights and the responses have passed their checks."""
     for weights in dict.fromkeys(sample.weights):
         _check_weights(weights, sample, recipe)
-    seen: dict[bytes, int] = {}
+    places = distinct_columns([equation.y for equation in equations])[1]
     for g, equation in enumerate(equations):
         _check_sizes(equation)
-        first = seen.setdefault(equation.y[:: 1 + len(equation.y) // 64].tobytes(), g)
-        if first != g and np.array_equal(equation.y, equations[first].y):
+        first = places.index(places[g])
+        if first != g:
             raise DataError(
                 f"Equations {first + 1} ({equations[first].response}) and {g + 1} "
                 f"({equation.response}) have the same response. Each needs its own."

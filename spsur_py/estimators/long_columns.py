@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array
-from spsur_py.linalg import correlation
+from spsur_py.linalg import correlation, distinct_columns, thinned
 from spsur_py.resources import side_by_side
 from spsur_py.weights.matrix import Weights
 
@@ -75,9 +75,9 @@ def stand_in(columns: Sequence[Array]) -> Array | None:
     Equal columns stay equal, and constant ones constant. None if the others are too nearly
     collinear for cross-products to keep their digits.
     """
-    distinct, where = _distinct(columns)
+    distinct, where = distinct_columns(columns)
     # A median is near enough to the mean, and leaves exactly nothing of a constant.
-    shifts = np.array([statistics.median(_sample(column)) for column in distinct])
+    shifts = np.array([statistics.median(thinned(column)) for column in distinct])
 
     def fill(block: Array, rows: slice) -> None:
         for shifted, column, shift in zip(block, distinct, shifts, strict=True):
@@ -98,22 +98,3 @@ def stand_in(columns: Sequence[Array]) -> Array | None:
     # Helmert's contrasts are orthonormal and sum to zero.
     table[:, varies] += rows**0.5 * (np.linalg.cholesky(covariance) @ linalg.helmert(rows)).T
     return table[:, where]
-
-
-def _sample(column: Array) -> Array:
-    return column[:: 1 + len(column) // 64]
-
-
-def _distinct(columns: Sequence[Array]) -> tuple[list[Array], list[int]]:
-    """Each different column once, and every column's place among those."""
-    distinct: list[Array] = []
-    alike: dict[bytes, list[int]] = {}
-    where = []
-    for column in columns:
-        candidates = alike.setdefault(_sample(column).tobytes(), [])
-        at = next((at for at in candidates if np.array_equal(distinct[at], column)), len(distinct))
-        if at == len(distinct):
-            distinct.append(column)
-            candidates.append(at)
-        where.append(at)
-    return distinct, where
