@@ -15,7 +15,7 @@ from spsur_py.design.sample import as_frame
 from spsur_py.errors import WeightsError, suggestion
 from spsur_py.resources import progress
 from spsur_py.results.call import Call
-from spsur_py.results.spelling import CURRENT, PAPER
+from spsur_py.results.spelling import CURRENT, PAPER, SPLM_ARGUMENTS
 from spsur_py.weights.convert import as_weights
 
 Parameters = ParamSpec("Parameters")
@@ -92,7 +92,7 @@ def this_call(several_weights: bool = False) -> Call:
         # What cannot be copied is of no kind that we read, and gets its own error later.
         with suppress(TypeError):
             arguments[name] = _copied(arguments[name])
-    for name in ("listw", "listw2", "w", "w2"):  # the last two are splm's names
+    for name in ("listw", "listw2", *SPLM_ARGUMENTS):
         given = arguments.get(name)
         if given is not None and not _is_several(given):
             arguments[name] = as_weights(given)

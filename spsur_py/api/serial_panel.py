@@ -14,7 +14,8 @@ from spsur_py.design.spacing import check_no_gaps
 from spsur_py.errors import ConvergenceWarning, DataError, FormulaError, WeightsError, counted, warn
 from spsur_py.estimators.serial_ml import Summit
 from spsur_py.results.call import Call
-from spsur_py.results.serial_fit import MEANINGS, SPLM_ARGUMENTS
+from spsur_py.results.serial_fit import MEANINGS
+from spsur_py.results.spelling import SPLM_ARGUMENTS
 
 
 def panel_call(call: Call) -> Call:

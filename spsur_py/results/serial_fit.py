@@ -28,6 +28,7 @@ from spsur_py.results.fit_parts import (
 )
 from spsur_py.results.notes import sample_lines
 from spsur_py.results.report import Block, Heading, Line, Summary
+from spsur_py.results.spelling import SPLM_ARGUMENTS
 
 if TYPE_CHECKING:
     from spsur_py.results.plots import EstimatesFigure
@@ -39,7 +40,6 @@ MEANINGS = {
     "lambda": "spatial error",
     "rho": "spatial lag",
 }
-SPLM_ARGUMENTS = {"w": "listw", "w2": "listw2"}
 _NAMES = list(MEANINGS)
 # From here up the likelihood is so flat in phi that splm's search tends to stall.
 _PERSISTENT = 0.97

@@ -26,6 +26,8 @@ class Spelling:
 
 PAPER = Spelling("paper", "1.0.0.4", "Form", "W", "lambda", "rho", "W_", 0.05)
 CURRENT = Spelling("current", "1.0.2.6", "formula", "listw", "rho", "lambda", "lag.", 0.001)
+# The panel functions also take splm's names for the weights.
+SPLM_ARGUMENTS = {"w": "listw", "w2": "listw2"}
 
 
 @dataclass(frozen=True)
