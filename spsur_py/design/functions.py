@@ -222,7 +222,8 @@ def _cut(
 ) -> Value:
     data = x.numbers("It")
     if not state and len(breaks.data) == 1:
-        low, high = np.sort(_finite(x))[[0, -1]]
+        known = _finite(x)
+        low, high = known.min(), known.max()
         edges = np.linspace(low, high, _count(breaks, "The number of intervals") + 1)
         edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
         state["edges"] = edges
