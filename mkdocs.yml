@@ -106,5 +106,6 @@ nav:
       - command-line.md
       - models.md
       - performance.md
+      - coverage.md
       - replication.md
       - paper-examples.md

@@ -1,11 +1,15 @@
-"""How often 95% intervals cover the truth, and how often 5% tests accept a true null.
+"""How often 95% intervals cover the truth, and how often 5% tests reject a true null.
 
 Run `python -m replication.coverage` in the project's folder; `--help` lists the designs.
 """
 
 from collections.abc import Callable
 
-from replication.coverage import panels, robust, sizes
+from replication.coverage import components, endogenous, instruments, likelihood, robust, sizes
 from replication.coverage.design import Design
 
-DESIGNS: dict[str, Callable[[], Design]] = {**panels.DESIGNS, **robust.DESIGNS, **sizes.DESIGNS}
+DESIGNS: dict[str, Callable[[], Design]] = {
+    name: design
+    for module in (likelihood, instruments, endogenous, components, robust, sizes)
+    for name, design in module.DESIGNS.items()
+}

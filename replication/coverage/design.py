@@ -13,32 +13,41 @@ import spsur_py as sp
 from spsur_py._types import Array
 
 SEED = 2026
+AIMS = {"covers": (0.92, 0.97), "rejects": (0.03, 0.075)}
 _DRAWS = 500
 
 
 @dataclass(frozen=True)
 class Design:
-    """`judge` gives, for each option and quantity, whether the interval or test was right."""
+    """One row of the manual's table.
 
+    `judge` takes a sample, and gives 1 or 0 for each quantity: under "covers" whether its 95%
+    interval holds the truth, and under "rejects" whether its test rejects a true null at 5%.
+    """
+
+    call: str  # in Markdown
     title: str
     generate: Callable[[np.random.Generator], Any]
     judge: Callable[..., Mapping[str, Mapping[str, float]]]
 
     def run(self, samples: int, jobs: int | None = None) -> dict[str, Any]:
-        """The shares of samples that were right, with the counts of failures and warnings."""
+        """The shares of samples, with the counts of those that were refused or warned."""
         found = sp.montecarlo(self.generate, self.judge, samples, seed=SEED, n_jobs=jobs)
-        verdicts = found.tidy().groupby(["label", "term"], sort=False)["estimate"]
-        shares = verdicts.mean()
+        shares = found.tidy().groupby(["label", "term"], sort=False)["estimate"].mean().round(4)
+        kinds = shares.index.unique("label")
         return {
+            "call": self.call,
             "title": self.title,
             "samples": samples,
-            "failed": len(found.failures),
-            "unstable": int(verdicts.count().max() - verdicts.count().min()),
+            "refused": len(found.failures),
             "warned": found.warnings["replication"].nunique(),
-            "shares": {
-                option: shares[option].round(4).to_dict() for option in shares.index.unique("label")
-            },
+            **{kind: shares[kind].to_dict() if kind in kinds else {} for kind in AIMS},
         }
+
+
+def rejected(tests: Mapping[str, Any]) -> dict[str, float]:
+    """1 for each test that rejects at 5%, and otherwise 0."""
+    return {name: float(test.p_value < 0.05) for name, test in tests.items()}
 
 
 def true_impacts(

@@ -1,17 +1,18 @@
-"""What the designs gave, as stored files and as the manual's tables."""
+"""What the designs gave, as stored files and as the manual's table."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
-from replication.coverage import panels, robust
+from replication.coverage import DESIGNS
+from replication.coverage.design import AIMS
 from replication.outcome import FOLDER, FORMAT, PAGE, between_markers, read_fields
 from spsur_py.files.writing import write_file
 
 SAMPLES = 1000
-_HIGHEST = 0.97
+MANUAL = PAGE.with_name("coverage.md")
 
 
 def save(name: str, found: Mapping[str, Any]) -> None:
@@ -22,50 +23,34 @@ def stored(name: str) -> dict[str, Any]:
     return read_fields(FOLDER / f"coverage-{name}.json")
 
 
-def _span(shares: Iterable[float]) -> str:
-    percents = sorted(100 * share for share in shares)
-    return f"{percents[0]:.1f}–{percents[-1]:.1f}"
-
-
-def _cells(shares: Mapping[str, float], lowest: float) -> list[str]:
-    """The spans of the parameters and of the impacts, and how many figures miss the aim."""
-    impacts = {name for name in shares if name.endswith(("direct", "total"))}
-    misses = sum(not lowest <= share <= _HIGHEST for share in shares.values())
-    spans = (_span(shares[name] for name in names) for names in (shares.keys() - impacts, impacts))
-    return [*spans, f"{misses} of {len(shares)}"]
-
-
-def _table(head: list[str], rows: Iterable[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *rows])
-
-
-def _panel_table() -> str:
-    rows = (
-        [found["title"], *_cells(found["shares"]["default"], 0.93), str(found["unstable"])]
-        for found in map(stored, panels.DESIGNS)
-    )
-    return _table(["Model", "Parameters", "Impacts", "Misses", "Unstable fits"], rows)
-
-
-def _robust_table() -> str:
-    rows = []
-    for found in map(stored, robust.DESIGNS):
-        (_, classical), (option, shares) = found["shares"].items()
-        rows.append(
-            [found["title"], _span(classical.values()), f"`{option}`", *_cells(shares, 0.92)]
-        )
-    return _table(["Errors", "Classical", "Option", "Parameters", "Impacts", "Misses"], rows)
-
-
-def pages() -> dict[str, str]:
-    """The manual's pages by name, with the stored figures in their tables."""
-    tables = {"panels.md": _panel_table(), "robust-errors.md": _robust_table()}
+def misses(found: Mapping[str, Any]) -> dict[str, float]:
+    """The figures that lie outside their aim."""
     return {
-        name: between_markers(PAGE.with_name(name).read_text(encoding="utf-8"), "coverage", table)
-        for name, table in tables.items()
+        name: share
+        for kind, (low, high) in AIMS.items()
+        for name, share in found[kind].items()
+        if not low <= share <= high
     }
 
 
+def _span(shares: Collection[float]) -> str:
+    ends = (f"{100 * end(shares):.1f}" for end in (min, max)) if shares else ()
+    return "–".join(dict.fromkeys(ends))
+
+
+def _row(found: Mapping[str, Any]) -> list[str]:
+    spans = (_span(found[kind].values()) for kind in AIMS)
+    counts = (str(count or "") for count in (len(misses(found)), found["refused"]))
+    return [found["call"], found["title"], *spans, *counts]
+
+
+def page() -> str:
+    """The manual's page, with the stored figures in its table."""
+    head = ["Call", "Design", "Cover", "Reject", "Misses", "Refused"]
+    rows = [head, ["---"] * len(head), *(_row(stored(name)) for name in DESIGNS)]
+    table = "\n".join(f"|{'|'.join(row)}|" for row in rows)
+    return between_markers(MANUAL.read_text(encoding="utf-8"), "coverage", table)
+
+
 def update_manual() -> None:
-    for name, text in pages().items():
-        write_file(PAGE.with_name(name), text)
+    write_file(MANUAL, page())

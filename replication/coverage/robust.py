@@ -40,10 +40,10 @@ def _ncovr() -> Design:
         return data.assign(**{responses[g]: solvers[g].solve(shocks[:, g]) for g in range(3)})
 
     def judge(sample: Any) -> dict[str, dict[str, float]]:
-        fit = sp.spsurml(formula, sample, listw=weights, type="slm")
-        return {"classical": covered(fit, truth), "het=True": covered(fit.update(het=True), truth)}
+        fit = sp.spsurml(formula, sample, listw=weights, type="slm", het=True)
+        return {"covers": covered(fit, truth)}
 
-    return Design("NCOVR's own residuals", generate, judge)
+    return Design("`spsurml(het=True)`", "NCOVR's own residuals", generate, judge)
 
 
 def _lag_model(
@@ -80,11 +80,10 @@ def _lag_model(
         )
 
     def judge(data: Any) -> dict[str, dict[str, float]]:
-        fit = estimator("y1 | y2 ~ x1 | x2", data, listw=weights, **model)
-        name, arguments = option
-        return {"classical": covered(fit, truth), name: covered(fit.update(**arguments), truth)}
+        fit = estimator("y1 | y2 ~ x1 | x2", data, listw=weights, **model, **option[1])
+        return {"covers": covered(fit, truth)}
 
-    return Design(title, generate, judge)
+    return Design(f"`{estimator.__name__}({option[0]})`", title, generate, judge)
 
 
 def by_neighbours(units: int) -> tuple[Any, _Draw]:

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import spsur_py as sp
-from replication.coverage.design import Design, nearest_weights
+from replication.coverage.design import Design, nearest_weights, rejected
 from replication.coverage.robust import by_neighbours
 
 _INDEX = "unit", "time"
-
-
-def _accepted(tests: Mapping[str, Any]) -> dict[str, float]:
-    return {name: float(test.p_value > 0.05) for name, test in tests.items()}
 
 
 def _panel_tests() -> Design:
@@ -34,9 +29,9 @@ def _panel_tests() -> Design:
         fixed = sp.spsurml("y2 ~ x1", data, effects="unit", **model)
         tests = {f"{name} effects": effects[name] for name in ("unit", "time")}
         tests |= {"Hausman": sp.hausmantest(fixed), "CD": sp.pcdtest(fixed)}
-        return {"default": _accepted(tests)}
+        return {"rejects": rejected(tests)}
 
-    return Design("Tests of effects", generate, judge)
+    return Design("`effectstest`, `hausmantest`, `pcdtest`", "T = 8", generate, judge)
 
 
 def _lm_tests() -> Design:
@@ -48,17 +43,10 @@ def _lm_tests() -> Design:
         return pd.DataFrame(np.hstack([y, x]), columns=["y1", "y2", "x1", "x2"])
 
     def judge(data: Any) -> dict[str, dict[str, float]]:
-        options = {"classical": False, "het=True": True}
-        found = {
-            option: sp.lmtestspsur("y1 | y2 ~ x1 | x2", data, listw=weights, het=het)
-            for option, het in options.items()
-        }
-        return {
-            option: _accepted({test.method: test for test in tests})
-            for option, tests in found.items()
-        }
+        tests = sp.lmtestspsur("y1 | y2 ~ x1 | x2", data, listw=weights, het=True)
+        return {"rejects": rejected({test.method: test for test in tests})}
 
-    return Design("LM tests, where the variance grows with the neighbours", generate, judge)
+    return Design("`lmtestspsur(het=True)`", "Variance grows with the neighbours", generate, judge)
 
 
 DESIGNS = {"panel-tests": _panel_tests, "lm-tests": _lm_tests}

@@ -46,11 +46,10 @@ def _panel(size: int, periods: int, dynamic: bool) -> Design:
     def judge(data: Any, rng: np.random.Generator) -> dict[str, dict[str, float]]:
         model: dict[str, Any] = {"type": "sdm", "effects": "twoways", "dynamic": dynamic}
         fit = sp.spsurml(formula, data, listw=weights, index=("unit", "time"), **model)
-        return {"default": covered(fit, truth, int(rng.integers(2**32)))}
+        return {"covers": covered(fit, truth, int(rng.integers(2**32)))}
 
-    return Design(
-        f"{'Dynamic' if dynamic else 'Static'}, T = {periods}, G = {size}", generate, judge
-    )
+    call = "`spsurml`, two-way" + ", dynamic" * dynamic
+    return Design(call, f"SDM, T = {periods}, G = {size}", generate, judge)
 
 
 DESIGNS = {
