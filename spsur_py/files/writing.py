@@ -2,6 +2,7 @@
 
 The content goes to a new file beside the target, which takes the target's place only once all of
 it is on the disk. A full disk, an error or Ctrl-C therefore leaves the earlier file as it was.
+A pipe, a device or an open descriptor such as /dev/stdout is written to where it stands.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import os
 import re
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -19,6 +21,8 @@ from typing import Any, BinaryIO
 from spsur_py.errors import SpsurError, WriteError
 
 FORMULA_START = re.compile(r"'*[=+@-]")  # a spreadsheet would run such a cell
+_DESCRIPTOR = re.compile(r"/(?:dev|proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<number>\d+)")
+_MOST_LINKS = 40
 
 
 # So that a program may go on catching the exception that Python's own `open` would raise.
@@ -53,8 +57,8 @@ def replacing(path: Any) -> Iterator[BinaryIO]:
     with writing(named):
         if named.is_dir():
             raise IsADirectoryError(errno.EISDIR, "it is a folder")
-        if named.exists() and not named.is_file():  # a pipe or a device, such as /dev/stdout
-            with named.open("wb") as stream:
+        if is_stream(named):
+            with _opened_stream(named) as stream:
                 yield stream
             return
         target = Path(os.path.realpath(named))  # a link keeps pointing at the file
@@ -75,6 +79,35 @@ def replacing(path: Any) -> Iterator[BinaryIO]:
                 draft.unlink()
 
 
+def is_stream(path: Path) -> bool:
+    """Whether it is a pipe, a device or an open descriptor, none of which can be replaced."""
+    return bool(_descriptor(path)) or (path.exists() and not (path.is_file() or path.is_dir()))
+
+
+def _descriptor(path: Path) -> re.Match[str] | None:
+    """Follows links one at a time, since the last leads on to the file behind the descriptor."""
+    for _ in range(_MOST_LINKS):
+        path = Path(os.path.realpath(path.parent), path.name)
+        found = _DESCRIPTOR.fullmatch(path.as_posix())
+        if found or not path.is_symlink():
+            return found
+        path = path.parent / os.readlink(path)
+    return None
+
+
+def _opened_stream(path: Path) -> BinaryIO:
+    found = _descriptor(path)
+    if found is None:
+        return path.open("wb")
+    if found["process"] not in (None, Path(os.path.realpath("/proc/self")).name):
+        return path.open("ab")
+    for printed in (sys.stdout, sys.stderr):  # what was printed before must come first
+        with suppress(AttributeError, ValueError):
+            printed.flush()
+    # Opening it by name would start a second position in the file, at its beginning.
+    return open(int(found["number"]), "wb", closefd=False)
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turn the system's refusal into our error."""
@@ -88,7 +121,9 @@ def writing(path: Path) -> Iterator[None]:
         message = f"{path} cannot be written: {error.strerror or error}."
         if os.name == "nt" and kind is _NotAllowedError:
             message += " Is it open in another program, such as Excel?"
-        raised = kind(message + " What it held is unchanged." * os.path.isfile(path))
+        if os.path.isfile(path) and not is_stream(path):
+            message += " What it held is unchanged."
+        raised = kind(message)
         raised.errno = error.errno
         raise raised from error
 

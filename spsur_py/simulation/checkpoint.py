@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from spsur_py.errors import SpsurError
-from spsur_py.files.writing import write_file, writing
+from spsur_py.files.writing import is_stream, write_file, writing
 from spsur_py.simulation.experiment import Experiment, Record, Task
 from spsur_py.simulation.readings import FIGURES
 
@@ -40,8 +40,9 @@ class Checkpoint:
         self._file: BinaryIO
         self._synced = time.monotonic()
         self.records: dict[Task, Record] = {}
-        if self._path.is_dir():
-            raise SpsurError(f"checkpoint must be a file name, but {self._path} is a folder.")
+        if self._path.is_dir() or is_stream(self._path):
+            kind = "a folder" if self._path.is_dir() else "a stream, which cannot be read back"
+            raise SpsurError(f"checkpoint must be a file name, but {self._path} is {kind}.")
         if self._path.exists() and self._path.stat().st_size:
             with self._path.open("rb") as file:
                 self._read(file)

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 from contextlib import contextmanager
 from unittest import mock
 
@@ -80,6 +82,47 @@ def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
     write_file(tmp_path / "pipe", "text")
     assert os.read(reader, 10) == b"text"
     os.close(reader)
+
+
+@pytest.mark.parametrize("mode", ["ab", "wb"])
+@pytest.mark.parametrize("name", ["/dev/fd/{}", "/proc/self/fd/{}", "link.csv"])
+def test_an_open_descriptor_is_written_where_it_stands(tmp_path, name, mode):
+    weights = sp.nb2listw(sp.cell2nb(1, 2))
+    with open(tmp_path / "log", mode, buffering=0) as log:
+        (tmp_path / "link.csv").symlink_to(f"/dev/fd/{log.fileno()}")
+        path = tmp_path / name.format(log.fileno())
+        if not path.exists():
+            pytest.skip("This system has no such file.")
+        log.write(b"before\n")
+        sp.write_weights(weights, path)
+        write_file(path, "text\n")
+        log.write(b"after\n")
+    expected = "before from,to,weight 1,2,1.0 2,1,1.0 text after"
+    assert (tmp_path / "log").read_text().split() == expected.split()
+
+
+def test_standard_output_that_is_appended_to_a_log_stays_appended(tmp_path):
+    data, log = write_file(tmp_path / "d.csv", "y,x\n1,2\n2,3\n4,3\n3,7\n8,9\n"), tmp_path / "log"
+    log.write_text("earlier\n")
+    program = f"""
+import spsur_py as sp
+from spsur_py.cli import main
+print("printed")
+sp.write_weights(sp.nb2listw(sp.cell2nb(1, 2)), "/dev/stdout")
+main(["fit", {str(data)!r}, "y ~ x", "--format", "csv", "-o", "/dev/stdout"])
+print("last")
+"""
+    with log.open("ab") as output:
+        subprocess.run([sys.executable, "-c", program], stdout=output, check=True)
+    lines = log.read_text().splitlines()
+    assert lines[:3] == ["earlier", "printed", "from,to,weight"]
+    assert "estimate" in lines[5]
+    assert lines[-1] == "last"
+
+
+def test_a_checkpoint_must_be_a_file_of_its_own(tmp_path):
+    with (tmp_path / "log").open("ab") as log, pytest.raises(sp.SpsurError, match="a stream"):
+        sp.montecarlo(lambda rng: 0, lambda x: {"x": x}, 2, checkpoint=f"/dev/fd/{log.fileno()}")
 
 
 def test_pythons_own_exceptions_still_catch_ours(tmp_path):

@@ -17,7 +17,7 @@ from spsur_py.files.delimited import Grid, grid_of_values, split
 from spsur_py.files.formats import refuse_known_ending
 from spsur_py.files.r_objects import r_object
 from spsur_py.files.text import text_of
-from spsur_py.files.writing import as_target, replacing
+from spsur_py.files.writing import as_target, is_stream, replacing
 from spsur_py.weights.convert import as_weights
 from spsur_py.weights.files import text as text_files
 from spsur_py.weights.files import writers
@@ -120,7 +120,8 @@ def write_weights(listw: Any, path: Any, format: str | None = None) -> None:
     listw : weights or Neighbours
         Units without ids are numbered from 1.
     path : str or path
-        An existing file is replaced. A further ending .gz compresses it.
+        An existing file is replaced. A further ending .gz compresses it. A pipe or
+        /dev/stdout is added to, by default with a list of links.
     format : {"gal", "gwt", "edges", "matrix", "mtx"}, optional
         By default the ending says, and .csv is a list of links. GAL holds no values, and Matrix
         Market no ids.
@@ -141,6 +142,8 @@ def write_weights(listw: Any, path: Any, format: str | None = None) -> None:
     weights = Weights(listw.sparse, listw.ids) if is_neighbours else as_weights(listw)
     file = as_target(path)
     kind = format or {**_BY_ENDING, "csv": "edges"}.get(source.ending(file))
+    if kind is None and is_stream(file):
+        kind = "edges"
     if (format is None and kind not in _TEXT_FORMATS) or file.suffix.lower() in (".bz2", ".xz"):
         raise SpsurError(f"{file.name} should end in .gal, .gwt, .csv or .mtx, or pass format=.")
     kind = choose("format", kind, _TEXT_FORMATS)
