@@ -58,7 +58,7 @@ class ConvergenceWarning(SpsurWarning):
 
 
 class RowOrderWarning(SpsurWarning):
-    """The data's rows may have met the wrong rows of the weights, or the wrong periods."""
+    """Nothing confirms that the data's rows meet the right weights, or the right periods."""
 
 
 def warn(message: str, category: type[Warning] = SpsurWarning) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from spsur_py._types import Array, Indices
 from spsur_py.design.formula.outside import table_of
 from spsur_py.design.model import Model
-from spsur_py.design.rows.vectors import by_period_and_unit, warn_if_out_of_order
+from spsur_py.design.rows.vectors import by_period_and_unit, check_order
 from spsur_py.errors import DataError, SpsurError, choose, flag, listing, whole_number
 from spsur_py.inference.covariances import KERNELS, Covariance, Kernel, Kind
 from spsur_py.results.call import Call
@@ -132,7 +132,7 @@ def _clusters(model: Model, frame: pd.DataFrame, key: Any) -> Indices:
     if isinstance(key, pd.DataFrame) and key.shape[1] == 1:
         key = key.iloc[:, 0]
     labels = by_period_and_unit(frame, model.sample, key, "cluster")
-    warn_if_out_of_order(frame, model.sample, [key], [labels], "cluster")
+    check_order(frame, model.sample, [key], [labels], "cluster")
     codes = pd.factorize(labels.ravel())[0].reshape(labels.shape)
     if model.by_period:
         if (codes != codes[0]).any():
@@ -169,5 +169,5 @@ def _points(model: Model, frame: pd.DataFrame, coords: Any) -> Array:
             "A unit's coords must be finite and the same in every period, unlike those of "
             f"{listing(model.sample.units[moved])}."
         )
-    warn_if_out_of_order(frame, model.sample, list(coords), columns, "coords")
+    check_order(frame, model.sample, list(coords), columns, "coords")
     return np.asarray(points[0])

@@ -14,6 +14,8 @@ from spsur_py.design.formula.syntax import parse_formula
 from spsur_py.design.formula.terms import expand_terms
 from spsur_py.design.model import Model, Recipe, assemble, demeaned, with_lags
 from spsur_py.design.rank import warn_if_shares
+from spsur_py.design.rows.clues import Clues
+from spsur_py.design.rows.stacking import refuse_links_across_periods
 from spsur_py.design.sample import arrange
 from spsur_py.design.spatial_terms import paired
 from spsur_py.design.system import Equation, Regressor
@@ -47,6 +49,8 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
             f"{listing(np.flatnonzero(gaps) + 1)}."
         )
     plain_rows = pd.DataFrame(index=range(units * periods))
+    for weights in recipe.weights if periods == 1 else ():
+        refuse_links_across_periods(Clues(plain_rows), np.arange(units), weights, "their .sparse")
     sample = arrange(plain_rows, recipe.weights, periods=periods, order="rows")
     sample = sample.without(gaps[places].any(axis=1).ravel())
     rows = [places[:, g, sample.kept].ravel() for g in range(size)]

@@ -138,6 +138,10 @@ def arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
     dated = model.by_period or recipe.demean or any(map(lags_in_time, _nodes(model)))
     if not (recipe.weights or dated or model.absorbed is not None):
         return arrange(frame, ())  # each row stands alone
+    inherits = recipe.order is model.recipe.order
+    chosen = model.sample.keywords or {}
+    if inherits and recipe.index is model.recipe.index and _has_keys(frame, chosen):
+        recipe = replace(recipe, **chosen)
     undated = recipe.time is None and not index_names(recipe.index) and not recipe.weights
     periods = len(model.sample.periods) + len(_used_up(model)) if undated else None
     order, keys = read_order(recipe.order), (recipe.index, recipe.time)
@@ -150,7 +154,7 @@ def arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
                 return replace(found, weights=(), notes=())
         return laid_out((), *keys, periods, order)
     weights = recipe.weights[0]
-    if recipe.order is model.recipe.order and _follows_the_fit(model, weights):
+    if inherits and _follows_the_fit(model, weights):
         seen, own = Origin(**model.sample.origin or {}), weights._origin or Origin()
         known = replace(own, labels=seen.labels, keys=own.keys | seen.keys, sums=seen.sums)
         twin = weights._remembering(known)
@@ -158,6 +162,13 @@ def arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
         found = laid_out([twin], *keys, periods, order, variables=list)
         return replace(found, weights=tuple(weights if w is twin else w for w in found.weights))
     return laid_out(recipe.weights, *keys, periods, order, variables=list)
+
+
+def _has_keys(frame: pd.DataFrame, keywords: dict[str, Any]) -> bool:
+    """Whether new data has the labels that these arguments go by."""
+    if "index" in keywords:
+        return keywords["index"] in frame
+    return read_order(keywords.get("order")).units != "original" or frame.index.dtype.kind in "iu"
 
 
 def _follows_the_fit(model: Model, weights: Weights) -> bool:

@@ -20,7 +20,7 @@ from spsur_py.design.rows.layout import lay_out
 from spsur_py.design.rows.links import positions_of
 from spsur_py.design.rows.order import Order, as_r_factor, read_order
 from spsur_py.design.rows.readings import Reading, first_choice, stated
-from spsur_py.design.rows.stacking import layout_doubt, size_doubt
+from spsur_py.design.rows.stacking import refuse_links_across_periods, refuse_other_panel
 from spsur_py.design.rows.verdict import judge
 from spsur_py.errors import (
     DataError,
@@ -59,6 +59,7 @@ class Sample:
     key_columns: tuple[Any, ...] = ()  # columns of the data that the layout relied on
     # The rows that met the first weights, as an `Origin`'s state, to know them in new data.
     origin: dict[str, Any] | None = None
+    keywords: dict[str, Any] | None = None  # the index= and order= that the spatial pattern chose
 
     @property
     def dropped(self) -> pd.Index:
@@ -90,7 +91,7 @@ def arrange(
     """Lay the rows out by period and unit, and match the units to each weights matrix.
 
     Labels decide where they can. Otherwise the documented rule does, and the spatial pattern of
-    the `variables` says whether to warn. With None for them, nothing is checked. With
+    the `variables` says whether to refuse. With None for them, nothing is checked. With
     `needs_time`, a column that looks like time orders and labels the periods, named or not.
     """
     said = read_order(order)
@@ -126,7 +127,7 @@ def _arranged(
     said: Order,
     variables: Variables | None,
 ) -> tuple[Sample, list[str]]:
-    """The sample, and the first doubt about it if there is one."""
+    """The sample, and the first warning about it if there is one."""
     clues = Clues(data)
     if len({w.n for w in weights}) > 1:
         raise WeightsError(f"The weights differ in size: {listing(w.n for w in weights)} units.")
@@ -139,17 +140,13 @@ def _arranged(
     evidence = (
         None if variables is None else Evidence(variables, grid.rows, grid.keyed or grid.dated)
     )
-    doubts = [grid.doubt]
-    stacking_is_open = not (grid.keyed or said.layout or said.units == "original")
-    if evidence is not None and weights and stacking_is_open and not said.units:
-        doubts.append(size_doubt(clues, grid, weights[0]))
-    if evidence is not None and len(grid.rows) > 1 and stacking_is_open:
-        doubts.append(layout_doubt(clues, grid, weights[0] if weights else None, evidence))
+    if evidence is not None and grid.doubt:
+        raise DataError(grid.doubt)
 
     readings: dict[Weights, Reading] = {}
+    doubts = []
     for matrix in dict.fromkeys(weights):
-        checked = None if any(doubts) else evidence
-        readings[matrix], doubt = _reading(clues, grid, matrix, said, checked, readings)
+        readings[matrix], doubt = _reading(clues, grid, matrix, said, evidence, readings)
         doubts.append(doubt)
     if weights:
         reading = readings[weights[0]]
@@ -172,8 +169,9 @@ def _arranged(
         tuple(notes),
         tuple(name for name in columns if name in data.columns),
         _origin(clues, grid, reading) if weights and evidence is not None else None,
+        reading.keywords,
     )
-    return sample, [doubt for doubt in doubts if doubt and evidence is not None][:1]
+    return sample, [doubt for doubt in doubts if doubt][:1]
 
 
 def _reading(
@@ -195,8 +193,18 @@ def _reading(
         if first._same_values(weights) and weights.ids is None:
             return leading, ""
     choice = first_choice(clues, grid, weights, order)
-    if choice.settled or evidence is None:
-        return choice.reading, choice.doubt
+    reading = choice.reading
+    if evidence is None:
+        return reading, ""
+    if len(grid.rows) == 1 and order.units != "rows":
+        used = weights if reading.kept is None else weights._part(reading.kept)
+        refuse_links_across_periods(clues, reading.rows[0], used, "order='rows'")
+    if not (grid.keyed or order.units or order.layout):
+        refuse_other_panel(clues, grid, weights)
+    if choice.settled and choice.doubt:
+        raise DataError(choice.doubt)
+    if choice.settled:
+        return reading, ""
     if leading is not None:
         argument = "ids with these weights too"
         rival = Reading(leading.rows, "as to the first weights", argument, conflicts=True)

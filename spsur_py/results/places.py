@@ -15,15 +15,7 @@ from spsur_py.design.rows.clues import DEGREES, Clues, coordinate_names
 from spsur_py.design.rows.links import by_checksums, label_places, remembered
 from spsur_py.design.rows.order import counts_rows
 from spsur_py.design.sample import Sample, as_frame, key_column
-from spsur_py.errors import (
-    DataError,
-    RowOrderWarning,
-    WeightsError,
-    counted,
-    listing,
-    suggestion,
-    warn,
-)
+from spsur_py.errors import DataError, WeightsError, counted, listing, suggestion
 from spsur_py.results.outlines import as_paths, outline_column
 from spsur_py.weights.ids import match_ids
 from spsur_py.weights.origin import Origin, remember
@@ -152,16 +144,15 @@ def _origin_of(units: pd.DataFrame) -> Origin | None:
     return replace(origin, points=Clues(units).points, point_names=tuple(names))
 
 
-def warn_if_rows_moved(sample: Sample, table: pd.DataFrame) -> None:
-    """For a map about to meet a fit by row labels or position, though its values deny that."""
+def check_map_order(sample: Sample, table: pd.DataFrame) -> None:
+    """Refuse a map about to meet a fit by row labels or position, though its values deny that."""
     if sample.origin and len(table) == len(sample.all_units):
         origin, clues = Origin(**sample.origin), Clues(table)
         labelled = np.argsort(label_places(clues, origin.labels), kind="stable")
         if by_checksums(clues, origin, labelled) is False:
-            warn(
+            raise DataError(
                 "The map's rows are not in the order of the fit's data, and nothing names the "
-                "units. Name a column of ids that both have with index=.",
-                RowOrderWarning,
+                "units. Name a column of ids that both have with index=."
             )
 
 

@@ -118,10 +118,10 @@ class Weights:
         >>> sp.nb2listw(sp.cell2nb(1, 3)).with_ids(["west", "middle", "east"]).ids.tolist()
         ['west', 'middle', 'east']
         """
-        from spsur_py.weights.subsets import warn_if_ids_moved
+        from spsur_py.weights.subsets import check_ids_order
 
         labelled = self._labelled(ids)
-        warn_if_ids_moved(self, ids)
+        check_ids_order(self, ids)
         return labelled
 
     def subset(self, units: Any) -> Weights:
@@ -142,8 +142,7 @@ class Weights:
         """
         from spsur_py.weights.subsets import chosen_positions
 
-        positions = chosen_positions(self, units)
-        return self._subset(positions)._remembering(self._origin and self._origin.take(positions))
+        return self._part(chosen_positions(self, units))
 
     def summary(self) -> Summary:
         """The links, islands, connected components and symmetry, as a printout.
@@ -258,6 +257,10 @@ class Weights:
         ids = None if self._ids is None else self._ids[positions]
         part = Weights(self._matrix[positions][:, positions], ids)
         return part._row_standardised if self._is_row_standardised else part
+
+    def _part(self, positions: Indices) -> Weights:
+        """`_subset`, which still knows its table."""
+        return self._subset(positions)._remembering(self._origin and self._origin.take(positions))
 
     def _reordered(self, positions: Indices) -> Weights:
         ids = None if self._ids is None else self._ids[positions]

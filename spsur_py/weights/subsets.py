@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Indices
-from spsur_py.errors import RowOrderWarning, WeightsError, listing, warn
+from spsur_py.errors import WeightsError, listing
 from spsur_py.weights.ids import match_ids
 from spsur_py.weights.matrix import Weights
 
@@ -53,13 +53,12 @@ def _masked(weights: Weights, mask: Any) -> Indices:
     return np.flatnonzero(chosen)
 
 
-def warn_if_ids_moved(weights: Weights, ids: Any) -> None:
+def check_ids_order(weights: Weights, ids: Any) -> None:
     """Ids in the wrong order would be trusted ever after."""
     if _was_sorted_since(weights, ids):
-        warn(
+        raise WeightsError(
             "The ids' row labels show that their table has been sorted. If the weights follow its "
-            "earlier order, pass ids.sort_index(); if its present order, ids.to_numpy().",
-            RowOrderWarning,
+            "earlier order, pass ids.sort_index(); if its present order, ids.to_numpy()."
         )
 
 

@@ -267,13 +267,13 @@ def test_failures_from_outside(refusal, monkeypatch, raised, status, message):
 
 
 def test_warnings_are_one_line_each_and_kept(capsys):
-    assert main(["fit", *FILES[:3], "--type", "slm", "--durbin", "~x1", "--format", "json"]) == 0
+    DATA.sort_values("y1").drop(columns=["id", "unit", "lon", "lat"]).to_csv("d.csv", index=False)
+    assert main(["fit", *FILES[:3], "--type", "slm", "--format", "json"]) == 0
     out, err = capsys.readouterr()
     warned = strict(out)["warnings"]
     assert err.splitlines() == [f"spsur-py: warning: {line}" for line in warned]
-    assert len(warned) == 2
-    assert "--index id" in err
-    assert "--type sdm" in err
+    assert len(warned) == 1
+    assert "--order rows" in err
 
 
 def test_inputs_are_never_overwritten(refusal):

@@ -51,8 +51,8 @@ def test_labelled_values_follow_their_rows():
     named = DATA.set_axis([f"r{at}" for at in range(36)])
     part = named.sort_values("z")[:30]
     assert_allclose(built("y ~ a", part, a=named["x"])["a"], part["x"])
-    with pytest.warns(sp.SpsurWarning, match="matched by label"):
-        assert_allclose(built("y ~ a", DATA[::-1], a=DATA["x"])["a"], DATA["x"][::-1])
+    with pytest.raises(sp.DataError, match=r"through .loc\[data.index\]"):
+        built("y ~ a", DATA[::-1], a=DATA["x"])
     with pytest.raises(sp.DataError, match="row labels of a are not the data's"):
         built("y ~ a", named[1:], a=named["x"][:-1])
 

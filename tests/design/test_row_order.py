@@ -1,4 +1,4 @@
-"""Rows meet the right weights, or the user is told."""
+"""Rows meet the right weights, or are refused with the remedy."""
 
 import pickle
 import re
@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.spatial.distance import pdist, squareform
 
 import spsur_py as sp
-from replication.row_order import warning_rates
+from replication.row_order import outcome_rates
 from spsur_py.cli import main
 from tests.support import ROOT, peer, rook, shared, simulated
 
@@ -50,12 +52,11 @@ def nearest_of(source, k=6, **options):
 
 
 def advice(call):
-    """The keywords that the warning's first advice spells out."""
-    with pytest.warns(sp.RowOrderWarning) as caught:
+    """The keywords that the error's first advice spells out."""
+    with pytest.raises(sp.DataError) as caught:
         call()
-    assert len(caught) == 1
     value = r"(?:\([^)]*\)|'[^']*')"
-    found = re.search(rf"(?:ass|with) (\w+={value}(?:, \w+={value})?)", str(caught[0].message))
+    found = re.search(rf"(?:ass|with) (\w+={value}(?:, \w+={value})?)", str(caught.value))
     return eval(f"dict({found[1]})")
 
 
@@ -70,8 +71,11 @@ def test_a_panel_in_statas_order():
     def ml(data, **options):
         return sp.spsurml("y1 | y2 ~ x", data, listw=weights, type="slm", **options).deltas
 
-    assert advice(lambda: ml(data)) == {"index": ("unit", "year")}
     for found in (
+        ml(data),
+        ml(afresh(data)),
+        ml(data.drop(columns="unit")),
+        ml(data.drop(columns="year")),
         ml(data, index=("unit", "year")),
         ml(data, order="by_unit"),
         ml(data.set_index(["unit", "year"])),
@@ -81,12 +85,11 @@ def test_a_panel_in_statas_order():
     assert advice(lambda: ml(data[["x", "y1", "y2"]])) == {"order": "by_unit"}
 
 
-def test_the_command_line_names_its_own_flags(capsys):
-    words = ["fit", str(FILES / "panel.csv"), "y1 | y2 ~ x", str(FILES / "w.txt"), "--type", "slm"]
-    assert main([*words, "--style", "W"]) == 0
-    assert 'Pass --index "unit,year" or --order by_unit' in " ".join(
-        capsys.readouterr().err.split()
-    )
+def test_the_command_line_names_its_own_flags(capsys, tmp_path):
+    pd.read_csv(FILES / "panel.csv")[["x", "y1", "y2"]].to_csv(tmp_path / "d.csv", index=False)
+    words = ["fit", str(tmp_path / "d.csv"), "y1 | y2 ~ x", str(FILES / "w.txt"), "--type", "slm"]
+    assert main([*words, "--style", "W"]) == 1
+    assert "pass --order by_unit" in " ".join(capsys.readouterr().err.split())
     assert main([*words, "--style", "W", "--order", "by_unit"]) == 0
     printed = capsys.readouterr()
     assert "the rows come unit after unit" in " ".join(printed.out.split())
@@ -130,7 +133,7 @@ def test_moran_on_a_column_sorted_by_itself(ncovr):
     data, weights = ncovr
     column = data.sort_values("HR80")["HR80"]
     assert sp.moran_test(column, weights).estimate.iloc[0] == pytest.approx(0.382, abs=1e-3)
-    assert advice(lambda: sp.moran_test(column, weights.sparse)) == {"order": "original"}
+    assert sp.moran_test(column, weights.sparse).estimate.iloc[0] == pytest.approx(0.382, abs=1e-3)
     with pytest.warns(sp.RowOrderWarning, match="sorted by a response"):
         sp.moran_test(column.reset_index(drop=True), weights)
 
@@ -147,8 +150,43 @@ def test_r10_sorts_before_r2(mixed):
 def test_a_sorted_frame_whose_labels_tell_the_first_order():
     for data in DATA, PANEL[DATA.columns]:
         moved = data.sort_values("x1")
-        assert advice(lambda moved=moved: fit(moved)) == {"order": "original"}
-        assert_allclose(lags(moved, order="original"), lags(data))
+        for options in {}, {"order": "original"}:
+            assert_allclose(lags(moved, **options), lags(data))
+    moved = shuffled(NOISE[["x", "y"]])  # with no pattern, the labels and the rows tie
+    assert advice(lambda: slx(moved, W)) == {"order": "original"}
+
+
+@pytest.mark.parametrize("clean", [DATA, PANEL[DATA.columns], DATA.assign(id=range(1, N + 1))])
+def test_new_data_follows_the_labels_that_the_pattern_chose(clean):
+    move = afresh if "id" in clean else shuffled
+    found = pickle.loads(pickle.dumps(fit(move(clean))))
+    new = clean.drop(columns=["y1", "y2"]).apply(lambda c: c if c.name == "id" else 2 * c)
+    assert_allclose(found.predict(move(new)), move(fit(clean).predict(new)))
+    assert_allclose(found.update(maxlagW=2).deltas, lags(clean))
+
+
+@pytest.mark.parametrize("lag", [0, 0.6])
+@pytest.mark.parametrize("periods", [2, 4, N])
+def test_a_frames_own_unit_and_time_columns_lay_it_out(lag, periods):
+    clean = simulated(W, [lag, lag], [0, 0], periods=periods)[0]
+    by_unit = clean.sort_values(["unit", "time"])
+    expected = fit(clean, index=("unit", "time"))
+    for data in by_unit, by_unit.reset_index(drop=True), shuffled(clean), afresh(clean):
+        found = fit(data)
+        assert_allclose(found.deltas, expected.deltas)
+        assert_allclose(found.predict(clean), expected.predict(clean))
+        assert_allclose(lags(data, order="sorted" if data is not by_unit else "rows"), found.deltas)
+
+
+def test_columns_that_only_show_a_wrong_stacking_give_the_remedy():
+    by_unit = PANEL.sort_values(["unit", "time"], ignore_index=True)
+    data = by_unit[DATA.columns].assign(area=np.sqrt(by_unit["unit"]))
+    for frame, order in (data, "by_unit"), (shuffled(data), ("original", "by_unit")):
+        assert advice(lambda frame=frame: fit(frame)) == {"order": order}
+        assert_allclose(lags(frame, order=order), lags(PANEL))
+    names = IDS["names"](np.random.default_rng(0))
+    with pytest.raises(sp.DataError, match="with_ids"):
+        fit(afresh(PANEL.assign(unit=names[PANEL["unit"]])))
 
 
 def test_a_shuffled_panel_with_only_a_unit_index():
@@ -157,7 +195,7 @@ def test_a_shuffled_panel_with_only_a_unit_index():
     expected = lags(data, weights, formula, index=("state", "year"))
     assert_allclose(lags(afresh(data), weights, formula, index="state"), expected)
     for frame in afresh(data), data.sample(frac=1, random_state=0).sort_values("state"):
-        with pytest.warns(sp.RowOrderWarning, match="taken to be in time order"):
+        with pytest.raises(sp.DataError, match="should be in time order"):
             fit(frame.drop(columns="year"), weights, formula, index="state")
 
 
@@ -236,7 +274,7 @@ PANEL_ESTIMATORS = [
 
 
 @pytest.mark.parametrize("seed", [*range(60), 98, 376])
-def test_any_order_gives_the_clean_fit_or_a_warning(seed):
+def test_any_order_gives_the_clean_fit_or_an_error(seed):
     random = np.random.default_rng(seed)
 
     def pick(options):
@@ -260,15 +298,23 @@ def test_any_order_gives_the_clean_fit_or_a_warning(seed):
     assert_allclose(found, expected, rtol=1e-5)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = estimate(data, pick([W, W.toarray(), sp.Weights(W)]), **options)
-    told = any(own.category is sp.RowOrderWarning for own in caught)
-    if not (told or np.allclose(found, expected, rtol=1e-5)):
+        try:
+            found = estimate(data, pick([W, W.toarray(), sp.Weights(W)]), **options)
+        except sp.DataError as error:
+            found = str(error)
+    if isinstance(found, str):
+        assert "pass order=" in found
+    elif not np.allclose(found, expected, rtol=1e-5):
         # Nothing records the first order, so this could as well be a right call with no lag.
-        assert way != "index"
         assert data.index.names != [None] or data.index.is_monotonic_increasing
         assert not np.array_equal(ids, IDS["count"](None))
         assert not np.array_equal(ids, IDS["serial"](None))
-        assert UNCONFIRMED in " ".join(str(fit(data).summary()).split())
+        told = any(warning.category is sp.RowOrderWarning for warning in caught)
+        assert told or UNCONFIRMED in " ".join(str(fit(data, **options).summary()).split())
+
+
+def test_a_grid_that_is_read_backwards_has_no_rival():
+    assert_allclose(lags(DATA[::-1]), lags())
 
 
 def test_no_pattern_is_only_noted_unless_the_places_object():
@@ -292,15 +338,24 @@ def test_a_weak_lag_in_long_data_settles_the_matter(ids):
     if ids:
         numbers = np.arange(len(data)) if ids == "serial" else random.permutation(len(data)) * 7
         data["id"] = [f"u{number}" for number in numbers]
-    fit(data.set_axis(random.permutation(len(data))), weights, "y ~ x")
-    with pytest.warns(sp.RowOrderWarning):
-        fit(afresh(data) if ids else shuffled(data), weights, "y ~ x")
+    expected = lags(data.set_axis(random.permutation(len(data))), weights, "y ~ x")
+    if ids == "names":
+        with pytest.warns(sp.RowOrderWarning):
+            fit(afresh(data), weights, "y ~ x")
+    else:
+        assert_allclose(lags(afresh(data) if ids else shuffled(data), weights, "y ~ x"), expected)
 
 
 def test_a_slice_of_the_simulation():
-    for name, rate in warning_rates(500, 0.6, replications=4, seed=1).items():
-        if "recovered" not in name and "sorted by them" not in name:
-            assert rate == name.startswith("Wrong"), name
+    for name, (refused, wrong) in outcome_rates(500, 0.6, replications=4, seed=1).items():
+        assert not (refused and name.startswith("Right")), name
+        assert not wrong or "no order can be recovered" in name, name
+
+
+@pytest.mark.parametrize("units", [50, 500])
+def test_rows_with_no_pattern_and_no_rival_are_not_refused(units):
+    for name, (refused, _) in outcome_rates(units, 0.0, replications=4, seed=1).items():
+        assert not refused or not name.startswith("Right:"), name
 
 
 @pytest.mark.parametrize("source", ["frame", "array", "points", "centroids", "polygons"])
@@ -328,7 +383,7 @@ def test_weights_from_a_frame_survive_a_sort_with_no_spatial_pattern_to_go_by(so
     if source in ("points", "polygons"):
         column = shuffled(data)["x"]
         assert_allclose(sp.lag_listw(weights, column).sort_index(), weights @ data["x"])
-        with pytest.warns(sp.RowOrderWarning, match="not in the order that the weights"):
+        with pytest.raises(sp.DataError, match="not in the order that the weights"):
             sp.lag_listw(weights, column.reset_index(drop=True))
 
 
@@ -377,7 +432,7 @@ def test_half_the_units_in_two_periods_do_not_pass_for_all_of_them():
     expected = lags(part, sp.Weights(W, names), index=("unit", "time"))
     for data in part, part.set_index(["unit", "time"]):
         assert_allclose(lags(data, sp.Weights(W, names)), expected)
-        with pytest.warns(sp.RowOrderWarning, match="show 2 periods of 50"):
+        with pytest.raises(sp.DataError, match="show 2 periods of 50"):
             fit(data)
 
 
@@ -393,11 +448,12 @@ def test_a_mistyped_id_is_named_though_no_index_is_given():
 
 
 def test_one_call_warns_once():
+    lost = DATA.sort_values("y1", ignore_index=True)
     with pytest.warns(sp.RowOrderWarning) as caught:
-        sp.lrtestspsur(FORMULA, shuffled(DATA), listw=W)
+        sp.lrtestspsur(FORMULA, lost, listw=W)
     assert [own.category for own in caught].count(sp.RowOrderWarning) == 1
     with pytest.warns(sp.RowOrderWarning):
-        found = fit(shuffled(DATA))
+        found = fit(lost)
     assert "may not meet the right weights" in found.update(maxlagW=2).summary()
 
 
@@ -410,8 +466,12 @@ def test_predictions_follow_the_fit_after_a_sort(options):
     if options:
         assert_allclose(found.predict(afresh(changed)), shuffled(expected))
     else:
-        with pytest.warns(sp.RowOrderWarning, match="not in the order"):
-            found.predict(afresh(changed))
+        assert advice(lambda: found.predict(afresh(changed))) == {"order": "rows"}
+        stated = fit(data, order="rows")
+        assert_allclose(
+            stated.predict(afresh(changed), order="rows"),
+            fit(data).predict(afresh(changed), order="rows"),
+        )
 
 
 @pytest.mark.parametrize("weights", [nearest_of(POINTS), nearest_of(POINTS).sparse])
@@ -420,6 +480,57 @@ def test_a_map_in_another_order_is_known_by_its_coordinates(weights):
     drawn = sp.plot_map(found, afresh(POINTS), viewplot=False).axes[0].collections[-1]
     by_longitude = pd.Series(drawn.get_array(), drawn.get_offsets()[:, 0])
     assert_allclose(by_longitude[POINTS["lon"]], found.residuals().iloc[:, 0])
+
+
+def long_panel_weights(builder, rows):
+    places = rows[["lon", "lat"]]
+    if builder == "nearest":
+        return nearest_of(places, k=4)
+    if builder == "band":  # no unit is its own neighbour here, but it has the others' other years
+        return sp.nb2listw(sp.dnearneigh(places, 0, 0.25, bounds=("GT", "LE")))
+    if builder == "kernel":
+        apart = squareform(pdist(places))
+        return sp.mat2listw(np.exp(-30 * apart) - np.eye(len(rows)), style="W")
+    across, up = np.divmod(rows["unit"].to_numpy(), SIDE)
+    squares = peer("geopandas").GeoSeries.from_xy(across, up, index=rows.index)
+    return sp.nb2listw(sp.poly2nb(squares.buffer(0.5, cap_style=3)))
+
+
+@pytest.mark.parametrize("builder", ["nearest", "band", "kernel", "polygons"])
+def test_neighbours_from_all_rows_of_a_long_panel_are_refused(builder):
+    data = PANEL.join(POINTS, on="unit")
+    weights = long_panel_weights(builder, data)
+    by_unit = data.sort_values(["unit", "time"], ignore_index=True)
+    calls = [
+        lambda: fit(data, weights),
+        lambda: fit(data, weights.sparse),
+        lambda: fit(data.drop(columns="unit"), weights.sparse),
+        lambda: fit(data, weights, index=("unit", "time")),
+        lambda: fit(data.set_index(["unit", "time"]), weights),
+        lambda: fit(by_unit, long_panel_weights(builder, by_unit)),
+        lambda: fit(data[3:], long_panel_weights(builder, data[3:])),
+    ]
+    if builder != "kernel":  # the others remember their places
+        calls += [
+            lambda: fit(data[DATA.columns], weights),
+            lambda: sp.moran_test(data["y1"], weights),
+            lambda: sp.lag_listw(weights, data["y1"].to_numpy()),
+            lambda: sp.spsurml(Y=data["y1"], X=data[["x1"]], G=1, listw=weights, type="slm"),
+        ]
+    for call in calls:
+        with pytest.raises(sp.WeightsError, match="Build them from one row a unit"):
+            call()
+    assert len(data) == fit(data, weights, order="rows").N
+    once = long_panel_weights(builder, data.drop_duplicates("unit"))
+    assert_allclose(lags(by_unit, once), lags(PANEL, once.sparse))
+    blocks = sparse.kron(sparse.eye_array(4), once.sparse)
+    assert_allclose(lags(data, blocks), lags(PANEL, once.sparse))
+
+
+def test_households_may_share_their_villages_place():
+    data = pd.concat([NOISE[:25]] * 4, ignore_index=True).assign(x=NOISE["x"], y=NOISE["y"])
+    weights = sp.nb2listw(sp.dnearneigh(data[["lon", "lat"]], 0, 0.2))
+    assert slx(data.assign(household_id=range(N)), weights).N == N
 
 
 @pytest.mark.parametrize(

@@ -322,10 +322,10 @@ def test_a_series_goes_by_its_labels_also_where_they_repeat_or_are_unit_ids():
 
 def test_vectors_from_before_a_sort_are_noticed():
     moved = CROSS.sort_values("x1").reset_index(drop=True)
-    with pytest.warns(sp.RowOrderWarning, match="the column 'region' in another order"):
+    with pytest.raises(sp.DataError, match="the column 'region' in another order"):
         fit(sp.spsur3sls, data=moved, cluster=CROSS["region"])
     near = sp.nb2listw(sp.knn2nb(sp.knearneigh(POINTS, 4))).with_ids(W.ids)
     options = {"data": moved.drop(columns=["east", "north"]), "listw": near, "cutoff": 0.15}
-    with pytest.warns(sp.RowOrderWarning, match="in the weights' order"):
+    with pytest.raises(sp.DataError, match="in the weights' order"):
         fit(sp.spsur3sls, coords=POINTS, **options)
     fit(sp.spsur3sls, coords=POINTS[moved["unit"]], **options)

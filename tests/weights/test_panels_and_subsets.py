@@ -28,7 +28,7 @@ def test_subsets_by_ids_mask_and_position():
 
 def test_ids_and_masks_from_a_sorted_table_are_not_taken_on_trust():
     moved = PANEL[:36].sort_values("y1")
-    with pytest.warns(sp.RowOrderWarning, match="ids.sort_index"):
+    with pytest.raises(sp.WeightsError, match="ids.sort_index"):
         sp.Weights(rook(6)).with_ids(moved["unit"])
     with pytest.raises(sp.WeightsError, match="has been sorted"):
         W.subset(moved["x1"] > 0)

@@ -28,10 +28,10 @@ from spsur_py.results.escaping import unquoted
 from spsur_py.results.places import (
     Places,
     as_table,
+    check_map_order,
     places_in,
     rows_by_id,
     rows_of_units,
-    warn_if_rows_moved,
 )
 from spsur_py.weights.ids import match_ids
 
@@ -228,7 +228,7 @@ def _rows_of_fit(
         placed[rows >= 0] = recognised
         return placed
     _check_positions(has_ids and not counts_rows(sample.all_units), table, quiet=True)
-    warn_if_rows_moved(sample, table)
+    check_map_order(sample, table)
     if labelled and data is not None and table.index.is_unique and data.index.is_unique:
         by_label = table.index.get_indexer(data.index)
         if (by_label >= 0).all():

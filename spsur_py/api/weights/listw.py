@@ -12,7 +12,9 @@ import pandas as pd
 from spsur_py._types import Array
 from spsur_py.arguments.calls import r_function
 from spsur_py.design.formula.values import Value
+from spsur_py.design.rows.clues import Clues
 from spsur_py.design.rows.order import read_order
+from spsur_py.design.rows.stacking import refuse_links_across_periods
 from spsur_py.design.sample import Sample, arrange
 from spsur_py.errors import DataError, WeightsError, choose, flag, listing, whole_number
 from spsur_py.weights.algebra.powers import estimated_power_traces, power_traces
@@ -230,6 +232,8 @@ def by_unit(
         measured = {n: c for n, c in zip(names, columns, strict=True) if (np.floor(c) < c).any()}
         frame = pd.DataFrame(measured, index=variable.index)
     elif len(values) == weights.n:
+        if order is None:
+            refuse_links_across_periods(Clues(frame), np.arange(weights.n), weights, "order='rows'")
         said = replace(said, units=said.units or "rows")
     else:
         weights = weights._remembering(None)

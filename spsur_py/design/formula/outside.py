@@ -16,7 +16,7 @@ from spsur_py.design.formula.lags import variables_of
 from spsur_py.design.formula.syntax import Node, parse_formula
 from spsur_py.design.formula.values import State, Value, from_column
 from spsur_py.design.sample import as_frame
-from spsur_py.errors import DataError, FormulaError, SpsurError, listing, suggestion, warn
+from spsur_py.errors import DataError, FormulaError, SpsurError, listing, suggestion
 from spsur_py.resources import check_dense_fits
 
 Env = Mapping[str, Any]
@@ -173,10 +173,9 @@ def outside_columns(node: Node, env: Env, rows: pd.Index) -> Any:
         if counting[1] and len(entry) > len(rows):
             return entry  # a subsample that was numbered afresh cannot say which rows it kept
         if any(counting) and len(entry) == len(rows):
-            warn(
-                f"{node.text} has the data's row labels in another order, and was matched by "
-                "label. If that is meant, pass it through .loc[data.index]; to match by position, "
-                "through .to_numpy()."
+            raise DataError(
+                f"{node.text} has the data's row numbers in another order. To match its values by "
+                "label, pass it through .loc[data.index]; by position, through .to_numpy()."
             )
         return entry.reindex(rows)
     if len(entry) == len(rows) and (shared.any() or not any(counting)):

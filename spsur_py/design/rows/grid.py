@@ -29,7 +29,7 @@ class Grid:
     keyed: bool = False  # whether some label, not position, says which rows are one unit's
     timing: str = ""  # where the periods came from, in words
     columns: tuple[Any, ...] = ()
-    doubt: str = ""
+    doubt: str = ""  # why it cannot be trusted
     dated: bool = False  # whether labels gave the periods
 
     @cached_property
@@ -211,10 +211,13 @@ def in_time(
         return grid
     unit = "unit" if unit_name is None else repr(unit_name)
     time = repr(columns[0].name) if columns else "time"
+    remedy = f"Name the periods with index=({unit}, {time})."
+    if resorted and not columns:
+        remedy = f"If they were in time order before, pass order='original'. {remedy}"
     return replace(
         grid,
-        doubt=f"Each unit's rows were taken to be in time order, but {cause}. Name the periods "
-        f"with index=({unit}, {time}). If the rows are in time order, pass order='by_unit'.",
+        doubt=f"Each unit's rows should be in time order, but {cause}. {remedy} If the rows are "
+        "in time order, pass order='by_unit'.",
     )
 
 

@@ -15,6 +15,7 @@ from spsur_py.design.rows.frames import index_names, key_column
 from spsur_py.design.rows.grid import Grid, by_keys, by_position, in_time
 from spsur_py.design.rows.links import links_to, same_places
 from spsur_py.design.rows.order import SORTS, Order, counts_rows
+from spsur_py.design.rows.stacking import restacked
 from spsur_py.errors import DataError
 from spsur_py.weights.ids import match_ids
 from spsur_py.weights.matrix import Weights
@@ -41,12 +42,18 @@ def lay_out(
         return grid
     label = clues.row_names
     if order.units in SORTS:
-        if label is None:
+        if label is not None:
+            return by_keys(clues, label, moment, order)
+        with suppress(DataError):
+            grid = restacked(
+                clues, by_position(clues, weights, moment, count, order), moment, order
+            )
+        if grid is None or grid.units is None:
             raise DataError(
                 f"order={order.units!r} sorts the units' ids. Name their column with index=, or "
                 "make them the row labels."
             )
-        return by_keys(clues, label, moment, order)
+        return grid
     if known is not None and not order.units and label is not None and _are_ids(clues, known):
         return replace(by_keys(clues, label, moment, order), declared=True)
 
@@ -75,7 +82,8 @@ def lay_out(
                 if weights and len(data) < weights[0].n:
                     return by_position(clues, (), None, 1, order)
         raise failure
-    return in_time(clues, grid, moment, order)
+    by_columns = restacked(clues, grid, moment, order)
+    return in_time(clues, grid, moment, order) if by_columns is grid else by_columns
 
 
 def _same_groups(first: Any, second: Any) -> bool:

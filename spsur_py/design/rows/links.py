@@ -207,9 +207,9 @@ def _by_points(clues: Clues, origin: Origin, points: Array) -> Iterator[Link]:
                 places[tied] = order[first[tied] + turn % (last - first)[tied]]
                 if not np.array_equal(places, np.arange(len(places)) % len(points)):
                     doubt = (
-                        f"Rows were matched to the weights by {words}, but "
-                        f"{counted(len(tied), 'row')} share theirs with another unit, and were "
-                        "taken in their present order. Give the weights ids with row_names=."
+                        f"The rows meet the weights by {words}, but {counted(len(tied), 'row')} "
+                        "share theirs with another unit and have moved. Give the weights ids "
+                        "with row_names=."
                     )
         link = Link(places, words, columns, doubt=doubt)
         if doubt:  # an id column does better, where there is one

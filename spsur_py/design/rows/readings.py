@@ -47,7 +47,8 @@ class Reading:
     kept: Indices | None = None  # the weights' units that the data has, if not all
     columns: tuple[Any, ...] = ()
     conflicts: bool = False  # some label speaks for it, so the documented reading needs support
-    labelled: bool = False  # both sides' labels give it, so clear evidence is enough to take it
+    labelled: bool = False  # labels give it, so clear evidence is enough to take it
+    keywords: dict[str, Any] = field(default_factory=dict)  # `argument`, for new data
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Choice:
     settled: bool = True
     rivals: list[Reading] = field(default_factory=list)
     suspicion: str = ""  # why it needs support, even with no rival in sight
-    doubt: str = ""  # why it is doubtful, whatever the evidence
+    doubt: str = ""  # why it is refused, whatever the evidence
 
 
 def first_choice(clues: Clues, grid: Grid, weights: Weights, order: Order) -> Choice:
@@ -124,10 +125,14 @@ def _is_cut_from_the_table(clues: Clues, origin: Origin | None) -> bool:
 def _size_error(clues: Clues, grid: Grid, weights: Weights) -> Exception:
     if grid.units is None:
         return size_error(len(clues.data), weights)
-    advice = " For a subsample, give the weights ids, as in W.with_ids(ids)."
+    advice = ""
+    if weights.n == grid.rows.size:
+        advice = " That is one for each row of the panel. Build them from one row a unit."
+    elif len(grid.units) < weights.n:
+        advice = " For a subsample, give the weights ids, as in W.with_ids(ids)."
     return WeightsError(
         f"The data has {counted(len(grid.units), 'unit')}, but the weights have {weights.n:,}."
-        + advice * (len(grid.units) < weights.n)
+        + advice
     )
 
 
@@ -245,6 +250,12 @@ def original_readings(clues: Clues, grid: Grid, layouts: tuple[str, ...]) -> Ite
             reading = _by_row_numbers(clues, grid, None, layout)
             if layout == "by_unit":
                 words = f"{reading.words}, unit after unit"
-                yield replace(reading, words=words, argument="order=('original', 'by_unit')")
+                yield asked_by(replace(reading, words=words), order=("original", "by_unit"))
             else:
-                yield replace(reading, argument="order='original'")
+                yield asked_by(reading, order="original")
+
+
+def asked_by(reading: Reading, **keywords: Any) -> Reading:
+    """The reading with the arguments that choose it."""
+    argument = ", ".join(f"{name}={value!r}" for name, value in keywords.items())
+    return replace(reading, argument=argument, keywords=keywords)

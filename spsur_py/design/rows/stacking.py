@@ -1,34 +1,117 @@
-"""Columns that contradict the way in which rows were stacked into periods by position."""
+"""A table's own unit and time columns, where they contradict the stacking of rows by position."""
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spsur_py.design.rows.clues import Clues, balanced_codes, named_as_time
-from spsur_py.design.rows.evidence import Evidence
-from spsur_py.design.rows.grid import Grid, stacked
-from spsur_py.design.rows.order import ordering
-from spsur_py.design.rows.readings import key_words
-from spsur_py.errors import counted
+from spsur_py._types import Indices
+from spsur_py.design.rows.clues import (
+    Clues,
+    balanced_codes,
+    is_text,
+    looks_like_time,
+    named_as_id,
+    named_as_time,
+)
+from spsur_py.design.rows.grid import Grid, by_keys, by_position, stacked
+from spsur_py.design.rows.order import Order, ordering, serial_numbers
+from spsur_py.errors import DataError, WeightsError, counted
 from spsur_py.weights.matrix import Weights
 
+_FEWEST_PLACES = 3
 
-def size_doubt(clues: Clues, grid: Grid, weights: Weights) -> str:
-    """A warning for a panel of other units whose rows happen to fill the weights."""
+
+def restacked(clues: Clues, grid: Grid, moment: pd.Series | None, order: Order) -> Grid:
+    """The grid that the table's columns give, if position puts different units' rows together.
+
+    Where they show that position is wrong but not what is right, the grid has a doubt.
+    """
+    periods, units = grid.rows.shape
+    if periods == 1 or grid.keyed or order.layout:
+        return grid
+    columns = clues.unit_columns(units)
+    codes: list[Any] = [balanced_codes(column, units) for column in columns]
+    if any(_is_steady(unit, grid.rows) for unit in codes):
+        return grid
+    # Of several columns that name the units, one that counts them says most and reveals least.
+    pairs = sorted(
+        zip(columns, codes, strict=True),
+        key=lambda pair: serial_numbers(pair[0].unique()) is None,
+    )
+    for column, unit in pairs:
+        times = clues.time_columns(unit, periods)
+        timed = moment is not None or (bool(times) and looks_like_time(times[0]))
+        if named_as_id(column.name) or (is_text(column) and timed):
+            return by_keys(clues, column, moment, order)
+
+    by_unit = stacked(np.arange(grid.rows.size), units, "by_unit")
+    mixed = None if grid.dated else _mixed_periods(clues, grid)
+    if mixed is not None and _is_steady(pd.factorize(mixed)[0], by_unit.T):
+        return by_position(clues, (), mixed, None, order)
+    if order.units == "original" or not (columns or mixed is not None):
+        return grid
+
+    if columns:
+        name = columns[0].name
+        source = "the row labels" if name is None else repr(name)
+        cause = f"different units meet the same row of the weights, going by {source}"
+        times = [] if grid.dated else clues.time_columns(codes[0], periods)
+        keys = (name, times[0].name) if times else name
+        argument = "order='original'" if name is None else f"index={keys!r}"
+        labels, steady = codes[0], lambda rows: rows
+    else:
+        assert mixed is not None
+        cause, argument = f"{mixed.name!r} mixes the periods", f"index=(unit, {mixed.name!r})"
+        labels, steady = pd.factorize(mixed)[0], np.transpose
+    if not grid.dated and _is_steady(labels, steady(by_unit)):
+        argument = "order='by_unit'"
+    elif not grid.dated and clues.row_numbers is not None:
+        for layout, words in (("by_unit", "('original', 'by_unit')"), ("by_period", "'original'")):
+            if _is_steady(labels, steady(stacked(ordering(clues.row_numbers), units, layout))):
+                argument = f"order={words}"
+    return replace(
+        grid,
+        doubt=f"The rows should hold the units in the same order in each period ({grid.timing}), "
+        f"but then {cause}. Pass {argument}. If the rows are right as they are, pass "
+        "order='by_period'.",
+    )
+
+
+def _is_steady(codes: Indices, rows: Indices) -> bool:
+    """Whether each column of `rows` has one code."""
+    return bool((codes[rows] == codes[rows[0]]).all())
+
+
+def _mixed_periods(clues: Clues, grid: Grid) -> pd.Series | None:
+    """A column of periods that the grid's periods do not follow, unless another one does."""
+    mixed = []
+    for column in clues.columns.values():
+        codes = balanced_codes(column, len(grid.rows)) if named_as_time(column.name) else None
+        if codes is not None:
+            if _is_steady(codes, grid.rows.T):
+                return None
+            mixed.append(column)
+    return mixed[0] if mixed else None
+
+
+def refuse_other_panel(clues: Clues, grid: Grid, weights: Weights) -> None:
+    """Stop at a panel of other units, whose rows happen to fill the weights."""
     if grid.dated or clues.panel_columns is None:
-        return ""
+        return
     unit, period = clues.panel_columns
     times, labels = pd.factorize(period)
     if len(labels) == len(grid.rows) or len(times) % weights.n:
-        return ""
+        return
     links = weights._matrix.tocoo()
     if len(grid.rows) == 1 and (times[links.row] == times[links.col]).all():
-        return ""  # the weights hold one block for each period
-    return (
-        f"The rows were taken as {counted(len(grid.rows), 'period')} of the weights' "
+        return  # the weights hold one block for each period
+    raise DataError(
+        f"The rows make {counted(len(grid.rows), 'period')} of the weights' "
         f"{weights.n:,} units, but {unit.name!r} and {period.name!r} show {len(labels):,} periods "
         f"of {len(times) // len(labels):,}. For a subsample, give the weights ids and pass "
         f"index={(unit.name, period.name)!r}. If the rows are right as they are, pass "
@@ -36,41 +119,53 @@ def size_doubt(clues: Clues, grid: Grid, weights: Weights) -> str:
     )
 
 
-def layout_doubt(clues: Clues, grid: Grid, weights: Weights | None, evidence: Evidence) -> str:
-    """A warning if some column shows that position has put different units' rows together."""
-    periods, units = grid.rows.shape
-    columns = clues.unit_columns(units)
-    codes: list[Any] = [balanced_codes(column, units) for column in columns]
-    if any((own[grid.rows] == own[grid.rows[0]]).all() for own in codes):
-        return ""
-    by_unit = stacked(np.arange(grid.rows.size), units, "by_unit")
-    timed = grid.dated
-    if columns:
-        name, rows = columns[0].name, stacked(np.argsort(codes[0], kind="stable"), units, "by_unit")
-        times = [own.name for own in clues.time_columns(codes[0], periods)]
-        argument = f"index={(name, times[0]) if times and not timed else name!r}"
-        argument = "order='original'" if name is None else argument
-        cause = f"different units meet the same row of the weights, going by {key_words(name)}"
-        if clues.row_numbers is not None and not timed:
-            earlier = stacked(ordering(clues.row_numbers), units, "by_period")
-            if (codes[0][earlier] == codes[0][earlier[0]]).all():
-                rows, argument = earlier, "order='original'"
-    else:
-        dated = (own for own in clues.columns.values() if named_as_time(own.name) and not timed)
-        for column in dated:
-            moments = balanced_codes(column, periods)
-            if moments is not None and np.ptp(moments[grid.rows], axis=1).any():
-                break
-        else:
-            return ""
-        rows = np.argsort(moments, kind="stable").reshape(periods, units)
-        argument, cause = f"index=(unit, {column.name!r})", f"{column.name!r} mixes the periods"
-    if np.array_equal(rows, by_unit) and not timed:
-        argument = f"{argument} or order='by_unit'" if columns else "order='by_unit'"
-    ours, theirs = (evidence.figures(own, weights) for own in (grid.rows, rows))
-    figures = f" Moran's I is {ours} that way, and {theirs} when that is put right." * bool(ours)
-    return (
-        f"The rows were taken to hold the units in the same order in each period ({grid.timing}), "
-        f"but then {cause}.{figures} Pass {argument}. If the rows are right as they are, pass "
-        "order='by_period'."
-    )
+def refuse_links_across_periods(clues: Clues, rows: Indices, weights: Weights, escape: str) -> None:
+    """Stop at weights built from all rows of a long panel. `rows` follow the weights.
+
+    There a row's neighbours are its own unit, or another unit, in several periods.
+    """
+    found = _repeated_units(clues, rows, weights)
+    if found is None:
+        return
+    units, name = found
+    links = weights._matrix.tocoo()
+    apart = links.row != links.col
+    one, other = links.row[apart].astype(np.int64), units[links.col[apart]]
+    if (units[one] == other).any() or not pd.Index(one * weights.n + other).is_unique:
+        example = "" if name is None else f", as in data.drop_duplicates({name!r})"
+        raise WeightsError(
+            f"The weights seem to be built from all {weights.n:,} rows of a panel of "
+            f"{units.max() + 1:,} units, so units are linked to themselves or their neighbours in "
+            f"other periods. Build them from one row a unit{example}. If these links are meant, "
+            f"pass {escape}."
+        )
+
+
+def _repeated_units(clues: Clues, rows: Indices, weights: Weights) -> tuple[Indices, Any] | None:
+    """The unit of each of `rows` and the column that says so, if they are a panel's rows."""
+    points = None if weights._origin is None else weights._origin.points
+    periods = [column for column in clues.columns.values() if looks_like_time(column)]
+    if points is None and not periods:
+        return None
+    ids = [c for c in clues.columns.values() if is_text(c) or named_as_id(c.name)]
+    candidates = [(column.name, column.array.take(rows)) for column in ids] if periods else []
+    if points is None and clues.points is not None:
+        points = clues.points[rows]
+    if points is not None:
+        candidates.append((None, points[:, 0] + 1j * points[:, 1]))
+    for name, values in candidates:
+        with suppress(TypeError):  # cells that are lists
+            units = pd.factorize(values, use_na_sentinel=False)[0]
+            count = int(units.max()) + 1
+            if count < _FEWEST_PLACES or 3 * count > 2 * len(rows):
+                continue
+            for period in periods:
+                times, labels = pd.factorize(period.array.take(rows), use_na_sentinel=False)
+                filled = count * len(labels) <= 3 * len(rows)
+                if filled and pd.Index(units * len(labels) + times).is_unique:
+                    return units, name
+            # Households may share their village's place, but then each has an id.
+            named = weights.ids is not None or any(column.is_unique for column in ids)
+            if name is None and not named and np.ptp(np.bincount(units)) == 0:
+                return units, name
+    return None

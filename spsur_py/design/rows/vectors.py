@@ -13,7 +13,7 @@ from spsur_py.design.rows.clues import Clues
 from spsur_py.design.rows.frames import key_column
 from spsur_py.design.rows.order import counts_rows
 from spsur_py.design.sample import Sample
-from spsur_py.errors import DataError, RowOrderWarning, warn
+from spsur_py.errors import DataError
 from spsur_py.weights.ids import match_ids
 
 _FEWEST_UNITS, _MOST_LINKS = 30, 5000
@@ -63,20 +63,19 @@ def _by_labels(data: pd.DataFrame, sample: Sample, key: pd.Series, argument: str
     )
 
 
-def warn_if_out_of_order(
+def check_order(
     data: pd.DataFrame, sample: Sample, keys: list[Any], used: list[Any], argument: str
 ) -> None:
-    """For vectors that seem to follow the table as it was before a sort, or else the weights."""
+    """Refuse vectors that seem to follow the table as it was before a sort, or else the weights."""
     if any(isinstance(key, str | int) for key in keys):
         return
     cause = _reordered_column(data, sample, used[0]) or _closer_otherwise(
         data, sample, keys, used, argument == "coords"
     )
     if cause:
-        warn(
-            f"{argument} may not follow the data's rows: {cause}. To be sure, make it part of the "
-            "data and pass the names of the columns.",
-            RowOrderWarning,
+        raise DataError(
+            f"{argument} does not seem to follow the data's rows: {cause}. Make it part of the "
+            "data and pass the names of the columns."
         )
 
 

@@ -1,4 +1,4 @@
-"""Whether a reading that no label settles can be trusted, and what to say if not."""
+"""Whether a reading that no label settles is taken, replaced by another or refused."""
 
 from __future__ import annotations
 
@@ -22,7 +22,15 @@ from spsur_py.design.rows.order import (
     serial_numbers,
     sorting,
 )
-from spsur_py.design.rows.readings import WORDS, Choice, Reading, key_words, original_readings
+from spsur_py.design.rows.readings import (
+    WORDS,
+    Choice,
+    Reading,
+    asked_by,
+    key_words,
+    original_readings,
+)
+from spsur_py.errors import DataError
 from spsur_py.weights.matrix import Weights
 
 # Log Bayes factors: about 12 to 1 to support a reading, and 90 to 1 to speak against one.
@@ -40,7 +48,8 @@ def judge(
 ) -> tuple[Reading, str]:
     """The reading to use, and the text of a warning or "".
 
-    A rival that some label speaks for must be clearly beaten. Any other must clearly win.
+    A rival that some label speaks for must be clearly beaten. Any other must clearly win. While
+    a rival stands the rows are refused; with none, a lack of pattern can only draw a warning.
     """
     reading, suspicion, rivals = choice.reading, choice.suspicion, choice.rivals
     used = weights if reading.kept is None else weights._subset(reading.kept)
@@ -49,10 +58,13 @@ def judge(
     unvouched = False
     if reading.kept is None:
         ids = _look_at_ids(clues, grid, weights, reading, lambda: ours(False).spatial > _OVERTURNS)
-        rivals = [*rivals, *_by_row_order(clues, grid, reading, order, weights), *ids.rivals]
+        earlier = _by_row_order(clues, grid, reading, order, weights, ids.vouch)
+        rivals = [*rivals, *earlier, *ids.rivals]
         unvouched = ids.exist and not ids.vouch
         if len(grid.rows) > 1 and clues.is_pdata_frame:
             suspicion = "R's pdata.frame sorts its units, and nothing says that the weights do."
+        elif unvouched and grid.declared and not (grid.is_regular or _labels_moved(clues)):
+            suspicion = "The rows are shuffled, and nothing says that the weights are sorted."
         elif not ids.vouch and evidence.is_sorted_by_response(reading.rows):
             suspicion = "The rows are sorted by a response, as weights seldom are."
     rivals = _distinct(rivals, reading)
@@ -69,17 +81,28 @@ def judge(
         open_rivals = [rival for theirs, rival in scored if _stays_open(rival, theirs, own)]
         if own.spatial > _SUPPORTS and not (open_rivals or choice.doubt):
             return reading, ""
-    cause = choice.doubt or suspicion * (own.spatial <= _SUPPORTS)
-    if not (cause or open_rivals):
-        if not unvouched:
-            return reading, ""
-        cause = _objection_to_no_pattern(clues, reading, used, own)
-        if not cause:
-            return replace(reading, words=f"{reading.words}, {_UNCONFIRMED}"), ""
-    shown = open_rivals or [rival for _, rival in scored]
+    mirrors = [rival for rival in open_rivals if _is_mirror_image(rival, reading, used)]
+    if mirrors and len(mirrors) == len(open_rivals) and not choice.doubt:
+        return mirrors[0] if mirrors[0].labelled else reading, ""
     if _layout_is_open(clues, grid, order):
         reading = replace(reading, argument="order=('rows', 'by_period')")
-    return reading, _message(cause, reading, shown[:_MOST_SHOWN], evidence, used)
+    if open_rivals or choice.doubt:
+        raise DataError(_message(choice.doubt, reading, open_rivals[:_MOST_SHOWN], evidence, used))
+    cause = suspicion or (_objection_to_no_pattern(clues, reading, used, own) if unvouched else "")
+    if cause:
+        return reading, _message(cause, reading, [], evidence, used)
+    return replace(reading, words=f"{reading.words}, {_UNCONFIRMED}") if unvouched else reading, ""
+
+
+def _is_mirror_image(rival: Reading, reading: Reading, weights: Weights) -> bool:
+    """Whether both give every row the same neighbours, as on a grid that is read backwards."""
+    places = pd.Index(reading.rows[0]).get_indexer(rival.rows[0])
+    same_units = np.array_equal(reading.rows[:, places], rival.rows)
+    return same_units and weights._reordered(places)._same_values(weights)
+
+
+def _labels_moved(clues: Clues) -> bool:
+    return clues.row_numbers is not None and not clues.data.index.is_monotonic_increasing
 
 
 def _objection_to_no_pattern(clues: Clues, reading: Reading, weights: Weights, score: Score) -> str:
@@ -119,12 +142,12 @@ def _look_at_ids(
         rising = [is_text(column) and _rises_at_a_glance(column, grid) for column in columns]
         if any(rising):
             return _Ids(True, True, [])
-    counts = [_counting(column, grid) for column in columns]
+    numbers = [_counting(column, grid) for column in columns]
     order = slice(None) if reading.rows is grid.rows else grid.places[reading.rows[0]]
-    vouching = [ranks is not None and in_order(ranks[order]) for ranks in counts]
+    vouching = [ranks is not None and in_order(ranks[order]) for ranks in numbers]
     exist = False
     rivals: list[Reading] = []
-    for column, ranks, vouches in zip(columns, counts, vouching, strict=True):
+    for column, ranks, vouches in zip(columns, numbers, vouching, strict=True):
         if (vouches and column.dtype.kind in "iuf") or (ranks is None and many and is_clear()):
             continue
         labels = _labels(column, grid)
@@ -132,7 +155,9 @@ def _look_at_ids(
         if ranks is not None or (labels.is_unique and not labels.hasnans and not mixed):
             exist = True
             conflicts = grid.declared or (ranks is not None and not any(vouching))
-            rivals += _by_sorting(grid, labels, reading, conflicts, weights)
+            for rival in _by_sorting(grid, labels, reading, conflicts, weights):
+                counts = ranks is not None and not grid.declared
+                rivals.append(replace(rival, labelled=rival.labelled or counts))
     return _Ids(exist, any(vouching), rivals)
 
 
@@ -165,7 +190,7 @@ def _labels(column: pd.Series, grid: Grid) -> pd.Index:
 
 
 def _by_row_order(
-    clues: Clues, grid: Grid, reading: Reading, order: Order, weights: Weights
+    clues: Clues, grid: Grid, reading: Reading, order: Order, weights: Weights, vouched: bool
 ) -> Iterator[Reading]:
     """The rows as they are or were, and a panel stacked the other way."""
     layouts: tuple[str, ...] = (order.layout or "by_period",)
@@ -181,8 +206,12 @@ def _by_row_order(
     restored = restored or any(np.array_equal(own.rows, reading.rows) for own in earlier)
     # Ids that only count are weak labels, but the user named them, so nothing conflicts.
     conflicts = not restored and not (grid.declared and weights.ids is not None)
-    yield from (replace(own, conflicts=conflicts) for own in earlier)
+    for rival in earlier:
+        # Row numbers say no more than ids that count the units as the reading has them.
+        yield replace(rival, conflicts=conflicts and not vouched, labelled=not grid.declared)
     if grid.units is not None and reading.rows is not grid.rows:
+        # Shuffled periods have no one order of units to set against ids that count or were named.
+        conflicts = conflicts and (grid.is_regular or not (vouched or grid.declared))
         yield Reading(grid.rows, WORDS["rows"], "order='rows'", conflicts=conflicts)
 
 
@@ -202,7 +231,7 @@ def _by_sorting(
     if weights.ids is not None and grid.declared:
         return
     textual = labels.inferred_type in ("string", "categorical")
-    named = "" if grid.units is not None or labels.name is None else f"index={labels.name!r}, "
+    named = {} if grid.units is not None or labels.name is None else {"index": labels.name}
     unmoved = np.array_equal(reading.rows, grid.rows)
     for way in SORTS if textual else SORTS[:1]:
         if reading.argument == f"order={way!r}":
@@ -212,7 +241,8 @@ def _by_sorting(
         spoken = conflicts and not (way == "unicode" and unmoved and grid.declared)
         accents = way == "unicode" and grid.declared and not "".join(map(str, labels)).isascii()
         words = WORDS[way].format(key_words(labels.name))
-        yield Reading(rows, words, f"{named}order={way!r}", conflicts=spoken, labelled=accents)
+        rival = Reading(rows, words, columns=(labels.name,), conflicts=spoken, labelled=accents)
+        yield asked_by(rival, **named, order=way)
 
 
 def _distinct(rivals: list[Reading], reading: Reading) -> list[Reading]:
@@ -221,9 +251,11 @@ def _distinct(rivals: list[Reading], reading: Reading) -> list[Reading]:
     for rival in rivals:
         if rival.kept is not None or np.array_equal(rival.rows, reading.rows):
             continue
-        for at, own in enumerate(found):
-            if np.array_equal(own.rows, rival.rows):
-                found[at] = replace(own, conflicts=own.conflicts or rival.conflicts)
+        for at, same in enumerate(found):
+            if np.array_equal(same.rows, rival.rows):
+                conflicts = same.conflicts or rival.conflicts
+                labelled = same.labelled or rival.labelled
+                found[at] = replace(same, conflicts=conflicts, labelled=labelled)
                 break
         else:
             found.append(rival)
@@ -235,15 +267,14 @@ def _message(
 ) -> str:
     figures = evidence.figures(reading.rows, weights)
     responses = "responses" if "," in figures else "response"
-    parts = [
-        "The rows may not meet the right weights.",
-        cause,
-        f"They were matched {reading.words}",
-    ]
-    parts[-1] += f", which gives the {responses} a Moran's I of {figures}." if figures else "."
+    parts = ["The rows may not meet the right weights.", cause]
+    if figures:
+        parts.append(
+            f"Matching them {reading.words} gives the {responses} a Moran's I of {figures}."
+        )
     for rival in rivals:
         figures = evidence.figures(rival.rows, weights)
         outcome = f" gives {figures}; for that," if figures else " is possible too; for that,"
         parts.append(f"Matching them {rival.words}{outcome} pass {rival.argument}.")
-    parts += [f"If the present match is right, pass {reading.argument}.", _REMEDY]
+    parts += [f"If they go {reading.words}, pass {reading.argument}.", _REMEDY]
     return " ".join(filter(None, parts))

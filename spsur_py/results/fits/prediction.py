@@ -13,6 +13,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.formula.lags import lags_in_space
 from spsur_py.design.model import Recipe
 from spsur_py.design.new_data import arranged, on_new_data, on_new_matrix
+from spsur_py.design.rows.order import read_order
 from spsur_py.design.sample import Sample, as_frame
 from spsur_py.design.system import System
 from spsur_py.errors import SpsurError, choose, counted, flag, listing, warn
@@ -134,6 +135,8 @@ def new_recipe(
         recipe = replace(recipe, time=name)
     if zero_policy is not None:
         recipe = replace(recipe, islands="allow" if flag("zero_policy", zero_policy) else "refuse")
+    if "order" in changes:  # as a new object, it is told from the same word in the fit's call
+        changes = {**changes, "order": read_order(changes["order"])}
     env = {**(recipe.env or {}), **changes.get("env", {})} or None
     return replace(recipe, weights=weights, **{**changes, "env": env})
 
