@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -14,7 +14,6 @@ from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.estimators.sur.ml import Search
 from spsur_py.fitting.options import Instruments, Options, Symbols
 from spsur_py.rcompat.spelling import TYPES, Spelling
-from spsur_py.weights.matrix import Weights
 
 _CONTROLS = ("tol", "maxit", "trace", "fdHess", "mle", "exact_traces")
 # spatialreg's settings for its log-determinants and optimisers, which have no counterpart here.
@@ -105,24 +104,18 @@ def structure_for(kind: str, common: Any = None, diagonal: Any = False) -> Struc
     return Structure(switches.lag, switches.error, ties["lag"], ties["error"], diagonal)
 
 
-def search_interval(
-    spelling: Spelling, given: Any, weights: Sequence[Weights] = (), method: Any = "eigen"
-) -> tuple[float, float] | None:
-    """Where to seek the spatial parameters. None is the whole stable interval."""
-    method = choose("method", method, METHODS)
-    if given is not None:
-        try:
-            low, high = (float(end) for end in given)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if isinstance(given, str) or not low < high:
-            raise SpsurError(f"interval must be two numbers, the lower first, not {given!r}.")
-        return low, high
-    if spelling.is_paper:
-        return -1.0, 1.0
-    # R's fixed interval suits only row-standardised weights; others get the stable one.
-    fixed = method != "eigen" and all(matrix._is_row_standardised for matrix in weights)
-    return (-1.0, 0.999) if fixed else None
+def search_interval(given: Any, method: Any = "eigen") -> tuple[float, float] | None:
+    """Where to seek the spatial parameters. None is the whole stable interval, for any `method`."""
+    choose("method", method, METHODS)
+    if given is None:
+        return None
+    try:
+        low, high = (float(end) for end in given)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if isinstance(given, str) or not low < high:
+        raise SpsurError(f"interval must be two numbers, the lower first, not {given!r}.")
+    return low, high
 
 
 def ml_options(

@@ -28,6 +28,12 @@ _OTHER_EFFECTS = {
     "both": "Unit and time effects together are called 'twoways'.",
     "random": "For random effects use spreml(), or for several equations spsurpanel().",
 }
+_DEMEANED_PERIODS = (
+    "demean=True cannot be used where each period has its own coefficients: a unit's mean over "
+    "time mixes all the periods, so every estimate would be biased. For unit effects, fit "
+    "spsurml(formula, data, index=(unit, time), effects='unit'). There a term such as "
+    "x:factor(time) lets a slope change over time."
+)
 
 
 @dataclass(frozen=True)
@@ -103,6 +109,10 @@ class Request:
         `extras` holds the formulas of endogenous regressors and their instruments.
         """
         panel, formula, wanted = self.panel, self.source.formula, dict(extras or {})
+        if panel is None and flag("demean", self.rows.demean):
+            if (periods or self.periods) == "separate":
+                raise SpsurError(_DEMEANED_PERIODS)
+            periods = "stacked"  # as equations, demeaned periods would have a singular Σ
         if panel is not None:
             self._check_panel(panel)
             periods = "stacked"

@@ -7,20 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from spsur_py._types import Array, Mask
+from spsur_py.weights.matrix import Weights
 
 
 @dataclass(frozen=True)
 class Absorbed:
-    """The fixed effects that are taken out, and what that costs (Lee and Yu 2010).
-
-    Removing period means is exact only if every row of W has the same sum. Otherwise the period
-    effects stay in the model as parameters.
-    """
+    """The fixed effects that are taken out, and what that costs (Lee and Yu 2010)."""
 
     unit: bool = False
     time: bool = False
     lee_yu: bool = True  # count the means as lost observations; splm's direct approach does not
-    row_sum: float | None = 1.0  # None where the rows' sums differ
 
     @property
     def name(self) -> str:
@@ -29,7 +25,7 @@ class Absorbed:
 
     @property
     def removes_period_means(self) -> bool:
-        return self.time and self.row_sum is not None
+        return self.time
 
     @property
     def lost_periods(self) -> int:
@@ -37,19 +33,47 @@ class Absorbed:
 
     @property
     def lost_units(self) -> int:
-        """With the unit goes one eigenvalue of W, `row_sum`, whose eigenvector is constant."""
-        return int(self.removes_period_means and self.lee_yu)
+        return int(self.time and self.lee_yu)
 
     def remove(self, values: Array, periods: int) -> Array:
         """The values less the means that are absorbed."""
         values = within(values, periods) if self.unit else values
-        return across(values, periods) if self.removes_period_means else values
+        return across(values, periods) if self.time else values
 
-    def lost_logdet(self, values: Array) -> Array:
-        """What the lost eigenvalue adds to ln|I − aW|, to its slope and to its curvature."""
-        eigenvalue = (self.row_sum or 0.0) * self.lost_units
-        ratios = eigenvalue / (1 - values * eigenvalue)
-        return np.array([np.log(np.abs(1 - values * eigenvalue)), -ratios, -(ratios**2)])
+
+class FilteredMean:
+    """What a period's effect costs under the filter B = I − bW, if W's row sums differ.
+
+    The effect reaches the innovations ε along d = B·1, so they must lose that direction and not
+    the constant. d lies in the plane of the constant and of w, the row sums' deviations from their
+    mean. Turning that plane until d is constant gives back the usual case: ε loses its period
+    means, and only its coordinate along w changes, to the one at right angles to d.
+    """
+
+    def __init__(self, weights: Weights) -> None:
+        sums, root = weights._row_sums, weights.n**0.5
+        self.mean, self.spread = float(sums.mean()), float(sums.std())
+        self.direction: Array = (sums - self.mean) / (self.spread * root)  # w, of length one
+        plane = np.column_stack([self.direction, np.full(weights.n, 1 / root)])
+        self._probes = np.vstack([self.direction, weights._lag(plane, transpose=True).T])
+
+    def coordinates(self, values: Array) -> Array:
+        """3 × periods × columns: of z along w, of Wz along w, and of Wz along the constant."""
+        blocks = values.reshape(-1, len(self.direction), values.shape[1])
+        return np.asarray((self._probes @ blocks).swapaxes(0, 1))
+
+    def turned(self, coordinates: Array, error: Array) -> tuple[Array, Array, Array]:
+        """For z without period means: Bz's coordinate along w, minus its slope, its curvature."""
+        plain, lagged, lagged_mean = coordinates
+        length = np.hypot(1 - error * self.mean, error * self.spread)
+        cos, sin = (1 - error * self.mean) / length, error * self.spread / length
+        along, constant = plain - error * lagged, -error * lagged_mean
+        kept, lost = cos * along + sin * constant, cos * constant - sin * along
+        speed = self.spread / length**2  # of the turn, as b grows
+        acceleration = 2 * speed * (cos * self.mean - sin * self.spread) / length
+        slope = cos * lagged + sin * lagged_mean - speed * lost
+        curvature = acceleration * lost - speed**2 * kept
+        return kept, slope, curvature + 2 * speed * (sin * lagged - cos * lagged_mean)
 
 
 def period_means(values: Array, periods: int) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import Absorbed, is_rounding, within
+from spsur_py.design.effects import Absorbed, is_rounding, period_means, within
 from spsur_py.design.formula.model_matrix import Coding, ModelMatrix
 from spsur_py.design.restrictions import (
     Restrictions,
@@ -71,10 +71,14 @@ class Model:
         absorbed, system = self.absorbed, self.system
         if absorbed is None or not (absorbed.unit or absorbed.time):
             return system
-        equations = tuple(
-            replace(eq, y=self.removed(eq.y), x=self.removed(eq.x)) for eq in system.equations
-        )
-        return replace(system, equations=equations, absorbed=absorbed)
+        equations = []
+        for equation in system.equations:
+            left = replace(equation, y=self.removed(equation.y), x=self.removed(equation.x))
+            if absorbed.lost_units:
+                means = period_means(equation.y, system.periods)
+                left = replace(left, period_means=means - means.mean() * absorbed.unit)
+            equations.append(left)
+        return replace(system, equations=tuple(equations), absorbed=absorbed)
 
     def removed(self, values: Array) -> Array:
         """Any columns less the absorbed effects."""
@@ -152,7 +156,8 @@ def assemble(
             )
     first_weights, error_weights = (*sample.weights, *sample.weights[:1], None, None)[:2]
     periods = 1 if by_period else len(sample.periods)
-    return System(tuple(equations), len(sample.units), periods, first_weights, error_weights)
+    system = System(tuple(equations), len(sample.units), periods, first_weights, error_weights)
+    return replace(system, absorbed=Absorbed(unit=recipe.demean))
 
 
 def _check_sizes(equation: Equation) -> None:

@@ -6,16 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spsur_py._types import Array
 from spsur_py.design.effects import Absorbed, across, is_rounding, within
 from spsur_py.design.formula.syntax import parse_formula
 from spsur_py.design.model import Model
-from spsur_py.design.system import Equation, Regressor, System
+from spsur_py.design.system import Equation, System
 from spsur_py.errors import DataError, counted, listing
-from spsur_py.resources import check_dense_fits
 
 TIME_LAGS = "dynamic"  # the entry of a model's `extras` that holds the lagged responses
-_ROW_SUM_ROUNDING = 1e-4
 # Means over many units round more coarsely than means over a few periods.
 _ABSORBED_SHARE = 1e-11
 
@@ -39,7 +36,7 @@ def lagged_responses(formula: str) -> str:
 def with_panel_terms(model: Model, panel: Panel) -> Model:
     """The model with the effects in place of its intercepts, and with its time lags."""
     system = model.system
-    absorbed = Absorbed(panel.unit, panel.time, panel.lee_yu, _common_row_sum(system))
+    absorbed = Absorbed(panel.unit, panel.time, panel.lee_yu)
     _check_size(system, absorbed, panel)
     equations = []
     for g, equation in enumerate(system.equations):
@@ -48,24 +45,11 @@ def with_panel_terms(model: Model, panel: Panel) -> Model:
             _check_something_is_left(system, g, equation, absorbed)
         if panel.time_lag:
             equation = _with_time_lags(model, g, equation, panel.space_time_lag)
-        if panel.time and not absorbed.removes_period_means:
-            indicators, added = period_indicators(system, first=int(panel.unit))
-            x, regressors = np.hstack([equation.x, indicators]), (*equation.regressors, *added)
-            equation = replace(equation, x=x, regressors=regressors)
         equations.append(equation)
     extras = {name: own for name, own in model.extras.items() if name != TIME_LAGS}
     model = replace(model.with_equations(equations), extras=extras, absorbed=absorbed)
     _check_observations(system, absorbed, equations)
     return model
-
-
-def _common_row_sum(system: System) -> float | None:
-    if system.weights is None or system.error_weights is None:
-        return 1.0
-    sums = np.concatenate([system.weights._row_sums, system.error_weights._row_sums])
-    if np.abs(sums - 1).max() <= _ROW_SUM_ROUNDING:
-        return 1.0
-    return float(sums.mean()) if np.ptp(sums) <= 1e-12 * np.abs(sums).max() else None
 
 
 def _check_size(system: System, absorbed: Absorbed, panel: Panel) -> None:
@@ -83,7 +67,7 @@ def _check_size(system: System, absorbed: Absorbed, panel: Panel) -> None:
 
 
 def _check_observations(system: System, absorbed: Absorbed, equations: list[Equation]) -> None:
-    left = (system.units - absorbed.removes_period_means) * (system.periods - absorbed.unit)
+    left = (system.units - absorbed.time) * (system.periods - absorbed.unit)
     widest = max(len(equation.regressors) for equation in equations)
     if left <= widest:
         raise DataError(
@@ -140,16 +124,3 @@ def _with_time_lags(model: Model, g: int, equation: Equation, in_space: bool) ->
         added.append(replace(lagged, name=name, label=label, space_order=1, role="space-time lag"))
     x = np.hstack([equation.x, *columns])
     return replace(equation, x=x, regressors=(*equation.regressors, *added))
-
-
-def period_indicators(system: System, first: int) -> tuple[Array, list[Regressor]]:
-    """A dummy for each period from the `first`."""
-    check_dense_fits(
-        system.rows,
-        4 * system.size * system.periods,
-        "The period effects",
-        "Row-standardised weights without islands need no columns for them.",
-    )
-    indicators = np.eye(system.periods)[:, first:].repeat(system.units, axis=0)
-    names = (f"the effect of period {t + 1}" for t in range(first, system.periods))
-    return indicators, [Regressor(name, name, role="period effect") for name in names]

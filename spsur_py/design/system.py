@@ -11,13 +11,15 @@ from typing import Literal
 import numpy as np
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import Absorbed, across
+from spsur_py.design.effects import Absorbed, FilteredMean, across
 from spsur_py.design.restrictions import Restrictions
 from spsur_py.resources import single_threaded_blas
 from spsur_py.weights.matrix import Weights
 
 # Below this, NumPy's and SciPy's BLAS threads mostly wait for each other's cores.
 _MANY_COLUMNS = 500
+# Row sums this close to each other are one sum, written with too few decimals.
+_ROUNDED_SUMS = 0.05
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Regressor:
     current_variables: tuple[str, ...] = ()  # those that enter other than from earlier periods
     declared_endogenous: bool = False
     # A column that the model adds. Its coefficient is not among those that users list or restrict.
-    role: Literal["time lag", "space-time lag", "period effect"] | None = None
+    role: Literal["time lag", "space-time lag"] | None = None
 
     @property
     def is_spatial_lag(self) -> bool:
@@ -53,6 +55,7 @@ class Equation:
     y: Array
     x: Array
     regressors: tuple[Regressor, ...]
+    period_means: Array | None = None  # those that y has lost, which Wy still needs
 
     def with_only(self, keep: Sequence[int]) -> Equation:
         """The equation with some of its columns. A lag forgets a source that is gone."""
@@ -133,6 +136,36 @@ class System:
         assert self.weights is not None
         return self.centred(self.weights._lag(values))
 
+    def lagged_response(self, equation: Equation) -> Array:
+        """Wy, as if it had been formed before the effects were removed."""
+        assert self.weights is not None
+        lagged, sums = self.lag(equation.y), self.weights._row_sums
+        deviations = sums - sums.mean()
+        if equation.period_means is None or abs(deviations).max() <= _ROUNDED_SUMS * sums.mean():
+            return lagged
+        return lagged + np.kron(equation.period_means, deviations)
+
+    @cached_property
+    def filtered_mean(self) -> FilteredMean | None:
+        """None unless period means are out, and the error's W has rows of different sums."""
+        weights = self.error_weights
+        if weights is None or not self.absorbed.lost_units:
+            return None
+        is_even = np.ptp(weights._row_sums) <= 1e-12 * np.abs(weights._row_sums).max()
+        return None if is_even else FilteredMean(weights)
+
+    def period_directions(self, error: Array) -> tuple[Array, Array]:
+        """For each B = I − error·W: d = B·1 scaled to length one, and B′d/‖B·1‖.
+
+        A period's effect takes d′Md from the trace of any M. For M = BPB⁻¹ that is the second
+        vector times P·1.
+        """
+        assert self.error_weights is not None
+        reached = 1 - np.outer(self.error_weights._row_sums, error)
+        length = np.linalg.norm(reached, axis=0)
+        directions = reached / length
+        return directions, (directions - error * self.error_weights._lag(directions, True)) / length
+
     def centred(self, values: Array) -> Array:
         """W brings period means back. Lee and Yu take them out again; splm does not."""
         return across(values, self.periods) if self.absorbed.lost_units else values
@@ -146,14 +179,26 @@ class System:
         """Column g times I − error[g]·W."""
         if self.error_weights is None or not error.any():
             return values
-        return values - self.centred(self.error_weights._lag(values)) * error
+        return self.filtered_and_slope(values, error)[0]
+
+    def filtered_and_slope(self, values: Array, error: Array) -> tuple[Array, Array]:
+        """`filtered`, and minus its slope in `error`, which is about W times the values."""
+        assert self.error_weights is not None
+        lagged = self.centred(self.error_weights._lag(values))
+        filtered, mean = values - lagged * error, self.filtered_mean
+        if mean is not None:
+            coordinates, direction = mean.coordinates(values), mean.direction[:, None]
+            along, slope, _ = mean.turned(coordinates, error)
+            filtered += np.kron(along - coordinates[0] + error * coordinates[1], direction)
+            lagged += np.kron(slope - coordinates[1], direction)
+        return filtered, lagged
 
     def residuals(self, beta: Array, lag: Array, error: Array) -> Array:
         """The innovations (I − error·W)(y − lag·Wy − Xβ), one column an equation."""
-        y = self.y
-        return self.filtered(
-            y - self.linear_part(beta) - (self.lag(y) * lag if lag.any() else 0), error
-        )
+        left = self.y - self.linear_part(beta)
+        if lag.any():
+            left -= np.column_stack([self.lagged_response(eq) for eq in self.equations]) * lag
+        return self.filtered(left, error)
 
     def reduced_form(self, values: Array, lag: Array) -> Array:
         """Column g times (I − lag[g]·W)⁻¹."""

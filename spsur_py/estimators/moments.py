@@ -60,6 +60,8 @@ class Moments:
         totals = self.columns.T.reshape(-1, system.periods, system.units) @ column_sums
         self.lagged -= totals @ totals.T / system.units
         self.lagged_means = 0 * self.lagged_means
+        if system.filtered_mean is not None:
+            self.in_plane = system.filtered_mean.coordinates(self.columns)
 
     def _fill_columns(self, bases: list[Basis], lag: bool) -> tuple[Array, Array]:
         """Returns the coordinates of y and of Wy on Q, in units of s."""
@@ -69,7 +71,7 @@ class Moments:
             own = slice(*np.searchsorted(self.equation[: self.width], [g, g + 1]))
             # ỹ and w̃ are worked out in their own columns.
             pair = self.columns.T[self.width + g :: self.size][::-1]
-            pair[0], pair[1] = equation.y, system.lag(equation.y) if lag else 0
+            pair[0], pair[1] = equation.y, system.lagged_response(equation) if lag else 0
             size = np.linalg.norm(equation.y)
             for column, total in zip(pair, on_q, strict=True):
                 for _ in range(2):

@@ -84,7 +84,7 @@ def likelihood_influence(
     """For a maximum of the likelihood, or a root of its adjusted scores."""
     structure, correction = options.structure, estimates.details.correction
     moments = Moments(system, structure.lag, structure.error)
-    likelihood = Likelihood(moments, structure, options.exact_traces)
+    likelihood = Likelihood(moments, structure, options.exact_traces, estimates.error)
     theta = np.concatenate([estimates.beta, estimates.lag, estimates.error])
     scores = AdjustedScores(likelihood, theta, options.het, corrected=correction is not None)
     found = scores.at(scores.start)

@@ -49,20 +49,9 @@ def panel_notes(model: Model, options: Options) -> list[str]:
     if model.recipe.demean or (absorbed is not None and absorbed.unit):
         notes += past_responses(model, remedy)
     shortfall = f"{1 - (1 - 1 / periods) ** 0.5:.1%}"
-    if model.recipe.demean:
-        notes.append(
-            "As in R, demean=True does not count the period that the unit means cost, which makes "
-            f"the classical standard errors about {shortfall} too small. effects='unit', in "
-            "spsurml() or spsur3sls(), counts it and keeps the periods in one equation."
-        )
     if absorbed is None:
         return notes
-    if absorbed.time and not absorbed.removes_period_means:
-        notes.append(
-            "The weights' rows do not all have one sum, so the time effects are estimated as "
-            "parameters. With few units that biases the spatial parameters down a little."
-        )
-    elif absorbed.time and not absorbed.lee_yu and options.estimator == "ml":
+    if absorbed.time and not absorbed.lee_yu and options.estimator == "ml":
         notes.append(
             "As in splm, LeeYu=False biases the spatial parameters down under time effects."
         )

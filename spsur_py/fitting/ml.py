@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from spsur_py._printing import printable
 from spsur_py._types import Array
 from spsur_py.design.model import Model
-from spsur_py.design.rank import DependentResidualsError
-from spsur_py.errors import ConvergenceNote, DataError, listing
+from spsur_py.errors import ConvergenceNote, listing
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.sur.likelihood import Likelihood, Structure
-from spsur_py.estimators.sur.ml import MLEstimate, Search, maximise_likelihood
+from spsur_py.estimators.sur.ml import MLEstimate, maximise_likelihood
 from spsur_py.fitting.cautions import check_simultaneity, panel_notes
 from spsur_py.fitting.estimate import Family
 from spsur_py.fitting.options import Options
@@ -25,14 +25,7 @@ from spsur_py.fitting.sampling import refined_maximum, sampling_notes
 from spsur_py.inference.information import information_at
 from spsur_py.inference.lm import breusch_pagan, constancy_test, marginal_test
 
-_NO_MAXIMUM = (
-    "With demean=True this likelihood has no maximum. Demeaned periods sum to zero, so Σ is "
-    "singular once their coefficients are equal."
-)
-_INSTEAD = (
-    "For unit effects use spsurml(effects='unit'), or take the periods' errors as "
-    "uncorrelated with diagonal=True."
-)
+_MOST_HOLDS = 30
 
 
 def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
@@ -44,10 +37,16 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
     both = options.standard_errors and (structure.lag or structure.error)
     with system.blas_threads():
         moments = Moments(system, structure.lag or both, structure.error or both)
-        likelihood = Likelihood(moments, structure, options.exact_traces)
-        found, moved = refined_maximum(
-            likelihood, lambda own: _maximised(model, own, options.search)
-        )
+        held_error = np.zeros(system.size)
+        for _ in range(_MOST_HOLDS):
+            likelihood = Likelihood(moments, structure, options.exact_traces, held_error)
+            found, moved = refined_maximum(
+                likelihood, partial(maximise_likelihood, search=options.search)
+            )
+            matters = structure.lag and system.filtered_mean is not None
+            if not matters or np.allclose(found.error, held_error, rtol=1e-8, atol=0):
+                break
+            held_error = found.error
     if options.trace:
         _print_rounds(found, structure)
     notes: list[str] = [ConvergenceNote(text) for text in _problems(found, options)]
@@ -72,32 +71,15 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
         )
         in_traces = information.sampling_error
     notes += sampling_notes(moved, in_traces)
+    if found.lower_peak is not None:
+        notes.append(
+            f"R climbs from zero, which ends on a lower peak ({found.lower_peak:.3f}). [local-peak]"
+        )
     if options.search.exact and model.absorbed is None and not options.het:
         notes.append("R has no exact MLE: it divides Σ by N·Tm − 1 and stops at a tolerance.")
     values = found.beta, found.lag, found.error
     estimates = sur_estimates(system, options, values, covariance, found.sigma, details, notes)
-    return replace(
-        estimates, loglik=found.loglik, converged=found.converged, unbounded=found.unbounded
-    )
-
-
-def _maximised(model: Model, likelihood: Likelihood, search: Search) -> MLEstimate:
-    summing_to_zero = model.by_period and model.recipe.demean and not likelihood.structure.diagonal
-    try:
-        return maximise_likelihood(likelihood, search, summing_to_zero)
-    except DependentResidualsError:
-        if summing_to_zero:
-            raise DataError(f"{_NO_MAXIMUM} {_INSTEAD}") from None
-        raise
-
-
-def _unbounded(structure: Structure) -> str:
-    biased = " With few periods the spatial parameters are biased towards zero."
-    return (
-        f"{_NO_MAXIMUM} R's iteration draws them together until rounding errors stop it; "
-        "here Σ is kept invertible. The log-likelihood, and any test across periods, means nothing."
-        f"{biased * (structure.lag or structure.error)} {_INSTEAD}"
-    )
+    return replace(estimates, loglik=found.loglik, converged=found.converged)
 
 
 def _print_rounds(estimate: MLEstimate, structure: Structure) -> None:
@@ -111,9 +93,7 @@ def _print_rounds(estimate: MLEstimate, structure: Structure) -> None:
 
 def _problems(estimate: MLEstimate, options: Options) -> list[str]:
     problems, search, symbols = [], options.search, options.symbols
-    if estimate.unbounded:
-        problems.append(_unbounded(options.structure))
-    elif not estimate.converged:
+    if not estimate.converged:
         problems.append(
             f"The fit did not converge in {len(estimate.rounds) - 1} iterations. Raise control's "
             f"maxit (now {search.most_rounds}) or tol (now {search.tolerance:g})."
@@ -125,15 +105,10 @@ def _problems(estimate: MLEstimate, options: Options) -> list[str]:
         for at in np.flatnonzero(estimate.at_bound)
     ]
     if held:
+        remedy = "a wider interval=" if search.interval else "other weights"
         problems.append(
             f"On the bound of the search interval: {listing(held)}. Standard errors and tests do "
-            "not hold there. Try a wider interval=, or a simpler type."
-        )
-    if estimate.higher_peak is not None:
-        problems.append(
-            f"The likelihood has a higher peak ({estimate.higher_peak:.3f}) than this one "
-            f"({estimate.loglik:.3f}), which is the one reached from zero. "
-            "control={'mle': True} gives the highest."
+            f"not hold there. Try {remedy}, or a simpler type."
         )
     return problems
 

@@ -52,8 +52,7 @@ class FixedEffects:
         for g, (equation, error) in enumerate(
             zip(system.equations, self._estimates.error, strict=True)
         ):
-            kept = [own.role != "period effect" for own in equation.regressors]
-            columns, places = equation.x[:, kept], np.flatnonzero(system.equation_of == g)[kept]
+            columns, places = equation.x, np.flatnonzero(system.equation_of == g)
             if len(lags):
                 columns = np.column_stack([columns, system.lag(equation.y)])
                 places = np.append(places, lags[g])

@@ -19,7 +19,6 @@ from spsur_py.weights.matrix import Weights
 Horizon = int | Literal["long"]
 
 _CELLS_AT_ONCE = 2_000_000
-_KRYLOV_STEPS = 80
 _DIRECTIONS = np.exp(1j * np.linspace(0, np.pi, 9))
 
 
@@ -144,7 +143,8 @@ class Response:
         if weights is None or not any(term.space_order for term in terms):
             return np.zeros(1), np.ones((2, 1))
         nodes, shares = weights._operator.quadrature(self._reach(weights, horizon))
-        sum_nodes, sum_shares = _row_sum_quadrature(weights)
+        mean = np.full((weights.n, 1), 1 / weights.n)
+        sum_nodes, (sum_shares,) = weights._operator.row_sum_quadrature(mean)
         means = np.zeros((2, len(nodes) + len(sum_nodes)), dtype=np.result_type(shares, sum_shares))
         means[0, : len(nodes)], means[1, len(nodes) :] = shares / weights.n, sum_shares
         return np.concatenate([nodes, sum_nodes]), means
@@ -160,25 +160,3 @@ class Response:
             reaches.append(float(np.abs(np.linalg.eigvals(spatial)).max()))
         # Over a finite horizon the long run's poles are only approached.
         return max(reaches[0], reaches[1] if horizon == "long" else min(reaches[1], 0.95))
-
-
-def _row_sum_quadrature(weights: Weights) -> tuple[Array, Array]:
-    """Nodes and weights for 1′f(W)1/N, by Arnoldi's method from the vector of ones.
-
-    For row-standardised weights it stops at once, with the one node w = 1.
-    """
-    steps = min(weights.n, _KRYLOV_STEPS)
-    basis, projected = [np.full(weights.n, weights.n**-0.5)], np.zeros((steps + 1, steps))
-    for step in range(steps):
-        new = weights._lag(basis[-1])
-        for _ in range(2):  # again, to stay orthogonal
-            for row, vector in enumerate(basis):
-                share = vector @ new
-                projected[row, step] += share
-                new = new - share * vector
-        projected[step + 1, step] = size = np.linalg.norm(new)
-        if size <= 1e-10 * weights._operator.norm or step == steps - 1:
-            break
-        basis.append(new / size)
-    nodes, vectors = np.linalg.eig(projected[: len(basis), : len(basis)])
-    return nodes, vectors[0] * np.linalg.solve(vectors, np.eye(len(basis))[0])

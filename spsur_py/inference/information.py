@@ -111,15 +111,19 @@ def information_at(likelihood: Likelihood, deltas: Array, sigma: Array) -> Infor
 
 
 def _without_period_means(traces: Traces, system: System, deltas: Array) -> Traces:
-    """With J = I − 11′/N: tr P and tr PQ lose an eigenvalue, and tr P′Q becomes tr P′JQ."""
-    lost = -system.absorbed.lost_logdet(deltas)[1]
-    ones, spillovers = np.ones((system.units, 1)), spatial_spillovers(system, *np.split(deltas, 2))
-    column_sums = np.hstack([spillover(ones, True) for spillover in spillovers])
+    """With K = I − dd′ for a period effect's direction d: tr KP, tr KPKQ and tr KP′KQ."""
+    lag, error = np.split(deltas, 2)
+    directions = np.tile(system.period_directions(error)[0], 2)
+    pairs = list(zip(spatial_spillovers(system, lag, error), directions.T[:, :, None], strict=True))
+    forward = np.hstack([spillover(direction, False) for spillover, direction in pairs])
+    backward = np.hstack([spillover(direction, True) for spillover, direction in pairs])
+    lost = (directions * forward).sum(axis=0)
+    both, aside = backward.T @ forward, forward - directions * lost
     return replace(
         traces,
         single=traces.single - lost,
-        product=traces.product - np.outer(lost, lost),
-        cross=traces.cross - column_sums.T @ column_sums / system.units,
+        product=traces.product - both - both.T + np.outer(lost, lost),
+        cross=traces.cross - backward.T @ backward - aside.T @ aside,
     )
 
 
@@ -170,10 +174,14 @@ def _direction_products(point: Point) -> tuple[Array, Array]:
         noise_squares = combination.T @ moments.lagged @ combination
         return with_all[:width], with_all[lags] - with_noise[lags].T + noise_squares
     columns = moments.columns
-    noise = system.lag(system.reduced_form(columns @ combination, point.lag))
+    assert system.weights is not None
+    noise = system.lag(system.weights._operator.solve_columns(point.lag, columns @ combination))
     direction = system.filtered(columns[:, lags] - noise, point.error)
     with_q = columns[:, :width].T @ direction
-    if point.error.any():
+    if point.error.any() and system.filtered_mean is not None:
+        error = point.error[moments.equation[:width]]
+        with_q = system.filtered(columns[:, :width], error).T @ direction
+    elif point.error.any():
         backward = system.error_weights._lag(direction, transpose=True)
         with_q -= point.error[moments.equation[:width], None] * (columns[:, :width].T @ backward)
     return with_q, direction.T @ direction

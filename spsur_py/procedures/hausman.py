@@ -14,7 +14,6 @@ import numpy as np
 from spsur_py._types import Indices
 from spsur_py.design.effects import across, is_rounding, time_invariant, unit_means, within
 from spsur_py.design.model import Model
-from spsur_py.design.panel import period_indicators
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import SpsurError
 from spsur_py.inference.covariances import Covariance
@@ -119,7 +118,7 @@ def _check_same_model(fixed: Fitted, random: Fitted) -> None:
         if differs:
             raise SpsurError(f"The two fits must be of one model, but they differ in {what}.")
     assert fixed.model.absorbed is not None
-    if not _same_within_units(ours, theirs, fixed.model.absorbed.removes_period_means):
+    if not _same_within_units(ours, theirs, fixed.model.absorbed.time):
         raise SpsurError(
             "The two fits must be of one model, but they differ in regressors. Time effects need "
             "period dummies in spreml()'s formula, such as factor(year)."
@@ -131,7 +130,7 @@ def _same_within_units(fixed: System, random: System, dated: bool) -> bool:
     periods = fixed.periods
     ours, theirs = fixed.equations[0].x, random.equations[0].x
     if dated:
-        ours = np.hstack([ours, period_indicators(fixed, first=1)[0]])
+        ours = np.hstack([ours, np.eye(periods)[:, 1:].repeat(fixed.units, axis=0)])
     theirs = theirs[:, ~time_invariant(theirs, periods)]
     both = orthonormal_basis(within(np.hstack([ours, theirs]), periods))
     return bool(len(both.kept) == ours.shape[1] == theirs.shape[1])

@@ -9,7 +9,7 @@ from typing import Any
 
 from spsur_py.errors import SpsurError
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Stored:
@@ -33,7 +33,8 @@ def reduced(result: Any) -> tuple[Any, ...]:
 
 
 def restore(version: int, plain: Any) -> Any:
-    """The result that `reduced` stored. A later format adds its upgrade of `plain` here."""
+    """The result that `reduced` stored."""
+    from spsur_py.storage.format2 import upgrade
     from spsur_py.storage.plain import from_plain
 
     if version > FORMAT:
@@ -41,4 +42,6 @@ def restore(version: int, plain: Any) -> Any:
             f"This result was saved by a newer spsur_py, in format {version}; this one reads up "
             f"to format {FORMAT}. Upgrade to open it."
         )
+    if version == 2:
+        upgrade(plain)
     return from_plain(plain)

@@ -129,9 +129,7 @@ def _sur(old: Any, model: Any) -> tuple[Any, Any, Any]:
     estimates = sur_estimates(
         model.system, options, values, found.covariance, found.sigma, details, found.notes
     )
-    estimates = replace(
-        estimates, loglik=found.loglik, converged=found.converged, unbounded=found.unbounded
-    )
+    estimates = replace(estimates, loglik=found.loglik, converged=found.converged)
     return model, options, estimates
 
 

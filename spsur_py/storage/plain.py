@@ -82,7 +82,7 @@ TYPES = {
     "field check": "rcompat.comparing.compare.FieldCheck",
 }
 _NAMES = {f"spsur_py.{place}": name for name, place in TYPES.items()}
-_MARK = "spsur_py type"
+MARK = "spsur_py type"
 
 
 def class_of(name: str) -> Any:
@@ -141,7 +141,7 @@ def to_plain(value: Any, seen: dict[int, tuple[Any, Any]] | None = None) -> Any:
         return value
     if id(value) not in seen:
         # Holding the object keeps its id from being used again.
-        seen[id(value)] = value, {_MARK: name, **to_plain(_fields(value), seen)}
+        seen[id(value)] = value, {MARK: name, **to_plain(_fields(value), seen)}
     return seen[id(value)][1]
 
 
@@ -154,6 +154,6 @@ def from_plain(plain: Any, seen: dict[int, Any] | None = None) -> Any:
         return plain
     if id(plain) not in seen:
         fields = {key: from_plain(own, seen) for key, own in plain.items()}
-        name = fields.pop(_MARK, None)
+        name = fields.pop(MARK, None)
         seen[id(plain)] = fields if name is None else _built(class_of(name), fields)
     return seen[id(plain)]

@@ -112,17 +112,67 @@ def test_two_way_effects_are_the_ordinary_fit_of_the_contrasts(options):
     assert_allclose(ours.LMM or 0, theirs.LMM or 0, rtol=1e-5)
 
 
+def uneven(name):
+    """Weights whose rows have different sums, scaled to a largest eigenvalue of one."""
+    matrix = W.toarray()
+    if name == "binary":
+        matrix = (matrix + matrix.T > 0) * 1.0
+    elif name == "islands":
+        matrix[[3, 17]] = 0
+    elif name == "directed":
+        matrix *= np.random.default_rng(0).uniform(0.3, 1.7, (30, 1))
+    return sp.Weights(matrix / np.linalg.eigvals(matrix).real.max(), W.ids)
+
+
+def dense_scores(found, data, weights):
+    """Meng and Yang's estimating equations for one equation, with dummies for the effects."""
+    lag, error = (found.coef().get(name, 0.0) for name in ("rho_1", "lambda_1"))
+    big, identity = np.kron(np.eye(5), weights.toarray()), np.eye(150)
+    dummies = np.hstack([np.eye(5).repeat(30, axis=0), np.tile(np.eye(30), (5, 1))])
+    filtered, y, x = identity - error * big, data["y1"].to_numpy(), data["x1"].to_numpy()
+    basis = linalg.orth(filtered @ dummies)
+    keep = identity - basis @ basis.T
+    innovations = keep @ filtered @ (y - lag * big @ y - found.coef()["x1_1"] * x)
+    variance = innovations @ innovations / np.trace(keep)
+    to_lag, to_error = (big @ np.linalg.inv(identity - a * big) for a in (lag, error))
+    weighted = innovations / variance
+    return variance, {
+        "x1_1": weighted @ filtered @ x,
+        "rho_1": weighted @ filtered @ big @ y - np.trace(keep @ to_lag),
+        "lambda_1": weighted @ to_error @ innovations - np.trace(keep @ to_error),
+    }
+
+
 @pytest.mark.parametrize("kind", ["slm", "sem", "sarar"])
-def test_with_uneven_row_sums_time_effects_are_parameters(kind):
-    binary = sp.nb2listw(sp.cell2nb(5, 6), style="B")
-    data = sp.dgp_panel(binary, 5, G=2, spatial_lag=0.1, effects="twoways", seed=2)
-    ours = fit(data=data, listw=binary, type=kind, effects="twoways")
-    dummies = ours.update(". ~ . + factor(time)", effects="unit")
-    assert_allclose(ours.coef(), dummies.coef()[ours.coef().index], atol=1e-7)
-    assert_allclose(ours.bse, dummies.bse[ours.coef().index], rtol=1e-5)
-    assert "estimated as parameters" in ours.summary()
-    assert ours.X.shape == (300, 2)
-    assert_allclose(ours.predict(), dummies.predict(), atol=0.02 if kind != "slm" else 1e-6)
+@pytest.mark.parametrize("name", ["binary", "islands", "directed"])
+def test_time_effects_solve_unbiased_equations_for_any_weights(name, kind):
+    weights = uneven(name)
+    data = sp.dgp_panel(weights, 5, spatial_lag=0.4, spatial_error=0.6, effects="twoways", seed=2)
+    found = fit("y1 ~ x1", data, listw=weights, type=kind, effects="twoways", zero_policy=True)
+    variance, scores = dense_scores(found, data, weights)
+    assert_allclose([scores[label] for label in found.coef().index], 0, atol=1e-5)
+    assert_allclose(found.Sigma, variance)
+
+
+@pytest.mark.parametrize("function", [sp.spsurml, sp.spsur3sls])
+def test_time_effects_are_counted_alike_for_all_weights(function):
+    options = {"function": function, "type": "slm", "effects": "twoways", "zero_policy": True}
+    fits = [fit(listw=weights, **options) for weights in (W, uneven("islands"))]
+    assert len({(each.nobs, each.parameters, each.df_residual) for each in fits}) == 1
+    assert_allclose(fits[0].R2, fits[1].R2, atol=0.05)
+
+
+@pytest.mark.parametrize("kind", ["slm", "sem", "gnm"])
+def test_rounding_dense_weights_leaves_a_two_way_fit_alone(kind):
+    points = np.random.default_rng(1).random((30, 2))
+    matrix = 1 / (np.linalg.norm(points[:, None] - points, axis=2) + np.diag(np.full(30, np.inf)))
+    matrix /= matrix.sum(axis=1, keepdims=True)
+    exact, rounded = (
+        fit(listw=sp.Weights(each, W.ids), type=kind, effects="twoways")
+        for each in (matrix, matrix.round(4))
+    )
+    assert_allclose((rounded.coef() - exact.coef()) / exact.bse, 0, atol=0.01)
+    assert_allclose([*rounded.bse, rounded.LL], [*exact.bse, exact.LL], rtol=0.01)
 
 
 def test_effects_and_their_tests_are_those_of_least_squares_on_dummies():

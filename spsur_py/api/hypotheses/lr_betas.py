@@ -206,7 +206,7 @@ def lr_betas_spsur(
         Links(listw, zero_policy, listw2),
     )
     kind, spelling, show = model_type(type), call.spelling, flag("printmodels", printmodels)
-    bounds, settings = search_interval(spelling, interval), read_control(control)
+    bounds, settings = search_interval(interval), read_control(control)
     options = ml_options(spelling, kind, structure_for(kind), settings, bounds, cov, trace)
     model = request.model_of_type(kind, Durbin)
     tested = restricting(*read_restrictions(R, b, model.labels, model.names))

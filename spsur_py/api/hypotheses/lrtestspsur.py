@@ -94,7 +94,7 @@ def lrtestspsur(
     fits = TypeFits(
         request,
         read_control(control, exact=effects is not None),
-        search_interval(call.spelling, interval),
+        search_interval(interval),
     )
     tests = {pair: fits.test(*pair.split("_")) for pair in _PAIRS}
     tests["sem_sdm"] = fits.common_factor()

@@ -108,7 +108,7 @@ def specification_search(
         Links(listw, zero_policy, listw2),
         read_panel(effects, LeeYu),
     )
-    settings, bounds = read_control(control), search_interval(call.spelling, interval)
+    settings, bounds = read_control(control), search_interval(interval)
     fits = TypeFits(request, replace(settings, mle=True), bounds, Durbin)
     if time is not None and not fits.plain.by_period:
         raise SpsurError(

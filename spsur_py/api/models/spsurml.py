@@ -102,17 +102,16 @@ def spsurml(
         The number of periods, inferred if not given. As in R, a single equation over Tm periods
         becomes Tm equations that share β; `spsurtime` frees β too, and `effects` keeps one.
     demean : bool
-        R's way to remove each unit's mean over time. `effects` gives better standard errors.
+        R's way to remove each unit's mean over time. It is effects="unit" with R's estimates.
     na_action : {"omit", "exclude", "fail"}
         A unit with a missing value leaves all equations, periods and the weights. "exclude" also
         pads `residuals()` and `fitted()` with NaN. R's names, such as "na.omit", work too.
     zero_policy : bool
         Allow units without neighbours, whose spatial lag is zero.
     method : str
-        As in R it sets the default interval: "eigen" one over W's extreme real eigenvalues, and
-        "Matrix", "LU" and the rest (−1, 0.999). The log-determinant is always exact.
+        R's "eigen", "Matrix", "LU" and the rest. All give the same, exact fit.
     interval : (float, float), optional
-        Where to seek the spatial parameters. It is cut to where the model is stable.
+        Where to seek the spatial parameters. By default, wherever the model is stable.
     cov : bool
         Compute standard errors, BP and LMM.
     control : dict, optional
@@ -194,7 +193,7 @@ def spsurml(
         Links(listw, zero_policy, listw2),
         read_panel(effects, LeeYu, dynamic, structure.lag),
     )
-    bounds = search_interval(spelling, interval, request.links.weights, method)
+    bounds = search_interval(interval, method)
     settings = read_control(control, exact=request.panel is not None or flag("het", het))
     options = replace(
         ml_options(spelling, kind, structure, settings, bounds, cov),

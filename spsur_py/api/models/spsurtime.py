@@ -99,9 +99,8 @@ def spsurtime(
         The unit column, or the unit and time columns in place of `time`. Rows may then come in
         any order.
     demean : bool
-        Remove each unit's mean over time, and the intercepts. The likelihood then has no maximum
-        in a full Σ: the fit follows R's iteration, with Σ kept invertible, and warns. It has one
-        with `diagonal`.
+        R's argument. True is refused, since it biases every period's estimates. For unit effects
+        use `spsurml` with effects="unit".
     na_action, zero_policy, interval, cov, control, common, diagonal, listw2, trs : optional
         As in `spsurml`.
     trace : bool
@@ -149,7 +148,7 @@ def spsurtime(
         traced = flag("trace", trace) or settings.trace
         options = three_stage_options(spelling, kind, structure, maxlagW, traced, cov)
     else:
-        bounds = search_interval(spelling, interval, request.links.weights, log_determinant)
+        bounds = search_interval(interval, log_determinant)
         options = replace(
             ml_options(spelling, kind, structure, settings, bounds, cov, trace), het=het
         )

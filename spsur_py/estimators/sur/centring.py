@@ -21,7 +21,6 @@ from spsur_py._types import Array
 from spsur_py.design.effects import diagonal_before_centring
 from spsur_py.estimators.spillovers import Dynamics, Spillover, through_filter
 from spsur_py.estimators.sur.likelihood import Likelihood
-from spsur_py.weights.algebra.operator import Operator
 
 _STEP = 1e-6
 # Unit by unit, the dynamic terms are fitted by P(a) and P(a)² at these shares of the interval.
@@ -86,31 +85,32 @@ class Centring:
         if not len(present):
             return {}
         if self.het:
-            rows = self._diagonals(likelihood.operators[0], deltas[present])
+            lost = -likelihood.lost_logdet(deltas)[1:] if system.absorbed.lost_units else 0 * deltas
+            rows = self._diagonals(deltas[present], lost[..., present])
         else:
             rows = -likelihood.jacobian(deltas)[1:, present] / system.observations
         return dict(
             zip((len(system.regressors) + present).tolist(), zip(*rows, strict=True), strict=True)
         )
 
-    def _diagonals(self, operator: Operator, values: Array) -> Array:
-        """The units' shares for each P(a), and for its slope P(a)²."""
-        absorbed, units = self._system.absorbed, self._system.units
+    def _diagonals(self, values: Array, lost: Array) -> Array:
+        """The units' shares for each P(a) and its slope P(a)², whose traces have `lost` so much."""
+        operator, units = self._likelihood.operators[0], self._system.units
         diagonals = operator.diagonal(values)
-        if not absorbed.lost_units:
+        if not self._system.absorbed.lost_units:
             return diagonals
         # JP has the diagonal of P less its column sums over N. In a large W their mean will do.
-        sums = np.repeat(-absorbed.lost_logdet(values)[1:, :, None], units, axis=2)
+        sums = np.repeat(lost[:, :, None], units, axis=2)
         for at, value in enumerate(values.tolist() if operator.is_moderate else ()):
             reached, solver = np.ones((units, 1)), operator.solver(value)
             for power in range(2):
                 reached = solver.solve(operator.matrix.T @ reached, True)
-                sums[power, at] = reached[:, 0]
+                sums[power, at] += reached[:, 0] - reached.mean()
         return diagonal_before_centring(diagonals - sums / units)
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
-        """Nodes and weights for the trace of a function of W, without any eigenvalue it lost."""
+        """Nodes and weights for the trace of a function of W, less what time effects take."""
         system, structure = self._system, self._likelihood.structure
         if not (structure.lag or structure.error):
             return np.zeros(1), np.array([float(system.effective_units)])
@@ -123,7 +123,8 @@ class Centring:
         reach = max(nearest + 0.1 * (1 - nearest), min(long_run.max(), _USUAL_REACH))
         nodes, weights = operator.quadrature(reach)
         if system.absorbed.lost_units:
-            return np.append(nodes, system.absorbed.row_sum or 0.0), np.append(weights, -1.0)
+            lost, shares = self._likelihood.lost_spectrum
+            return np.append(nodes, lost), np.append(weights, -shares.mean(axis=0))
         return nodes, weights
 
     def _responses(self, lag: float, time_lag: float, space_time_lag: float) -> Array:
@@ -157,9 +158,8 @@ class Centring:
         points = _BASIS_POINTS / operator.norm
         ratios = nodes / (1 - points[:, None] * nodes) / operator.norm
         fit = np.linalg.pinv(np.vstack([np.ones(len(nodes)), ratios, ratios**2]), 1e-5)
-        shares = (
-            self._diagonals(operator, points) / operator.norm ** np.array([1, 2])[:, None, None]
-        )
+        shares = self._diagonals(points, np.zeros((2, len(points))))
+        shares = shares / operator.norm ** np.array([1, 2])[:, None, None]
         shares = shares.reshape(-1, self._system.units)
         return fit[:, 1:], shares - shares.mean(axis=1, keepdims=True)
 

@@ -2,8 +2,8 @@
 
     ℓ = −(Gn/2)·ln 2π − (n/2)·ln|Σ| + Tm·Σ_g (ln|I − lag_g·W| + ln|I − error_g·W|) − ½·tr(Σ⁻¹E′E)
 
-with n = N·Tm (Mur, López and Herrera 2010, equation 3). Fixed effects lower N and Tm, and may
-take an eigenvalue from W (Lee and Yu 2010). Everything here is in the units of
+with n = N·Tm (Mur, López and Herrera 2010, equation 3). Fixed effects lower N and Tm, and time
+effects take a term from each determinant (Lee and Yu 2010). Everything here is in the units of
 `Moments`, and costs nothing in N or Tm. `deltas` are the G lags and then the G errors.
 """
 
@@ -56,14 +56,16 @@ class Point:
         self.lag, self.error = deltas[:size], deltas[size:]
         # `filtered` is F′F and `mixed` is (WZ)′F, for the filtered columns F = Z − error·WZ.
         self.filtered = moments.plain
+        self.curved: Array | None = None  # F's curvature in the error times F, if it has any
         if moments.has_error:
-            self.mixed = moments.mixed
+            self.mixed, self.lagged = moments.mixed, moments.lagged
             if self.error.any():
                 error = self.error[equation]
                 self.mixed = moments.mixed - moments.lagged * error
                 self.filtered = (
                     moments.plain - moments.mixed.T * error - error[:, None] * self.mixed
                 )
+            self._turn(self.error[equation])
         self._weighted: tuple[Array, Array] | None = None
         if phi is None:
             assert precision is not None
@@ -79,6 +81,18 @@ class Point:
             self.summing = sparse.csr_array(self.summing)
         self.with_residuals = (self.summing @ self.filtered).T
         self.products = self.summing @ self.with_residuals
+
+    def _turn(self, error: Array) -> None:
+        """Replace each period's coordinate along the row sums: see `FilteredMean`."""
+        mean = self.moments.system.filtered_mean
+        if mean is not None:
+            plain, lagged, _ = self.moments.in_plane
+            along, slope, curvature = mean.turned(self.moments.in_plane, error)
+            before = plain - error * lagged
+            self.filtered = self.filtered + along.T @ along - before.T @ before
+            self.mixed = self.mixed + slope.T @ along - lagged.T @ before
+            self.lagged = self.lagged + slope.T @ slope - lagged.T @ lagged
+            self.curved = curvature.T @ along
 
     def weighted(self, precision: Array) -> Array:
         """F′(Σ⁻¹ ⊗ I)F."""
@@ -115,14 +129,27 @@ class Point:
         if moments.has_error:
             means = means - moments.lagged_means * self.error[moments.equation]
         mean = means @ self.combination
-        return (products - moments.rows * np.outer(mean, mean)) / (moments.rows - 1)
+        # N·Tm − 1, shrunk in proportion if demeaning has cost a period, which keeps R's estimates.
+        divisor = moments.rows - moments.rows / moments.system.rows
+        return (products - moments.rows * np.outer(mean, mean)) / divisor
 
 
 class Likelihood:
-    """ℓ for one structure."""
+    """ℓ for one structure.
 
-    def __init__(self, moments: Moments, structure: Structure, exact: bool = False) -> None:
+    Under time effects, what a lag's determinant loses depends on the error if W's row sums differ.
+    That must not pull on the error's estimate, so it is taken at a `held_error`.
+    """
+
+    def __init__(
+        self,
+        moments: Moments,
+        structure: Structure,
+        exact: bool = False,
+        held_error: Array | None = None,
+    ) -> None:
         self.moments, self.structure = moments, structure
+        self.held_error = np.zeros(moments.size) if held_error is None else held_error
         # How far a large W's determinant may be sampled. Each period repeats its error.
         self.tolerance: float = 0.0 if exact else moments.system.periods**-0.5
         self.selector = structure.selector(moments.size)
@@ -158,10 +185,39 @@ class Likelihood:
                 rows[:, :size] = self.operators[0].logdet(deltas[:size], rough, self.tolerance)
             if self.structure.error:
                 rows[:, size:] = self.operators[1].logdet(deltas[size:], rough, self.tolerance)
-        system = self.moments.system
-        if system.absorbed.lost_units:
-            rows = rows - system.absorbed.lost_logdet(deltas) * self.selector.any(axis=1)
-        return rows * system.effective_periods
+        if self.moments.system.absorbed.lost_units:
+            rows = rows - self.lost_logdet(deltas)
+        return rows * self.moments.system.effective_periods
+
+    def lost_logdet(self, deltas: Array) -> Array:
+        """What a period's effect takes from each log-determinant, its slope and its curvature.
+
+        The slope loses d′Pd, which keeps the score's mean at zero for any W. If all rows sum to r,
+        the determinant loses its factor 1 − δr.
+        """
+        size, rows = self.moments.size, np.zeros((3, len(deltas)))
+        if self.structure.lag:
+            nodes, shares = self.lost_spectrum
+            factors = 1 - deltas[:size, None] * nodes
+            terms = np.array([np.log(factors + 0j), -nodes / factors, -((nodes / factors) ** 2)])
+            rows[:, :size] = (terms * shares).sum(axis=2).real
+        if self.structure.error:
+            # The logarithm of ‖B·1‖/√N, which is the size of this complex number.
+            factors = 1 - deltas[size:] * self._error_sum
+            ratios = self._error_sum / factors
+            rows[:, size:] = np.log(np.abs(factors)), -ratios.real, -(ratios**2).real
+        return rows
+
+    @cached_property
+    def lost_spectrum(self) -> tuple[Array, Array]:
+        """Nodes, and a row of shares an equation, with d′Bf(W)B⁻¹d = sum(shares * f(nodes))."""
+        backward = self.moments.system.period_directions(self.held_error)[1]
+        return self.operators[0].row_sum_quadrature(backward)
+
+    @cached_property
+    def _error_sum(self) -> complex:
+        sums = self.operators[1].row_sums
+        return complex(sums.mean(), sums.std())
 
     def value(self, point: Point, precision: Array, jacobian: Array) -> float:
         determinant = self.moments.rows * np.log(cholesky(precision).diagonal()).sum()
@@ -184,7 +240,10 @@ class Likelihood:
             mixed = -(summing @ point.mixed).T[:linear] * precision.take(equation[:linear], 0)
             mixed.put(own, mixed.take(own) - lagged_scores.take(own))
             hessian[:linear, linear:], hessian[linear:, :linear] = mixed, mixed.T
-            hessian[linear:, linear:] = -precision * (summing @ (summing @ moments.lagged).T)
+            hessian[linear:, linear:] = -precision * (summing @ (summing @ point.lagged).T)
+            if point.curved is not None:
+                bent = (summing @ point.curved @ point.combination * precision).sum(axis=1)
+                hessian[linear:, linear:] -= np.diag(bent)
         return scores.take(moments.own_cells), hessian, scores
 
     def _add_jacobian(

@@ -12,15 +12,11 @@ from spsur_py._types import Array, Mask
 from spsur_py.errors import DataError, SpsurError
 from spsur_py.estimators.newton import Peak, maximise
 from spsur_py.estimators.sur.likelihood import Likelihood, Point
-from spsur_py.linalg import correlation
 from spsur_py.resources import step_done
 
 # Peaks closer than this share of the interval are one peak.
 _SAME_PEAK = 0.02
 _MOST_EQUATIONS_TO_SWAP_SINGLY = 8
-# Of the residuals' correlations. Below it, rounding reaches the printed standard errors, and
-# sooner where Σ⁻¹ multiplies spatial traces.
-_LEAST_EIGENVALUE = {"plain": 1e-10, "spatial": 1e-7}
 
 
 @dataclass(frozen=True)
@@ -55,44 +51,31 @@ class MLEstimate:
     rounds: tuple[Round, ...]
     converged: bool
     at_bound: Mask  # for the lags, then the errors
-    higher_peak: float | None = None  # the log-likelihood of a peak above this one
-    unbounded: bool = False  # the rounds were heading for a singular Σ, where ℓ is infinite
+    lower_peak: float | None = None  # the log-likelihood where a climb from zero ends, if lower
 
 
-def maximise_likelihood(
-    likelihood: Likelihood, search: Search, may_be_unbounded: bool = False
-) -> MLEstimate:
-    """Climb from zero. With both lag and error, also look for other peaks.
-
-    If ℓ `may_be_unbounded`, Σ is held just short of singular, and R's rounds reach their limit.
-    """
-    guarded = may_be_unbounded and not search.exact
-    maximiser = _Maximiser(likelihood, search, guarded)
-    point, rounds, converged = maximiser.alternate()
-    estimate = maximiser.estimate(point, rounds, converged)
-    if guarded and (maximiser.floored or search.fixed_rounds or not converged):
-        return replace(estimate, unbounded=True)
+def maximise_likelihood(likelihood: Likelihood, search: Search) -> MLEstimate:
+    """Climb from zero. With both lag and error, also look for other peaks, and take the highest."""
+    maximiser = _Maximiser(likelihood, search)
+    point, rounds, converged = maximiser.alternate(None)
     several_peaks = likelihood.structure.lag and likelihood.structure.error
-    if not (search.exact or several_peaks or guarded):
-        return estimate
-    try:
-        own = maximiser.nearest_maximum(maximiser.coordinates(point))
-    except DataError:
-        if not guarded:
-            raise
-        # A loose tolerance stopped the rounds on their way to a singular Σ.
-        return replace(estimate, unbounded=True)
-    best = maximiser.highest(own) if several_peaks else own
-    if not search.exact:
-        return estimate if best is own else replace(estimate, higher_peak=best.value)
-    point = likelihood.point_at(best.x)
-    return maximiser.estimate(point, [*rounds, Round(best.value, point.deltas)], best.converged)
+    if not (search.exact or several_peaks):
+        return maximiser.estimate(point, rounds, converged)
+    nearest = maximiser.nearest_maximum(maximiser.coordinates(point))
+    best = maximiser.highest(nearest) if several_peaks else nearest
+    if search.exact:
+        point = likelihood.point_at(best.x)
+        rounds = [*rounds, Round(best.value, point.deltas)]
+        return maximiser.estimate(point, rounds, best.converged)
+    if best is nearest:
+        return maximiser.estimate(point, rounds, converged)
+    on_top = maximiser.alternate(likelihood.point_at(best.x))
+    return replace(maximiser.estimate(*on_top), lower_peak=rounds[-1].loglik)
 
 
 class _Maximiser:
-    def __init__(self, likelihood: Likelihood, search: Search, guarded: bool) -> None:
+    def __init__(self, likelihood: Likelihood, search: Search) -> None:
         self.likelihood, self.search = likelihood, search
-        self.guarded, self.floored = guarded, False
         self.moments = likelihood.moments
         size = self.moments.size
         self.first = likelihood.selector.argmax(axis=0)  # a delta for each free parameter
@@ -143,19 +126,23 @@ class _Maximiser:
             return self._maximise(objective, peak.x, rough)
         return peak
 
-    def alternate(self) -> tuple[Point, list[Round], bool]:
+    def alternate(self, start: Point | None) -> tuple[Point, list[Round], bool]:
         """R's scheme: Σ from the residuals, then the rest at that Σ, until ℓ settles."""
         likelihood, moments, search = self.likelihood, self.moments, self.search
         free = np.zeros(len(self.first))
         point = Point(moments, np.zeros(2 * moments.size), np.diag(moments.scale**2))
         self._check_identified(point)
-        if search.start is not None and not self.guarded:
+        if start is not None:
+            free, point = start.deltas[self.first], start
+        elif search.start is not None:
             free = np.clip(np.array(search.start)[self.first], self.lower, self.upper)
             point = Point(moments, likelihood.selector @ free, np.diag(moments.scale**2))
         rounds: list[Round] = []
+        # R's ℓ counts the period that demeaning costs, and its tolerance is for that.
+        tolerance = search.tolerance * moments.system.effective_periods / moments.system.periods
         # The exact maximum is left to Newton's method, which needs only a fair start.
         for _ in range(1 + (min(search.most_rounds, 3) if search.exact else search.most_rounds)):
-            precision = likelihood.precision(self._sigma(point, centred=not search.exact))
+            precision = likelihood.precision(likelihood.sigma(point, centred=not search.exact))
             objective = partial(likelihood.given_sigma, precision=precision)
             if self.interpolated and not rounds and not free.any():
                 free = self._maximise(objective, free, rough=True).x
@@ -164,28 +151,14 @@ class _Maximiser:
             point = Point(moments, likelihood.selector @ free, precision)
             rounds.append(Round(peak.value, point.deltas))
             step_done("likelihood")
-            if len(rounds) > 1 and abs(peak.value - rounds[-2].loglik) < search.tolerance:
+            if len(rounds) > 1 and abs(peak.value - rounds[-2].loglik) < tolerance:
                 return point, rounds, peak.converged
         return point, rounds, search.fixed_rounds
-
-    def _sigma(self, point: Point, centred: bool) -> Array:
-        """Σ from the residuals. If guarded, its least eigenvalue is raised to the floor."""
-        sigma = self.likelihood.sigma(point, centred)
-        if not self.guarded:
-            return sigma
-        values, vectors = np.linalg.eigh(correlation(sigma))
-        shortfall = _LEAST_EIGENVALUE["spatial" if len(self.first) else "plain"] - values[0]
-        if shortfall <= 0:
-            return sigma
-        self.floored = True
-        direction = vectors[:, 0] * np.sqrt(np.diag(sigma))
-        raised: Array = sigma + shortfall * np.outer(direction, direction)
-        return raised
 
     def _check_identified(self, start: Point) -> None:
         """Wy needs something of its own: a lag of y among the regressors leaves it none."""
         moments, system = self.moments, self.moments.system
-        self.likelihood.precision(self._sigma(start, centred=False))
+        self.likelihood.precision(self.likelihood.sigma(start, centred=False))
         own = np.diag(moments.plain)[moments.width : moments.width + moments.size] / moments.rows
         explained = own <= 1e-20 * np.square(moments.lag_on_q).sum(axis=0)
         if self.likelihood.structure.lag and system.restrictions is None and explained.any():
@@ -249,7 +222,7 @@ class _Maximiser:
 
     def estimate(self, point: Point, rounds: list[Round], converged: bool) -> MLEstimate:
         moments, free = self.moments, point.deltas[self.first]
-        sigma = self._sigma(point, centred=not self.search.exact)
+        sigma = self.likelihood.sigma(point, centred=not self.search.exact)
         edge = 1e-6 * (self.upper - self.lower)
         at_bound = (free <= self.lower + edge) | (free >= self.upper - edge)
         return MLEstimate(

@@ -151,14 +151,23 @@ class Operator:
             return self.series.quadrature(self._sampler(1.0).moments(value, terms))
 
     @cached_property
-    def _row_sums(self) -> Array:
+    def row_sums(self) -> Array:
         return row_sums(self.matrix)
+
+    @cached_property
+    def _from_ones(self) -> tuple[Array, Array, Array]:
+        return spectrum.arnoldi_from_ones(self.matrix, self.norm)
+
+    def row_sum_quadrature(self, left: Array) -> tuple[Array, Array]:
+        """Nodes, and for each column u of `left` weights with u′f(W)1 = sum(weights * f(nodes))."""
+        nodes, basis, modes = self._from_ones
+        return nodes, (basis @ left).T @ modes
 
     @cached_property
     def _common_row_sum(self) -> float | None:
         """r, if W(W1) = r·W1, as for row-standardised weights with or without islands."""
-        largest = float(self._row_sums.max())
-        error = np.abs(self.matrix @ self._row_sums - largest * self._row_sums).max()
+        largest = float(self.row_sums.max())
+        error = np.abs(self.matrix @ self.row_sums - largest * self.row_sums).max()
         return largest if largest > 0 and error <= 1e-13 * largest**2 else None
 
     @cached_property
@@ -296,10 +305,10 @@ class Operator:
     def mean_row_sum(self, values: Array) -> Array:
         """1′P(a)1 / N, the average total effect of a unit rise in every neighbour."""
         if self._common_row_sum is not None:
-            return np.asarray(self._row_sums.mean() / (1 - values * self._common_row_sum))
+            return np.asarray(self.row_sums.mean() / (1 - values * self._common_row_sum))
 
         def exact(value: float) -> float:
-            return float(self.solve(value, self._row_sums).mean())
+            return float(self.solve(value, self.row_sums).mean())
 
         if len(values) < 10:
             return np.array(self.map(exact, values.tolist(), "row sums"))
