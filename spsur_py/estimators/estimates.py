@@ -59,6 +59,8 @@ class Estimates(Generic[Details]):
     covariance_name: str = "classical"  # the same, with its settings
     draws: Array | None = None  # of a bootstrap, one a row, centred on `values`
     original: Estimates[Details] | None = None  # as they were before another covariance was asked
+    # A sandwich's degrees of freedom, in place of `t_df`. NaN where it gives no standard error.
+    each_df: Array | None = None
 
     def positions(self, *kinds: Kind) -> Indices:
         """Where the parameters of these kinds lie."""
@@ -88,7 +90,12 @@ class Estimates(Generic[Details]):
     def std_errors(self) -> Array | None:
         if self.covariance is None:
             return None
-        return np.asarray(np.sqrt(np.maximum(np.diag(self.covariance), 0)))
+        errors = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        return errors if self.each_df is None else np.where(np.isnan(self.each_df), np.nan, errors)
+
+    def df_at(self, positions: Indices) -> Array | int | None:
+        """The degrees of freedom of these parameters' t ratios."""
+        return self.t_df if self.each_df is None else self.each_df[positions]
 
     @property
     def full_covariance(self) -> Array | None:

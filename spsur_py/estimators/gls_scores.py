@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spsur_py._types import Array
-from spsur_py.estimators.influence import Influence, QuadraticScore
+from spsur_py.estimators.influence import Influence, Products, QuadraticScore
 from spsur_py.estimators.spillovers import Spillover
 
 
@@ -27,10 +27,11 @@ def gls_influence(bread: Array, scores: Sequence[Score], innovations: Array, v: 
     columns, quadratic = np.empty((len(v), len(scores))), []
     for at, own in enumerate(scores):
         pair = v[:, own.equation], innovations[:, own.equation]
-        columns[:, at] = pair[0] * (own.regressor - own.share * pair[1])
+        columns[:, at] = own.regressor - own.share * pair[1]
         if own.spillover is not None:
             quadratic.append(QuadraticScore(at, *pair, own.spillover))
     unknown = np.isnan(np.diag(bread))
     bread = np.nan_to_num(bread)
     bread[unknown] = np.nan
-    return Influence(bread, columns, quadratic, by_unit=True)
+    source = np.array([score.equation for score in scores])
+    return Influence(bread, columns * v[:, source], quadratic, True, Products(columns, v, source))

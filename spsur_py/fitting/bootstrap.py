@@ -16,6 +16,7 @@ from spsur_py.estimators.estimates import Estimates
 from spsur_py.fitting.estimate import family_of
 from spsur_py.fitting.options import Options
 from spsur_py.inference.covariances import Covariance, is_by_unit, row_clusters
+from spsur_py.inference.leverage import Leverage
 from spsur_py.resources import someone_is_watching
 from spsur_py.simulation.experiment import Experiment, Step
 from spsur_py.simulation.grid import Cell
@@ -48,13 +49,13 @@ class _Replication:
 
 
 def bootstrap(
-    model: Model, options: Options, estimates: Estimates[Any]
+    model: Model, options: Options, estimates: Estimates[Any], leverage: Leverage | None
 ) -> tuple[Array, str, int | None, list[str]]:
     """The draws, the covariance's name, the number of clusters, and notes."""
     wanted, system = options.covariance, model.within
     groups, by = row_clusters(system, wanted), wanted.cluster_name
     count = int(groups.max()) + 1
-    size = count / (count - 1)
+    size = count / (count - 1) if leverage is None else 1.0
     if model.is_dynamic:
         # One sign for all of a unit's periods would leave its own dynamics the same in every draw.
         if not is_by_unit(system, groups):
@@ -83,6 +84,7 @@ def bootstrap(
         raise DataError(f"{failed}. The first: {failures[0]}")
     notes = [f"{failed}, and are left out. The first: {failures[0]}"] if failures else []
     # The draws repeat the estimator's bias, which percentiles of them would double.
-    draws += estimates.values - draws.mean(axis=0)
+    errors = draws - draws.mean(axis=0)
+    draws = estimates.values + (errors if leverage is None else leverage.widened(errors))
     name = f"wild bootstrap by {by} ({counted(len(draws), 'draw')}, seed {wanted.seed})"
     return draws, name, None if model.is_dynamic else count, [WarningNote(note) for note in notes]

@@ -11,12 +11,11 @@ from scipy import linalg
 from spsur_py._types import Array
 from spsur_py.design.effects import within
 from spsur_py.design.model import Model
-from spsur_py.errors import SpsurError
 from spsur_py.estimators.components.columns import Columns
 from spsur_py.estimators.components.ml import Likelihood
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.gls_scores import Score, gls_influence
-from spsur_py.estimators.influence import Influence
+from spsur_py.estimators.influence import Influence, NoScoresError
 from spsur_py.estimators.spillovers import Dynamics
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.fitting.components import fit_components, process_of, specification_of
@@ -69,7 +68,7 @@ def _innovations(model: Model, options: Options, estimates: Estimates[Array]) ->
 def _influence(model: Model, options: Options, estimates: Estimates[Array]) -> Influence:
     system, process, panel = model.system, process_of(model, options), options.panel
     if panel.effects == "averaged" or (panel.method == "gm" and process.kind):
-        raise SpsurError(
+        raise NoScoresError(
             "A sandwich covariance needs one likelihood, or GLS without a spatial error. For this "
             "fit use vcov='bootstrap'; or use method='ml', with effects other than 'averaged'."
         )

@@ -7,77 +7,121 @@ from typing import Any
 
 import numpy as np
 
+from spsur_py._types import Array
 from spsur_py.design.model import Model
-from spsur_py.errors import DataError, SpsurError, WarningNote, counted
+from spsur_py.errors import DataError, SpsurError, listing
 from spsur_py.estimators.estimates import Estimates
+from spsur_py.estimators.influence import NoScoresError
 from spsur_py.fitting.estimate import family_of
 from spsur_py.fitting.options import Options
-from spsur_py.inference.covariances import SANDWICHES, Kind, is_by_unit, row_clusters
-
-_FEW_CLUSTERS = 20
-_FEW = 10  # periods, areas, or clusters weighted by their size
+from spsur_py.inference.covariances import SANDWICHES, Kind, Meat, is_by_unit, row_clusters
+from spsur_py.inference.leverage import Leverage
 
 
 def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -> Estimates[Any]:
     """The estimator's own covariance stays in `original`, so any other can follow."""
-    own, wanted = estimates.original or estimates, options.covariance
-    kind: Kind = wanted.kind or ("robust" if options.het else "classical")
-    if kind == own.covariance_kind and not (options.het and kind == "classical"):
-        return own
-    _check_valid(model, options, kind)
+    original, kind = estimates.original or estimates, _kind(options)
+    if kind == original.covariance_kind and not (options.het and kind == "classical"):
+        return original
+    check_valid(model, options, kind)
     if not options.standard_errors:
-        return own
+        return original
     notes: list[str] = []
-    if kind == "bootstrap":
-        from spsur_py.fitting.bootstrap import bootstrap
+    draws, t_df = None, original.t_df
+    with model.system.blas_threads():
+        leverage = leverage_of(model, options, original)
+        if kind == "bootstrap":
+            from spsur_py.fitting.bootstrap import bootstrap
 
-        draws, name, groups, notes = bootstrap(model, options, own)
-        covariance = np.atleast_2d(np.cov(draws, rowvar=False))
-    else:
-        with model.system.blas_threads():
-            influence = family_of(options).influence(model, options, own)
-            meat = SANDWICHES[kind](influence, model.within, wanted)
-        covariance = influence.bread @ meat.matrix @ influence.bread.T
-        draws, name, groups = None, meat.name, meat.groups
+            draws, name, groups, notes = bootstrap(model, options, original, leverage)
+            covariance = np.atleast_2d(np.cov(draws, rowvar=False))
+        else:
+            assert leverage is not None
+            covariance, name, groups = leverage.covariance(), leverage.meat.name, None
+            unknown = np.isnan(leverage.meat.influence.bread).any(axis=1)
+            covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+        each_df = None
+        if leverage is not None:
+            each_df = _with_draws(leverage.each_df(np.eye(len(covariance))), draws)
     if (np.diag(covariance) < -1e-12 * np.nanmax(np.diag(covariance), initial=0)).any():
+        remedy = "Try kernel='bartlett', or a smaller cutoff."
         raise DataError(
             f"The covariance {name} gives a negative variance. "
-            + (
-                "Try another kernel, or a smaller cutoff."
-                if kind == "hac"
-                else "There may be too few units."
-            )
+            + (remedy if kind in ("hac", "driscoll-kraay") else "There may be too few units.")
         )
-    if groups is not None:
-        notes += _few_groups(model, options, kind, groups)
+    if each_df is None:
+        t_df = t_df if groups is None else groups - 1
+    elif np.isnan(each_df).any():
+        labels = [original.parameters[at].label for at in np.flatnonzero(np.isnan(each_df))]
+        notes.append(
+            f"No standard error for {listing(labels)}: a single row, cluster or period settles "
+            "each, so the residuals say nothing of its variance."
+        )
     return replace(
-        own,
+        original,
         covariance=(covariance + covariance.T) / 2,
         joint_covariance=None,
-        t_df=groups - 1 if groups is not None and kind != "hac" else own.t_df,
-        notes=(*own.notes, *notes),
+        t_df=t_df,
+        each_df=each_df,
+        notes=(*original.notes, *notes),
         covariance_kind=kind,
         covariance_name=name,
         draws=draws,
-        original=own,
+        original=original,
     )
 
 
-def _few_groups(model: Model, options: Options, kind: Kind, groups: int) -> list[str]:
-    what = {"hac": "cutoff-sized area", "driscoll-kraay": "period"}.get(kind, "cluster")
-    few, least = f"only {counted(groups, what)}", _FEW_CLUSTERS if what == "cluster" else _FEW
-    if what == "cluster" and groups >= least:
-        shares = np.bincount(row_clusters(model.system, options.covariance)) / model.system.rows
-        groups, least = round(1 / np.square(shares).sum()), _FEW  # Kish's effective number
-        few = f"clusters so unequal in size that they count as {groups}"
-    text = (
-        f"The standard errors rest on {few}. With so few they tend to be too small, and joint "
-        "tests reject too often."
-    )
-    return [WarningNote(text)] if groups < least else []
+def _kind(options: Options) -> Kind:
+    return options.covariance.kind or ("robust" if options.het else "classical")
 
 
-def _check_valid(model: Model, options: Options, kind: Kind) -> None:
+def _meat(model: Model, options: Options, estimates: Estimates[Any]) -> Meat:
+    influence = family_of(options).influence(model, options, estimates.original or estimates)
+    kind = "cluster" if _kind(options) == "bootstrap" else _kind(options)
+    return SANDWICHES[kind](influence, model.within, options.covariance)
+
+
+def leverage_of(model: Model, options: Options, estimates: Estimates[Any]) -> Leverage | None:
+    """For the covariance that the options ask for. None for a bootstrap that cannot use it."""
+    resampled = _kind(options) == "bootstrap"
+    if resampled and model.is_dynamic:
+        return None
+    try:
+        return Leverage(_meat(model, options, estimates))
+    except NoScoresError:
+        if resampled:
+            return None
+        raise
+
+
+def degrees_of_freedom(
+    model: Model, options: Options, estimates: Estimates[Any], contrasts: Array, joint: bool = False
+) -> Array | None:
+    """Of each row of `contrasts` times the estimates, or of all together. None for the normal."""
+    if estimates.each_df is None:
+        return None
+    with model.system.blas_threads():
+        leverage = leverage_of(model, options, estimates)
+        assert leverage is not None
+        df = np.array([leverage.joint_df(contrasts)]) if joint else leverage.each_df(contrasts)
+    return _with_draws(df, estimates.draws)
+
+
+def _with_draws(df: Array, draws: Array | None) -> Array:
+    """A bootstrap's covariance has the noise of its draws too."""
+    return df if draws is None else 1 / (1 / df + 1 / (len(draws) - 1))
+
+
+def unadjusted_covariance(model: Model, options: Options, estimates: Estimates[Any]) -> Array:
+    """The textbook's sandwich, which other programs print."""
+    plain = replace(options, covariance=replace(options.covariance, adjusted=False))
+    with model.system.blas_threads():
+        meat = _meat(model, plain, estimates)
+        return np.asarray(meat.influence.bread @ meat.matrix @ meat.influence.bread.T)
+
+
+def check_valid(model: Model, options: Options, kind: Kind) -> None:
+    """Refuse a covariance whose assumptions would bias the estimates themselves."""
     structure, asked = options.structure, f"vcov={kind!r}"
     if kind == "classical":
         raise SpsurError(

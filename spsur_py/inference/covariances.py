@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import period_means, unit_means
 from spsur_py.design.system import System
-from spsur_py.errors import DataError
+from spsur_py.errors import DataError, counted
 from spsur_py.estimators.influence import Influence
 from spsur_py.inference.neighbour_scores import neighbour_products
 from spsur_py.resources import check_fits
@@ -30,7 +30,7 @@ KERNELS: dict[Kernel, Callable[[Array], Array]] = {
     "uniform": np.ones_like,
 }
 _EARTH_RADIUS = 6371.0  # km
-_POINTS_AT_ONCE = 2000
+_LEAST_PERIODS = 8  # that give two cosines
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +43,58 @@ class Covariance:
     points: Array | None = None
     longlat: bool = False
     cutoff: float | None = None
-    kernel: Kernel = "bartlett"
+    kernel: Kernel | None = None
     draws: int = 999
     seed: int = 0
     workers: int | None = None
+    adjusted: bool = True  # for small samples; otherwise the textbook's formula
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Meat:
-    """The covariance of the summed scores, and the independent terms that it rests on."""
+    """The covariance of the summed scores, Σ K_gh·s_g·s_h′ over groups of rows with scores s."""
 
-    matrix: Array
+    influence: Influence
+    system: System
     name: str
-    groups: int | None = None  # where they may be few
+    members: Indices  # each row's group
+    kernel: Any = None  # K, dense or sparse; None for the identity
+    factor: float = 1.0  # the textbook's allowance for small samples
+
+    @cached_property
+    def sums(self) -> Array:
+        return sums_by(self.members, self.influence.scores)
+
+    @property
+    def groups(self) -> int:
+        return len(self.sums)
+
+    @property
+    def diagonal(self) -> Array:
+        return np.asarray(self.kernel.diagonal())
+
+    def weighted(self, values: Array, squared: bool = False) -> Array:
+        """K times one row a group, or with each of K's entries squared."""
+        if self.kernel is None:
+            return values
+        return np.asarray((self.kernel**2 if squared else self.kernel) @ values)
+
+    @cached_property
+    def neighbours(self) -> Array:
+        """What the quadratic scores of different units add."""
+        by_unit = self.groups < self.system.rows
+        return neighbour_products(self.influence, self.system, self.sums, by_unit)
+
+    @property
+    def matrix(self) -> Array:
+        """The textbook's estimate. `Leverage` gives the one that holds in small samples."""
+        return np.asarray((self.sums.T @ self.weighted(self.sums) + self.neighbours) * self.factor)
+
+
+def sums_by(groups: Indices, values: Array) -> Array:
+    """One row a group."""
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    return np.asarray(members @ values)
 
 
 def row_clusters(system: System, wanted: Covariance) -> Indices:
@@ -72,26 +111,25 @@ def is_by_unit(system: System, clusters: Indices) -> bool:
 
 
 def _robust(influence: Influence, system: System, wanted: Covariance) -> Meat:
-    """White (1980). Where a unit's rows are correlated by construction, they count together."""
-    if influence.by_unit and system.periods > 1:
+    """White (1980). Where a unit's rows are correlated by construction, they count together.
+
+    So they are once unit means are out, which biases White's formula (Stock and Watson 2008).
+    """
+    absorbed, name = system.absorbed, "robust to heteroskedasticity"
+    if system.periods > 1 and (influence.by_unit or (absorbed.unit and wanted.adjusted)):
         meat = _cluster(influence, system, Covariance())
-        return Meat(meat.matrix, "robust to heteroskedasticity, and clustered by unit", meat.groups)
-    scores, absorbed = influence.scores, system.absorbed
-    matrix = scores.T @ scores + neighbour_products(influence, system, scores, by_unit=False)
+        return replace(meat, name=f"{name}, and clustered by unit")
     left = (system.units - absorbed.removes_period_means) * (system.periods - absorbed.unit)
     factor = system.rows / min(left, system.rows - 1)
-    return Meat(matrix * factor, "robust to heteroskedasticity")
+    return Meat(influence, system, name, np.arange(system.rows), factor=factor)
 
 
 def _cluster(influence: Influence, system: System, wanted: Covariance) -> Meat:
     """Liang and Zeger (1986), times C/(C − 1) for C clusters."""
     clusters = row_clusters(system, wanted)
     count = int(clusters.max()) + 1
-    members = sparse.csr_array((np.ones(system.rows), (clusters, np.arange(system.rows))))
-    sums = np.column_stack([members @ column for column in influence.scores.T])
-    matrix = sums.T @ sums + neighbour_products(influence, system, sums, by_unit=True)
     name = f"clustered by {wanted.cluster_name} ({count:,} clusters)"
-    return Meat(matrix * count / (count - 1), name, count)
+    return Meat(influence, system, name, clusters, factor=count / (count - 1))
 
 
 def _spatial_hac(influence: Influence, system: System, wanted: Covariance) -> Meat:
@@ -106,46 +144,53 @@ def _spatial_hac(influence: Influence, system: System, wanted: Covariance) -> Me
         axes = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
         points = _EARTH_RADIUS * np.column_stack(axes)
         reach = 2 * _EARTH_RADIUS * math.sin(min(reach / _EARTH_RADIUS, math.pi) / 2)
-    sums = unit_means(influence.scores, system.periods) * system.periods
-    tree, matrix, total = KDTree(points), np.zeros((sums.shape[1],) * 2), 0.0
-    for start in range(0, system.units, _POINTS_AT_ONCE):
-        part = KDTree(points[start : start + _POINTS_AT_ONCE])
-        check_fits(64 * part.count_neighbors(tree, reach), "The pairs within the cutoff")
-        pairs = part.sparse_distance_matrix(tree, reach, output_type="ndarray")
-        distances = pairs["v"]
-        if wanted.longlat:
-            distances = (
-                2 * _EARTH_RADIUS * np.arcsin(np.minimum(distances / (2 * _EARTH_RADIUS), 1))
-            )
-        weights = KERNELS[wanted.kernel](np.minimum(distances / wanted.cutoff, 1))
-        kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])), (part.n, system.units))
-        matrix += sums[start : start + _POINTS_AT_ONCE].T @ (kernel @ sums)
-        total += float(weights.sum())
-    if total <= system.units:
+    # A kernel that tapers would leave out much of the correlation that the cutoff allows for.
+    tree, shape = KDTree(points), wanted.kernel or ("uniform" if wanted.adjusted else "bartlett")
+    check_fits(64 * tree.count_neighbors(tree, reach), "The pairs within the cutoff")
+    pairs = tree.sparse_distance_matrix(tree, reach, output_type="ndarray")
+    distances = pairs["v"]
+    if wanted.longlat:
+        distances = 2 * _EARTH_RADIUS * np.arcsin(np.minimum(distances / (2 * _EARTH_RADIUS), 1))
+    weights = KERNELS[shape](np.minimum(distances / wanted.cutoff, 1))
+    if not system.units < weights.sum() <= system.units**2 / 2:
         raise DataError(
-            f"No two units lie within cutoff={wanted.cutoff:g} of each other. It is in the units "
-            "of the coordinates, or with longlat=True in kilometres."
+            f"{'Most' if weights.sum() > system.units else 'No two'} units lie within "
+            f"cutoff={wanted.cutoff:g} of each other, so vcov='hac' has nothing to compare. The "
+            "cutoff is in the units of the coordinates, or with longlat=True in kilometres."
         )
+    kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])), (system.units,) * 2)
     unit = " km" if wanted.longlat else ""
-    name = f"spatial HAC ({wanted.kernel} kernel, cutoff {wanted.cutoff:g}{unit})"
-    return Meat(matrix, name, max(round(system.units**2 / total), 1))
+    name = f"spatial HAC ({shape} kernel, cutoff {wanted.cutoff:g}{unit})"
+    return Meat(influence, system, name, row_clusters(system, Covariance()), kernel)
 
 
 def _driscoll_kraay(influence: Influence, system: System, wanted: Covariance) -> Meat:
-    """Driscoll and Kraay (1998): Newey and West's covariance of the periods' summed scores."""
-    periods = system.periods
-    if periods < 3:
+    """Driscoll and Kraay (1998): the long-run covariance of the periods' summed scores.
+
+    By default it weights their slowest cosines equally (Lazarus, Lewis, Stock and Watson 2018).
+    The textbook's is Newey and West's, whose few lags leave it too small in a short panel.
+    """
+    periods, times = system.periods, np.arange(system.periods)
+    if periods < _LEAST_PERIODS:
         raise DataError(
-            "vcov='driscoll-kraay' needs a panel of three periods or more, and many for its "
-            "intervals to hold. Here use vcov='hac', or vcov='cluster'."
+            f"vcov='driscoll-kraay' needs {_LEAST_PERIODS} periods or more to tell how long common "
+            f"shocks last, and there are {periods}. Take them out with effects='twoways', or use "
+            "vcov='hac' or vcov='cluster'."
         )
-    usual = math.floor(4 * (periods / 100) ** (2 / 9))
-    lags = usual if wanted.cutoff is None else int(wanted.cutoff)
-    apart = np.abs(np.subtract.outer(np.arange(periods), np.arange(periods)))
-    kernel = np.where(apart <= lags, KERNELS[wanted.kernel](apart / (lags + 1)), 0)
-    sums = period_means(influence.scores, periods) * system.units
-    name = f"Driscoll-Kraay ({wanted.kernel} kernel, {lags} lag{'s' * (lags != 1)})"
-    return Meat(sums.T @ kernel @ sums, name, periods)
+    if wanted.adjusted and wanted.cutoff is None and wanted.kernel is None:
+        count = round(0.4 * periods ** (2 / 3))
+        cosines = np.cos(np.pi * np.outer(times + 0.5, np.arange(1, count + 1)) / periods)
+        kernel, settings = cosines @ cosines.T * 2 / count, f"{count} cosines"
+    else:
+        usual, shape = math.floor(4 * (periods / 100) ** (2 / 9)), wanted.kernel or "bartlett"
+        lags = usual if wanted.cutoff is None else int(wanted.cutoff)
+        if lags >= periods - 1:
+            raise DataError(f"With {periods} periods, cutoff= can be {periods - 2} lags at most.")
+        apart = np.abs(np.subtract.outer(times, times))
+        kernel = np.where(apart <= lags, KERNELS[shape](apart / (lags + 1)), 0)
+        settings = f"{shape} kernel, {counted(lags, 'lag')}"
+    members = np.repeat(times, system.units)
+    return Meat(influence, system, f"Driscoll-Kraay ({settings})", members, kernel)
 
 
 SANDWICHES: dict[Kind, Callable[[Influence, System, Covariance], Meat]] = {

@@ -20,15 +20,15 @@ def f_p_value(statistic: float, df: float, denominator_df: float) -> float:
     return float(special.fdtrc(df, denominator_df, np.maximum(statistic, 0)))
 
 
-def two_sided_p_value(statistic: Any, df: float | None = None) -> Any:
+def two_sided_p_value(statistic: Any, df: Any = None) -> Any:
     """From Student's t, or from the normal if `df` is None."""
     below = -np.abs(statistic)
     return 2 * (special.ndtr(below) if df is None else special.stdtr(df, below))
 
 
-def critical_value(level: float, df: float | None = None) -> float:
+def critical_value(level: float, df: Any = None) -> Any:
     """The half-width of a confidence interval, in standard errors."""
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise SpsurError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     upper = (1 + float(level)) / 2
-    return float(special.ndtri(upper) if df is None else special.stdtrit(df, upper))
+    return float(special.ndtri(upper)) if df is None else special.stdtrit(df, upper)

@@ -5,16 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from spsur_py._types import Array
-from spsur_py.errors import SpsurError
 from spsur_py.estimators.estimates import Kind
 from spsur_py.fitting.estimate import family_of
 from spsur_py.inference.lm import breusch_pagan
-from spsur_py.inference.wald import wald_statistic
 from spsur_py.linalg import correlation
 from spsur_py.procedures.comparison import Fitted, likelihood_ratio, need_likelihood
+from spsur_py.procedures.wald import wald_test
 from spsur_py.results.hypothesis import HypothesisTest
 
 _STATISTICS = {"lm": "LM", "lr": "LR", "wald": "Wald"}
@@ -36,7 +34,7 @@ def constancy(fit: Fitted, statistic: str, tested: list[str]) -> HypothesisTest:
     if statistic == "wald":
         if fit.estimates.loglik is not None:
             fit = fit.refitted("unrestricted", structure=free, covariance=True)
-        return HypothesisTest(method, _wald(fit, tested), df, null, notes=tuple(fit.notes))
+        return wald_test(method, null, fit, _differences(fit, tested))
     need_likelihood(fit, "use statistic='wald'")
     fit = fit.classical
     small = fit.refitted("restricted", structure=tied, exact=True, covariance=statistic == "lm")
@@ -49,17 +47,11 @@ def constancy(fit: Fitted, statistic: str, tested: list[str]) -> HypothesisTest:
     return HypothesisTest(method, value, df, null, notes=tuple(small.notes))
 
 
-def _wald(fit: Fitted, tested: list[str]) -> float:
-    estimates = fit.estimates
-    places = np.array([estimates.positions(_KINDS[name]) for name in tested])
-    used, covariance = places.ravel(), estimates.covariance
-    if covariance is None or np.isnan(np.diag(covariance)[used]).any():
-        raise SpsurError(
-            "A Wald test needs the spatial parameters' standard errors, and this fit has none."
-        )
-    differences: Array = linalg.block_diag(*[np.diff(np.eye(len(own)), axis=0) for own in places])
-    block = covariance[np.ix_(used, used)]
-    return wald_statistic(estimates.values[used], block, differences, 0 * differences[:, 0])[0]
+def _differences(fit: Fitted, tested: list[str]) -> Array:
+    """Between the spatial parameters of successive equations."""
+    identity = np.eye(len(fit.estimates.values))
+    picked = (identity[fit.estimates.positions(_KINDS[name])] for name in tested)
+    return np.vstack([np.diff(rows, axis=0) for rows in picked])
 
 
 def diagonality(fit: Fitted, statistic: str) -> HypothesisTest:

@@ -9,6 +9,7 @@ import numpy as np
 from spsur_py._types import Array
 from spsur_py.design.endogenous import responses_among
 from spsur_py.errors import SpsurError, WarningNote, counted, listing, warn, warn_of
+from spsur_py.fitting.covariance import degrees_of_freedom
 from spsur_py.inference.average_impacts import AverageImpacts, Places, equation_impacts
 from spsur_py.inference.horizons import Horizon, Response, Stability, stable_draws
 from spsur_py.inference.multiplier import Multiplier, multiplier_of
@@ -18,6 +19,7 @@ from spsur_py.results.fits.fit import Fit
 from spsur_py.results.impacts import UNIT_ROOT, EquationImpacts, Impacts
 
 _MANY_UNSTABLE = 0.01
+_STEP = 1e-3  # of a standard error, for the impacts' slopes
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ def impacts_of(fit: Fit, wanted: Wanted) -> Impacts:
     if fit.vcov_type != "classical":
         notes.append(f"The fit's standard errors are: {estimates.covariance_name}.")
     warn_of(notes)
+    df = _degrees_of_freedom(fit, multiplier, sources, wanted.horizon)
     equations = [
         EquationImpacts(
             g + 1,
@@ -72,6 +75,7 @@ def impacts_of(fit: Fit, wanted: Wanted) -> Impacts:
             [_label(fit, multiplier, g, source) for source in own],
             found[g],
             [multiplier.names[source] for source in own],
+            df[g],
         )
         for g, own in enumerate(sources)
     ]
@@ -85,6 +89,26 @@ def _sources(multiplier: Multiplier, g: int) -> list[int]:
     if multiplier.is_coupled:
         return list(range(len(multiplier.names)))
     return list(dict.fromkeys(term.source for term in multiplier.inputs if term.equation == g))
+
+
+def _degrees_of_freedom(
+    fit: Fit, multiplier: Multiplier, sources: list[list[int]], horizon: Horizon
+) -> list[Array | None]:
+    """Under a sandwich, an impact has those of its linear approximation."""
+    estimates, weights = fit._estimates, fit._system.weights
+    if estimates.each_df is None or estimates.covariance is None:
+        return [None] * fit.G
+    values, lags = estimates.values.copy(), estimates.positions("spatial lag")
+    if weights is not None and len(lags) and not multiplier.is_coupled:
+        values[lags] *= weights._operator.is_stable(values[lags])  # such an equation has no impacts
+    steps = _STEP * np.sqrt(np.fmax(np.diag(estimates.covariance), 0))
+    moved = Response(multiplier, weights, np.vstack([values, values + np.diag(steps)])).at(horizon)
+    slopes = (moved[:, 1:] - moved[:, :1]) / np.where(steps > 0, steps, 1)[:, None, None]
+    parts = [slopes[:, :, g][:, :, reaching] for g, reaching in enumerate(sources)]
+    contrasts = np.concatenate(parts, axis=2).transpose(0, 2, 1).reshape(-1, len(values))
+    df = degrees_of_freedom(fit._model, fit._options, estimates, contrasts)
+    assert df is not None
+    return [*np.split(df.reshape(3, -1), np.cumsum([len(part) for part in sources])[:-1], axis=1)]
 
 
 def _label(fit: Fit, multiplier: Multiplier, g: int, source: int) -> str:

@@ -40,7 +40,7 @@ class HypothesisTest(Result):
     details : dict
         What only this test has. Each entry is also a field.
     notes : tuple of str
-    denominator_df : int or None
+    denominator_df : float or None
         The second degrees of freedom of an F statistic.
 
     Examples
@@ -59,7 +59,7 @@ class HypothesisTest(Result):
     alternative: Literal["two.sided", "greater", "less"] = "two.sided"
     details: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    denominator_df: int | None = None
+    denominator_df: float | None = None
 
     @property
     def p_value(self) -> float:
@@ -75,7 +75,8 @@ class HypothesisTest(Result):
 
     @property
     def _df_text(self) -> str:
-        return ", ".join(str(df) for df in (self.parameter, self.denominator_df) if df is not None)
+        known = (df for df in (self.parameter, self.denominator_df) if df is not None)
+        return ", ".join(str(round(df, 1)) for df in known)
 
     def keys(self) -> list[str]:
         """The fields' names."""

@@ -43,9 +43,16 @@ class EquationImpacts:
     labels: Sequence[str]
     effects: AverageImpacts
     names: Sequence[str] = ()  # the labels without the equation's number
+    df: Array | None = None  # of each effect, under a sandwich covariance
 
     @property
     def errors(self) -> Array:
+        return (
+            self._spread if self.df is None else np.where(np.isnan(self.df), np.nan, self._spread)
+        )
+
+    @property
+    def _spread(self) -> Array:
         draws, exact = self.effects.draws, self.effects.exact_errors
         if exact is not None:
             return exact
@@ -65,11 +72,19 @@ class EquationImpacts:
         errors = self.errors
         return self.centres / np.where(errors > 0, errors, np.nan)
 
+    @property
+    def p_values(self) -> Array:
+        return np.asarray(two_sided_p_value(self.ratios, self.df))
+
     def limits(self, level: float) -> Array:
-        margin = critical_value(level) * self.errors
+        point, critical = self.effects.point, critical_value(level, self.df)
         if self.effects.draws is None or self.effects.exact_errors is not None:
-            return np.stack([self.effects.point - margin, self.effects.point + margin])
-        return np.quantile(self.effects.draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
+            return np.stack([point - critical * self.errors, point + critical * self.errors])
+        ends = np.quantile(self.effects.draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        if self.df is None:
+            return ends
+        # The draws take their covariance as known. Student's t allows for its estimation.
+        return np.asarray(point + (ends - point) * critical / critical_value(level))
 
 
 class Impacts(Result):
@@ -229,12 +244,12 @@ class Impacts(Result):
         return self._notes
 
     def _paper_table(self, effect: int) -> pd.DataFrame:
-        centres, errors, ratios = (
+        centres, errors, ratios, p_values = (
             np.concatenate([getattr(equation, name)[effect] for equation in self._equations])
-            for name in ("centres", "errors", "ratios")
+            for name in ("centres", "errors", "ratios", "p_values")
         )
         columns = {"mean": centres, "sd": errors, "t-stat": ratios}
-        return pd.DataFrame(columns | {"p-val": two_sided_p_value(ratios)}, index=self._labels)
+        return pd.DataFrame(columns | {"p-val": p_values}, index=self._labels)
 
     def _paper_draws(self, effect: int) -> list[pd.DataFrame] | None:
         return [own[EFFECTS[effect]] for equation in self if (own := equation.sres)] or None
@@ -260,7 +275,7 @@ class Impacts(Result):
                 "estimate": equation.effects.point,
                 "std_error": equation.errors,
                 "statistic": equation.ratios,
-                "p_value": two_sided_p_value(equation.ratios),
+                "p_value": equation.p_values,
                 "conf_low": low,
                 "conf_high": high,
             }
@@ -337,7 +352,7 @@ def _order_table(equation: EquationImpacts, by_order: Array) -> Table:
 
 def _test_table(equation: EquationImpacts, short: bool) -> Table:
     ratios = equation.ratios.ravel()
-    p_values = two_sided_p_value(ratios)
+    p_values, letter = equation.p_values.ravel(), "z" if equation.df is None else "t"
     limits = [] if short else list(equation.limits(0.95))
     columns = [
         [f"{effect.capitalize():8} {label}" for effect in EFFECTS for label in equation.labels],
@@ -347,5 +362,5 @@ def _test_table(equation: EquationImpacts, short: bool) -> Table:
         map(report.stars, p_values),
     ]
     ends = [] if short else ["2.5 %", "97.5 %"]
-    header = ["", "Estimate", "Std. Error", *ends, "z value", "Pr(>|z|)", ""]
+    header = ["", "Estimate", "Std. Error", *ends, f"{letter} value", f"Pr(>|{letter}|)", ""]
     return Table(header, list(zip(*columns, strict=True)))

@@ -10,6 +10,8 @@ import pandas as pd
 from spsur_py.design.restrictions import in_words, read_restrictions, restricting
 from spsur_py.errors import RestrictionError, SpsurError, counted, listing
 from spsur_py.inference.wald import wald_statistic
+from spsur_py.procedures.comparison import Fitted
+from spsur_py.procedures.wald import in_small_samples
 from spsur_py.rcompat.notes import difference
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.greek import GREEK, meanings
@@ -184,4 +186,11 @@ def _wald(fit: Fit, block: str, given: Any, b: Any) -> HypothesisTest:
         "discr": float(gap[0]) if len(gap) == 1 else gap,
     }
     null = in_words(independent, labels)
-    return HypothesisTest(_METHODS[block], statistic, df, null, details=details, notes=tuple(notes))
+    test = HypothesisTest(_METHODS[block], statistic, df, null, details=details, notes=tuple(notes))
+    contrasts = np.zeros((len(independent.matrix), len(fit._estimates.values)))
+    contrasts[:, (fit._betas if block == "betas" else fit._deltas)[: len(labels)]] = (
+        independent.matrix
+    )
+    return in_small_samples(
+        test, Fitted("given", fit._model, fit._options, fit._estimates), contrasts
+    )

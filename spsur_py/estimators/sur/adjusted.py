@@ -14,7 +14,7 @@ from scipy import linalg
 
 from spsur_py._types import Array
 from spsur_py.errors import DataError
-from spsur_py.estimators.influence import Influence, QuadraticScore
+from spsur_py.estimators.influence import Influence, Products, QuadraticScore
 from spsur_py.estimators.sur.centring import Centring, Share
 from spsur_py.estimators.sur.likelihood import Likelihood, Point
 
@@ -169,19 +169,21 @@ class AdjustedScores:
         regressors, innovations = self._columns(found.point)
         system, count = self.moments.system, regressors.shape[1]
         v = innovations @ found.precision
-        scores = np.empty((system.rows, count + len(found.shares)), order="F")
-        np.multiply(regressors, v[:, self.moments.equation], out=scores[:, :count])
+        columns = np.empty((system.rows, count + len(found.shares)), order="F")
+        columns[:, :count] = regressors
+        source = np.r_[self.moments.equation, [s.equation for s in found.shares]].astype(int)
         quadratic = []
         pairs = zip(found.shares, self.centring.spillovers(found.theta), strict=True)
         for column, (share, spillover) in enumerate(pairs, count):
             pair = v[:, share.equation], innovations[:, share.equation]
-            scores[:, column] = self._by_row(share) * pair[0] * pair[1]
+            columns[:, column] = self._by_row(share) * pair[1]
             quadratic.append(QuadraticScore(column, *pair, spillover))
         structure = self.likelihood.structure
         is_dynamic = any(own.role == "time lag" for own in system.regressors)
         return Influence(
             bread @ self._loadings(found),
-            scores,
+            columns * v[:, source],
             quadratic if structure.lag or structure.error else (),
             by_unit=system.absorbed.unit and (is_dynamic or self.centring.het),
+            products=Products(columns, v, source),
         )

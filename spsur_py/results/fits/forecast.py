@@ -68,8 +68,12 @@ class Forecast:
         columns, names = [values], list(fit._responses)
         if interval is not None:
             with_shocks = choose("interval", interval, ("confidence", "prediction")) == "prediction"
-            variance = self._from_estimates(values) + self._from_errors(with_shocks)
-            margin = critical_value(level, fit._estimates.t_df) * np.sqrt(variance)
+            estimated, estimates = self._from_estimates(values), fit._estimates
+            df: float | None = estimates.t_df
+            squares = critical_value(level, df) ** 2 * self._from_errors(with_shocks)
+            if estimates.each_df is not None:  # a forecast draws on all, so it takes the fewest
+                df = np.fmin.reduce(estimates.each_df, initial=fit.nobs)
+            margin = np.sqrt(squares + critical_value(level, df) ** 2 * estimated)
             columns.append(
                 np.stack([values - margin, values + margin], axis=2).reshape(len(values), -1)
             )

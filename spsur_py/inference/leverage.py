@@ -1,0 +1,215 @@
+"""What a sandwich needs when its groups are few or unequal: no bias, and degrees of freedom.
+
+Both come from a working model in which all rows are independent, with one covariance. Take
+coordinates in which the estimates then have the covariance I, and let H_g be group g's part of it.
+The fitted scores of groups g and h have the covariance δ_gh·H_g − H_g·H_h, so
+
+- (I − H_g)^(−1/2) times a group's score has the right variance. That is CR2, or for rows HC2;
+- the variance of a contrast is a quadratic form, whose two moments give Satterthwaite's degrees of
+  freedom (Bell and McCaffrey 2002), or for several contrasts those of Hotelling's T² (Pustejovsky
+  and Tipton 2018).
+
+H_g has a row for each parameter, so the work is linear in the rows, however large a group is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from spsur_py._types import Array, Indices
+from spsur_py.estimators.influence import Influence, Products
+from spsur_py.inference.covariances import Meat, sums_by
+from spsur_py.linalg import orthonormal_basis
+from spsur_py.resources import check_fits
+
+_ROUNDING = 1e-9
+_SLIGHT = 1e-3  # a group's leverage whose square does not show in a standard error
+_MANY = 200  # degrees of freedom, beyond which the covariance between groups' scores adds nothing
+# A contrast has no standard error if this share of its variance leaves no trace in the residuals.
+_UNSEEN = 0.1
+
+
+class Leverage:
+    """H_g is the sum of ff′ over a group's `axes` f, which are orthogonal to each other."""
+
+    def __init__(self, meat: Meat) -> None:
+        self.meat, self.bread = meat, np.nan_to_num(meat.influence.bread)
+        rows = _working_rows(meat.influence, self.bread)
+        basis = orthonormal_basis(rows.reshape(-1, rows.shape[2]), _ROUNDING)
+        # The estimates' error is `coordinates.T` times one with the covariance I.
+        self.coordinates, self._free = basis.coordinates, basis.kept
+        rows = basis.q.reshape(*rows.shape[:2], -1)
+        self._absorbed = _taken_by_effects(rows, meat)
+        self.axes, self.group = _principal_axes(rows, meat.members)
+        self.leverages = np.einsum("jr,jr->j", self.axes, self.axes)
+        # Where one group alone settles a direction, its residuals there are zero.
+        self._alone = self.leverages > 1 - 1e3 * _ROUNDING
+        self.gains = np.where(self._alone, 0, np.maximum(1 - self.leverages, _ROUNDING) ** -0.5)
+
+    def _by_group(self, weights: Array) -> Array:
+        """Each group's weighted sum of its axes."""
+        places = self.group, np.arange(len(weights))
+        return np.asarray(sparse.csr_array((weights, places)) @ self.axes)
+
+    def _square(self, weights: Array) -> Array:
+        return np.asarray(self.axes.T @ (self.axes * weights[:, None]))
+
+    def _whitened(self, errors: Array) -> Array:
+        free = self._free
+        return np.asarray(np.linalg.solve(self.coordinates[:, free].T, errors[:, free].T).T)
+
+    @cached_property
+    def _expected(self) -> Array:
+        """The mean of the adjusted meat. Without a kernel it is I, apart from unseen directions."""
+        if self.meat.kernel is None:
+            return np.eye(len(self.coordinates))
+        mean = self._square(self.gains**2 * self.meat.diagonal[self.group] + self._alone)
+        for column in self.axes.T:
+            shared = self._by_group(self.gains * column)
+            mean -= shared.T @ self.meat.weighted(shared)
+        return mean
+
+    @cached_property
+    def _scale(self) -> Array:
+        return _inverse_root(self._expected - self._absorbed)
+
+    def covariance(self) -> Array:
+        """The sandwich, without bias under the working model."""
+        scores = self._whitened(self.meat.sums @ self.bread.T)
+        along = np.einsum("jr,jr->j", self.axes, scores[self.group])
+        # (gain − 1)/leverage, in a form that holds at a leverage of zero.
+        scores += self._by_group(along * (self.gains**2 / (1 + self.gains) - self._alone))
+        scores = scores @ self._scale
+        meat = scores.T @ self.meat.weighted(scores)
+        if (np.sum(self.coordinates * (meat @ self.coordinates), axis=0) >= 0).all():
+            # A kernel can leave some contrast a negative variance. Its size stands in for it.
+            values, vectors = np.linalg.eigh(meat)
+            meat -= 2 * (vectors * np.minimum(values, 0)) @ vectors.T
+        neighbours = self.bread @ self.meat.neighbours @ self.bread.T
+        return np.asarray(self.coordinates.T @ meat @ self.coordinates + neighbours)
+
+    def widened(self, errors: Array) -> Array:
+        """A wild bootstrap's errors, one a row, with what the fit took from the residuals."""
+        mean = self._square(1 - self.leverages + self._alone) - self._absorbed
+        return np.asarray(self._whitened(errors) @ _inverse_root(mean) @ self.coordinates)
+
+    def each_df(self, contrasts: Array) -> Array:
+        """`joint_df` of each row alone."""
+        return np.array([self.joint_df(row[None]) for row in contrasts])
+
+    def joint_df(self, contrasts: Array) -> float:
+        """Of the Wishart law that has the mean and total variance of these rows' covariance.
+
+        NaN if they rest on a single group.
+        """
+        directions = orthonormal_basis(self.coordinates @ contrasts.T, _ROUNDING).q
+        count = directions.shape[1]
+        if not count:
+            return float(_MANY)  # there is no variance to estimate
+        unseen = self.axes[self._alone] @ directions
+        if unseen.size and np.linalg.norm(unseen, 2) ** 2 > _UNSEEN:
+            return float("nan")
+        directions = self._scale @ directions
+        mean = directions.T @ (self._expected - self._square_alone) @ directions
+        loadings = self.axes @ (directions @ _inverse_root(mean))
+        # Many groups: each score has its own variance, and no covariance with another.
+        many = count * (count + 1) / self._total_variance(loadings, shared=False)
+        if many > _MANY:
+            return many
+        adjusted = loadings * self.gains[:, None]
+        return count * (count + 1) / self._total_variance(adjusted, shared=True)
+
+    @cached_property
+    def _square_alone(self) -> Array:
+        return np.asarray(self.axes[self._alone].T @ self.axes[self._alone])
+
+    def _total_variance(self, loadings: Array, shared: bool) -> float:
+        """Σ_st Var(u_s′Ku_t), where the groups' scores have Cov(u_s, u_t) = diag(d_st) − F_s·F_t′.
+
+        That is Σ_st tr(KP_ss·KP_tt) + tr(KP_st·KP_st), for those covariances P and the kernel K.
+        """
+        meat, count = self.meat, loadings.shape[1]
+        d = np.stack([sums_by(self.group, loadings * column[:, None]) for column in loadings.T], 1)
+        d_trace, d = np.einsum("gss->g", d), d.reshape(len(d), -1)
+        both = np.column_stack([d_trace, d])
+        total = np.sum(both * meat.weighted(both, squared=True))
+        if shared:
+            f = np.hstack([self._by_group(column) for column in loadings.T])
+            kf = meat.weighted(f).reshape(len(f), count, -1)
+            crossed = kf @ kf.transpose(0, 2, 1)
+            total -= 2 * (d_trace @ np.einsum("gss->g", crossed) + d.ravel() @ crossed.ravel())
+            for row in kf.transpose(1, 2, 0):
+                blocks = (row @ f).reshape(len(row), count, -1)
+                total += np.sum(blocks * (blocks + blocks.transpose(2, 1, 0)))
+        return float(total)
+
+
+def _working_rows(influence: Influence, bread: Array) -> Array:
+    """Rows × shocks × parameters: how independent shocks of variance 1 move the estimates."""
+    scores = influence.scores
+    products = influence.products
+    if products is None:  # then every row counts alike
+        products = Products(np.ones_like(scores), scores, np.arange(scores.shape[1]))
+    sizes = np.linalg.norm(products.noise, axis=0)
+    noise = products.noise / np.where(sizes > 0, sizes, 1)
+    values, vectors = np.linalg.eigh(noise.T @ noise)
+    root = (vectors * np.sqrt(np.maximum(values, 0))).T * sizes
+    check_fits(32 * len(noise) * len(root) * len(bread), "The leverages of the rows")
+    columns, sources = products.columns, (products.source == at for at in range(len(root)))
+    rows = np.stack([columns[:, of] @ bread[:, of].T for of in sources], axis=1)
+    return np.asarray(root @ rows)
+
+
+def _principal_axes(rows: Array, members: Indices) -> tuple[Array, Indices]:
+    """The axes of all groups, and the group of each. Groups of one size are done together."""
+    axes, groups = [], []
+    for numbers, places in _groups_by_size(members):
+        blocks = rows[places].reshape(len(numbers), -1, rows.shape[2])
+        if blocks.shape[1] > blocks.shape[2]:
+            values, vectors = np.linalg.eigh(blocks.transpose(0, 2, 1) @ blocks)
+            blocks = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).transpose(0, 2, 1)
+        else:
+            heavy = np.einsum("gjr,gjr->g", blocks, blocks) > _SLIGHT
+            vectors = np.linalg.eigh(blocks[heavy] @ blocks[heavy].transpose(0, 2, 1))[1]
+            blocks[heavy] = vectors.transpose(0, 2, 1) @ blocks[heavy]
+        axes.append(blocks.reshape(-1, rows.shape[2]))
+        groups.append(np.repeat(numbers, blocks.shape[1]))
+    return np.vstack(axes), np.concatenate(groups)
+
+
+def _groups_by_size(members: Indices) -> Iterator[tuple[Indices, Indices]]:
+    """For each size: the groups that have it, and their rows."""
+    sizes, order = np.bincount(members), np.argsort(members, kind="stable")
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes):
+        numbers = np.flatnonzero(sizes == size)
+        yield numbers, order[starts[numbers, None] + np.arange(size)]
+
+
+def _taken_by_effects(rows: Array, meat: Meat) -> Array:
+    """What absorbed effects take from the meat's mean. It is zero if each lies in one group."""
+    system, size = meat.system, rows.shape[2]
+    period, unit = np.divmod(np.arange(system.rows), system.units)
+    by_unit, by_period = system.absorbed.unit, system.absorbed.removes_period_means
+    means = [(unit, 1 / system.periods)] if by_unit else []
+    means += [(period, 1 / system.units)] if by_period else []
+    means += [(0 * unit, -1 / system.rows)] if by_unit and by_period else []
+    taken = np.zeros((size, size))
+    for level, share in means:
+        levels = int(level.max()) + 1
+        cell = meat.members * levels + level
+        if meat.kernel is None:
+            cell = np.unique(cell, return_inverse=True)[1]
+        sums = sums_by(cell, rows.reshape(len(rows), -1))
+        weighted = sums if meat.kernel is None else meat.weighted(sums.reshape(len(meat.sums), -1))
+        taken += share * sums.reshape(-1, size).T @ weighted.reshape(-1, size)
+    return taken
+
+
+def _inverse_root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.maximum(values, _ROUNDING) ** -0.5 @ vectors.T)
