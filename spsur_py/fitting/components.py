@@ -12,7 +12,7 @@ from spsur_py._types import Array, Mask
 from spsur_py.design.effects import unit_means
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import ConvergenceNote, DataError, WarningNote, counted, listing
+from spsur_py.errors import ConvergenceNote, DataError, counted, listing
 from spsur_py.estimators.components import gm
 from spsur_py.estimators.components.columns import Columns
 from spsur_py.estimators.components.ml import maximum_likelihood
@@ -68,7 +68,9 @@ def fit_components(model: Model, options: Options) -> Estimates[Array]:
             f"The residuals' covariance became singular: {counted(system.units, 'unit')} "
             "are too few for so many equations and regressors, or the responses are dependent."
         ) from None
-    return components_estimates(system, options, found, notes + _problems(found, wanted))
+    estimates = components_estimates(system, options, found, notes + _problems(found, wanted))
+    spare = estimates.observations - estimates.free
+    return replace(estimates, t_df=spare) if wanted.lee_yu and spare > 0 else estimates
 
 
 def components_estimates(
@@ -188,16 +190,16 @@ def _problems(estimates: PanelEstimates, options: Specification) -> list[str]:
         problems.append(ConvergenceNote(text))
     if estimates.pooled:
         size = len(estimates.error)
-        text = (
-            "The estimated covariance of the unit effects is indefinite: the unit means vary less "
-            "than the remainder alone implies. The fit uses the nearest valid Sigma_mu, which is "
-            f"positive semidefinite of rank {size - estimates.pooled}."
+        problems.append(
+            f"Sigma_mu has rank {size - estimates.pooled}: some combination of the unit means "
+            "varies less than the remainder alone implies, so its variance is estimated at zero."
+            if estimates.pooled < size
+            else "Sigma_mu is estimated at zero: there is no sign of unit effects, as in "
+            "effects='pooled'."
         )
-        advice = " There is no sign of unit effects; consider effects='pooled'."
-        problems.append(WarningNote(text + advice * (estimates.pooled == size)))
     if estimates.at_bound.any():
         names = listing(f"lambda_{g + 1}" for g in np.flatnonzero(estimates.at_bound))
-        some = " in some period" * ("averaged" in (options.effects, options.moments))
+        some = " in some period" if "averaged" in (options.effects, options.moments) else ""
         other = "sar" if options.process == "sma" else "sma"
         outcome = "It is held just inside, and"
         if options.process == "sma" and options.method == "gm":

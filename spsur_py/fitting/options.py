@@ -41,6 +41,7 @@ class PanelErrors:
     method: Method = "ml"
     moments: MomentSet = "initial"
     lee_yu: bool = False  # whether removing the unit means costs a period
+    joint: bool = False  # False gives splm's standard errors and intervals
 
 
 @dataclass(frozen=True)

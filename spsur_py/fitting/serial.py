@@ -15,7 +15,13 @@ from spsur_py.estimators.estimates import Estimates, Kind, Parameter
 from spsur_py.estimators.gls_scores import Score, gls_influence
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.serial.likelihood import SerialLikelihood
-from spsur_py.estimators.serial.ml import Components, Optimum, SerialEstimates, fit_serial_panel
+from spsur_py.estimators.serial.ml import (
+    Components,
+    Optimum,
+    Profile,
+    SerialEstimates,
+    fit_serial_panel,
+)
 from spsur_py.estimators.spillovers import spatial_spillovers
 from spsur_py.fitting.cautions import past_responses
 from spsur_py.fitting.estimate import Family
@@ -48,31 +54,46 @@ def fit_serial(model: Model, options: Options) -> Estimates[None]:
     notes = search_notes(found.optimum)
     if components.effects:
         notes += past_responses(model, "See spsurml(effects='unit', dynamic=True).")
-    return serial_estimates(model.system, found, notes)
+    return serial_estimates(model.system, found, notes, options.panel.joint and components.lag)
 
 
-def serial_estimates(system: System, found: SerialEstimates, notes: list[str]) -> Estimates[None]:
-    """As in splm, the coefficients' `covariance` takes the other parameters as known."""
+def serial_estimates(
+    system: System, found: SerialEstimates, notes: list[str], joint: bool = False
+) -> Estimates[None]:
+    """Unless `joint`, β's covariance takes the other parameters as known, as in splm.
+
+    That is right in large samples if there is no spatial lag.
+    """
     free, count = found.components.mask, len(found.beta)
     others = [Parameter(kind, 0, name, name) for name, kind in MEANINGS.items()]
-    own = found.parameter_covariance[np.ix_(free, free)]
-    slopes = np.vstack([found.beta_slopes[:, free], np.eye(len(own))])
-    joint = slopes @ np.nan_to_num(own) @ slopes.T
-    joint[count:, count:] = own
-    joint[:count, :count] += found.beta_covariance
+    block = found.parameter_covariance[np.ix_(free, free)]
+    slopes = np.vstack([found.beta_slopes[:, free], np.eye(len(block))])
+    whole = slopes @ np.nan_to_num(block) @ slopes.T
+    whole[count:, count:] = block
+    whole[:count, :count] += found.beta_covariance
     return Estimates(
         (*coefficient_parameters(system), *(others[at] for at in np.flatnonzero(free))),
         np.concatenate([found.beta, found.parameters[free]]),
-        linalg.block_diag(found.beta_covariance, own).reshape(joint.shape),
+        whole if joint else linalg.block_diag(found.beta_covariance, block).reshape(whole.shape),
         np.array([[found.variance]]),
-        system.free_coefficients + len(own) + 1,
+        system.free_coefficients + len(block) + 1,
         system.rows,
         None,
         found.optimum.loglik,
         converged=found.optimum.converged,
-        joint_covariance=joint,
+        joint_covariance=whole,
         notes=tuple(notes),
     )
+
+
+def profile_of(model: Model, options: Options, estimates: Estimates[None]) -> Profile:
+    """The likelihood around the estimates of a model with random effects."""
+    components = components_of(options)
+    likelihood = SerialLikelihood(model.system, components.lag, components.error)
+    parameters = np.array([estimates.by_equation(kind)[0] for kind in MEANINGS.values()])
+    assert estimates.loglik is not None
+    filtered = options.panel.filtered_effects
+    return Profile(likelihood, components, filtered, parameters, estimates.loglik)
 
 
 def search_notes(optimum: Optimum) -> list[str]:

@@ -87,8 +87,11 @@ def test_the_fit_is_the_dense_peak_with_its_curvature(errors):
     covariance = np.linalg.inv(-serial_dense.hessian(lambda values: dense(values)[0], peak))
     assert_allclose(fit.vcov().iloc[:4, :4], covariance, rtol=1e-3, atol=1e-6)
     drift = np.array([(dense(peak + h)[1] - dense(peak - h)[1]) / 2e-5 for h in steps]).T
-    joint = fit["vcov"] + drift @ covariance @ drift.T
-    assert_allclose(fit.vcov(joint=True).iloc[4:, 4:], joint, rtol=1e-3)
+    omega = serial_dense.covariance(w, 5, variance, peak[0] * variance, *peak[1:3], "2" in errors)
+    given = np.linalg.inv(x.T @ np.linalg.solve(omega, x))
+    assert_allclose(fit.update(joint=False)["vcov"], given, rtol=1e-8)
+    assert_allclose(fit["vcov"], given + drift @ covariance @ drift.T, rtol=1e-3)
+    assert_allclose(fit.vcov().iloc[4:, :4], drift @ covariance, rtol=1e-3, atol=1e-6)
 
 
 def likelihood_of(data, weights):
@@ -198,6 +201,6 @@ def test_a_large_panel_is_recovered_without_a_square_array():
     finally:
         tracemalloc.stop()
     assert peak < 8 * weights.n**2  # what a single N×N array would take
-    errors = np.sqrt(np.diag(fit.vcov(joint=True)))
+    errors = np.sqrt(np.diag(fit.vcov()))
     assert (np.abs(fit.coef() - [3, 0.4, 0.4, 0.3, 1, 2]) < 3.5 * errors).all()
     assert test.p_value < 0.01

@@ -110,10 +110,15 @@ def test_effects_at_zero_have_no_standard_error():
     assert "phi is estimated at zero" in fit.summary()
 
 
-def test_a_unit_root_warns():
-    data = DATA.assign(y=DATA["y"] + 1e4 * DATA["unit"])
-    with pytest.warns(sp.ConvergenceWarning, match="psi.*limit of its range, 0.999.*unit root"):
-        assert full(data, errors="sr").psi == 0.999
+def test_psi_may_come_as_near_one_as_the_likelihood_asks():
+    data = DATA.assign(y=DATA["y"] + 10 * DATA["unit"])
+    assert 0.9995 < full(data, errors="sr").psi < 1
+
+
+def test_a_search_that_ends_on_a_limit_warns_once():
+    data = DATA.assign(y=DATA["y"] + 1e6 * DATA["unit"])
+    with pytest.warns(sp.ConvergenceWarning, match="psi.*limit of its range.*unit root"):
+        sp.spreml("y ~ x1", data, INDEX, errors="sr")
     with pytest.warns(sp.ConvergenceWarning) as caught:
         sp.bsjktest("y ~ x1", data, INDEX, W, "all")
     assert len({str(warning.message) for warning in caught}) == len(caught)

@@ -43,7 +43,7 @@ def ours(name):
     case = SPLM[name]
     lag, option = name.endswith("_lag"), name.split("_")[2]
     if case["what"] == "spreml":
-        return sp.spreml(*arguments(case), errors=option, lag=lag)
+        return sp.spreml(*arguments(case), errors=option, lag=lag, joint=False)
     if case["what"] == "bsjktest":
         return sp.bsjktest(*arguments(case), test=option)
     return sp.serialtest(*arguments(case), option, lag, case["values"]["intercept"])
@@ -154,10 +154,10 @@ def test_every_error_structure_on_two_more_panels(case):
     name, _, model = case["id"].split("_", 2)
     errors, values = model.removesuffix("_lag"), case["values"]
     if name == "simulated":
-        check_estimates(sp.spreml(*simulated_panel(), errors, "lag" in values), values)
+        check_estimates(sp.spreml(*simulated_panel(), errors, "lag" in values, joint=False), values)
         return
     data, weights = panel(name)
-    fit = sp.spreml(PRODUC, data, ("state", "year"), weights, errors, "lag" in values)
+    fit = sp.spreml(PRODUC, data, ("state", "year"), weights, errors, "lag" in values, joint=False)
     if model not in SHORT_ON_PRODUC:
         check_estimates(fit, values)
         return

@@ -190,7 +190,7 @@ def test_the_weights_scale_only_rescales_lambda(options, binary):
     matrix = (W.sparse > 0).astype(float) if binary else W.sparse
     options = {"method": "gm", **options}
     usual = fit_of(listw=sp.Weights(matrix, W.ids), **options)
-    for scale in (1e-8, 1e8):
+    for scale in (1e-8, 1 / 6, 3, 1e8):
         scaled = fit_of(listw=sp.Weights(scale * matrix, W.ids), **options)
         assert_allclose(scale * scaled.spatial_error, usual.spatial_error, rtol=1e-5)
         assert_allclose(scale * scaled["deltas.se"], usual["deltas.se"], rtol=1e-5)
@@ -317,11 +317,11 @@ def test_hausman_refuses_what_it_cannot_compare(fits, message):
 
 
 @pytest.mark.parametrize("method", ["ml", "gm"])
-def test_without_effects_the_fit_warns_and_is_the_pooled_one(method):
+def test_without_effects_the_fit_is_the_pooled_one(method):
     means = (DATA[["y1", "y2"]] - DATA[["x1", "x2"]].to_numpy()).groupby(DATA["unit"])
     data = DATA.assign(**DATA[["y1", "y2"]] - means.transform("mean"))
-    with pytest.warns(sp.SpsurWarning, match="indefinite.*rank 0.*effects='pooled'"):
-        fit = fit_of(data, method=method)
+    fit = fit_of(data, method=method)
+    assert "no sign of unit effects" in fit.summary()
     assert_allclose(fit.Sigma_mu, 0, atol=1e-14)
     assert_allclose(fit.unit_effects, 0, atol=1e-12)
     assert_allclose(
@@ -397,7 +397,6 @@ ONE_PERIOD = DATA[DATA["time"] == 1]
         ({"moments": "weights"}, "needs method='gm'"),
         ({"method": "gm", "moments": "weights", "errors": "sma"}, "only for errors='sar'"),
         ({"method": "gm", "moments": "anova", "effects": "fixed"}, "needs effects='random'"),
-        ({"LeeYu": True}, "needs effects='fixed'"),
         ({"effects": "fixed", "R": "equal((Intercept))"}, "is in none"),
     ],
 )

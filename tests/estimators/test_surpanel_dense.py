@@ -15,16 +15,21 @@ PROCESSES = pytest.mark.parametrize("errors", ["sar", "sma"])
 LOWER = np.tril_indices(2)
 
 
+def deviations(dense):
+    """Lee and Yu's transformation: an orthonormal basis of what the unit means leave."""
+    return np.kron(np.eye(2), linalg.orth(dense.within).T)
+
+
 @pytest.mark.parametrize("errors", ["sar", "sma", None])
 @pytest.mark.parametrize("effects", ["random", "fixed", "pooled"])
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_likelihood_gls_and_standard_errors(errors, effects, diagonal):
     dense = Dense(errors)
     fit = dense.fit(effects=effects, diagonal=diagonal)
-    x, y = dense.x, dense.y
+    x, y, omega = dense.x, dense.y, dense.omega(fit.spatial_error, fit.Sigma_mu, fit.Sigma_v)
     if effects == "fixed":
-        x, y = (np.kron(np.eye(2), dense.within) @ part for part in (dense.slopes, y))
-    omega = dense.omega(fit.spatial_error, fit.Sigma_mu, fit.Sigma_v)
+        kept = deviations(dense)
+        x, y, omega = kept @ dense.slopes, kept @ y, kept @ omega @ kept.T
     beta, variance = gls(x, y, omega)
     assert_allclose(fit.coefficients, beta, rtol=1e-8)
     assert_allclose(fit._wald_block("betas")[1], variance, rtol=1e-8, atol=1e-14)
@@ -61,10 +66,9 @@ def test_the_estimate_is_a_peak_of_the_dense_likelihood(errors):
 @PROCESSES
 def test_indefinite_effects_give_the_constrained_peak(errors):
     dense = Dense(errors, units=14, periods=3, seed=3, Sigma_mu=[[4, 4], [4, 4]])
-    with pytest.warns(sp.SpsurWarning, match="indefinite.*of rank 1"):
-        fit = dense.fit()
+    fit = dense.fit()
     check_peak(dense, fit, rank=1)
-    assert "indefinite" in fit.summary()
+    assert "Sigma_mu has rank 1" in fit.summary()
 
 
 @PROCESSES
@@ -77,7 +81,8 @@ def test_fixed_effects_use_the_expected_information(errors, shared_weights):
     point = np.r_[fit.spatial_error, fit.Sigma_v.to_numpy()[LOWER]]
 
     def omega(p):
-        return dense.omega(p[:2], None, p[[[2, 3], [3, 4]]])
+        kept = deviations(dense)
+        return kept @ dense.omega(p[:2], None, p[[[2, 3], [3, 4]]]) @ kept.T
 
     slopes = [omega(point + move) - omega(point - move) for move in 1e-5 * np.eye(5)]
     ratios = [linalg.solve(omega(point), slope / 2e-5) for slope in slopes]

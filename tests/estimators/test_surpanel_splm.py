@@ -39,7 +39,7 @@ def check_coefficients(fit, values):
 def test_generalised_moments_agree_with_spgm(case):
     model, moments = case["id"].split("_")[-2:]
     effects = "fixed" if model == "within" else "random"
-    fit = fitted(case, effects=effects, method="gm", moments=moments)
+    fit = fitted(case, effects=effects, method="gm", moments=moments, LeeYu=False)
     components = case["values"]["errcomp"]
     check_coefficients(fit, case["values"])
     agree(fit.spatial_error, components["rho"])
@@ -63,7 +63,7 @@ def test_random_effects_ml_agrees_with_sem2re(case):
 
 @cases("_spml_within_error$")
 def test_fixed_effects_ml_agrees_with_spml(case):
-    fit, values = fitted(case, effects="fixed"), case["values"]
+    fit, values = fitted(case, effects="fixed", LeeYu=False), case["values"]
     check_coefficients(fit, values)
     agree(fit.spatial_error, values["coefficients"]["rho"])
     assert_allclose(fit.deltas_se, values["std_errors"]["rho"], rtol=3e-5)
@@ -74,8 +74,8 @@ def test_fixed_effects_ml_agrees_with_spml(case):
 
 @cases("rice_spml_within_error$")
 def test_lee_and_yu_change_only_the_variances(case):
-    plain, corrected = (fitted(case, effects="fixed", LeeYu=flag) for flag in (False, True))
+    plain, corrected = fitted(case, effects="fixed", LeeYu=False), fitted(case, effects="fixed")
     assert_allclose(corrected.coef(), plain.coef(), rtol=1e-7)
     assert_allclose(corrected.vcov(), plain.vcov() * 6 / 5, rtol=1e-6)
     assert f"{1 - np.sqrt(5 / 6):.1%} too small" in plain.summary()
-    assert not corrected.notes
+    assert "[splm-se]" in corrected.summary()

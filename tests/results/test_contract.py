@@ -73,7 +73,7 @@ def test_the_tables_agree_with_each_other(fit):
 def test_glance_gives_the_sizes_and_the_measures(name, fit):
     (row,) = fit.glance().to_dict("records")
     assert (row["G"], row["N"], row["Tm"]) == (fit.G, 36, fit.Tm)
-    assert row["nobs"] == fit.nobs == fit.G * fit.N * fit.Tm
+    assert row["nobs"] == fit.nobs == fit.G * fit.N * (fit.Tm - (name == "within"))
     assert 0.5 < row["r_squared"] == fit.R2["R2_pool"] < 1
     if name in WITHOUT_LIKELIHOOD:
         assert fit.LL is None

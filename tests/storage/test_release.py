@@ -86,7 +86,8 @@ def test_the_released_names_arguments_defaults_and_flags_remain(fresh):
                 assert takes_any or name.endswith(".plot"), name  # plot now spells its options out
                 continue
             assert argument in now, f"{name}: {argument}"
-            assert default in ("", now[argument][2]), f"{name}: {argument}"
+            changed = (name, argument) == ("spsurpanel", "LeeYu")  # see CHANGELOG.md
+            assert changed or default in ("", now[argument][2]), f"{name}: {argument}"
             if kind.startswith("POSITIONAL"):
                 assert found[name][position][:2] == [argument, kind], name
         added = [own for own in now.values() if own[0] not in {old[0] for old in arguments}]

@@ -91,7 +91,7 @@ def _of_components(fits: list[Any]) -> HypothesisTest:
 
 
 def _with_random_effects(fixed: SurPanelFit) -> SurPanelFit:
-    keywords: dict[str, Any] = {"effects": "random", "LeeYu": False}
+    keywords: dict[str, Any] = {"effects": "random"}
     imposed = fixed._model.imposed
     if imposed is not None:
         # By label, since the intercepts come back.

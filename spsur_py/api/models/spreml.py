@@ -40,6 +40,7 @@ def spreml(
     order: str | Sequence[str] | None = None,
     env: Mapping[str, Any] | None = None,
     Durbin: bool | str = False,
+    joint: bool = True,
     vcov: str | None = None,
     cluster: Any = None,
     coords: Any = None,
@@ -85,6 +86,10 @@ def spreml(
         As in `spsurml`.
     Durbin : bool or str
         Add the spatial lags of all regressors, or of those in a formula such as "~ x1".
+    joint : bool
+        Let β's standard errors allow for the estimation of a spatial lag, and with random effects
+        take phi's p-value, and the intervals of phi and psi, from the likelihood ratio. False gives
+        splm's standard errors and p-values, which do not hold.
     vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs : optional
         The covariance, as in `spsurml`.
 
@@ -113,6 +118,7 @@ def spreml(
         effects="random" if errors.endswith("re") else "pooled",
         serial="sr" in errors,
         filtered_effects=errors.startswith("sem2"),
+        joint=flag("joint", joint),
     )
     options = Options("serial", errors, structure, panel=panel)
     durbin = Durbin if isinstance(Durbin, str) else flag("Durbin", Durbin)

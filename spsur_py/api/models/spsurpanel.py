@@ -48,7 +48,7 @@ def spsurpanel(
     method: Literal["ml", "gm"] = "ml",
     moments: Literal["initial", "weights", "fullweights", "anova", "averaged"] | None = None,
     diagonal: bool = False,
-    LeeYu: bool = False,
+    LeeYu: bool = True,
     R: Any = None,
     b: Any = None,
     na_action: str | None = None,
@@ -95,8 +95,8 @@ def spsurpanel(
     diagonal : bool
         Take the equations as uncorrelated.
     LeeYu : bool
-        With fixed effects, divide by N(T − 1), which makes variances and standard errors
-        consistent in short panels. Baltagi and Pirotte, and splm, divide by NT.
+        With fixed effects, count N(T − 1) observations (Lee and Yu 2010). False counts NT, as
+        Baltagi and Pirotte and splm do, which makes variances and standard errors too small.
     R, b : optional
         Restrictions Rβ = b, as a matrix and a vector or as text, such as "x_1 = x_2".
     na_action : {"omit", "exclude", "fail"}
@@ -136,10 +136,8 @@ def spsurpanel(
         filtered_effects=True,
         method=choose("method", method, get_args(Method)),
         moments=choose("moments", "initial" if moments is None else moments, get_args(MomentSet)),
-        lee_yu=flag("LeeYu", LeeYu),
+        lee_yu=flag("LeeYu", LeeYu) and effects == "fixed",
     )
-    if panel.lee_yu and panel.effects != "fixed":
-        raise SpsurError("LeeYu=True corrects for fixed effects, so it needs effects='fixed'.")
     if moments is not None:
         _check_moments(panel, process)
     structure = Structure(error=bool(process), diagonal=flag("diagonal", diagonal))

@@ -23,8 +23,6 @@ from spsur_py.weights.matrix import Weights
 
 # The power of a in each term of the product of two quadratics.
 _DEGREES = np.add.outer(np.arange(3), np.arange(3)).ravel()
-# Weights whose largest eigenvalue lies here, as in the usual styles, are used as splm uses them.
-_ORDINARY_RADIUS = (0.5, 50.0)
 _expectations: WeakKeyDictionary[Weights, Array] = WeakKeyDictionary()
 
 
@@ -84,16 +82,15 @@ def _radius(weights: Weights) -> float:
 
 
 def _unit_of(weights: Weights) -> float:
-    """What to divide very large or small weights by, or else one moment swamps the other two."""
-    radius = _radius(weights)
-    if _ORDINARY_RADIUS[0] <= radius <= _ORDINARY_RADIUS[1]:
+    """What to divide W by, since its scale would otherwise decide how much each moment counts."""
+    if weights._is_row_standardised:
         return 1.0
     # A multiple of row-standardised or of binary weights gets the fit of those.
     for values in (weights._row_sums, weights._matrix.data):
         sizes = np.abs(values[values != 0])
         if len(sizes) and np.ptp(sizes) <= 1e-4 * sizes.max():
             return float(sizes.mean())
-    return radius
+    return _radius(weights)
 
 
 def moment_estimate(columns: Columns, g: int) -> MomentEstimate:
@@ -112,11 +109,19 @@ def moment_estimate(columns: Columns, g: int) -> MomentEstimate:
     per_moment = unit ** -np.array([0.0, 2, 1])
     rescaling = np.outer(per_moment, unit ** -np.arange(3.0))
     observed, expected = observed * rescaling, expected * rescaling
-    reach = USABLE_SHARE * unit / _radius(weights)
+
+    def minimum(weighting: Array) -> MomentEstimate:
+        """The rest of the invertible interval is searched only from a bound, as it may be slow."""
+        reach = USABLE_SHARE * unit / _radius(weights)
+        found = _minimise(observed, expected, weighting, np.array([-reach, reach]))
+        if not found.at_bound:
+            return found
+        whole = columns.process.sign * np.array(weights._operator.stable_interval)
+        return _minimise(observed, expected, weighting, USABLE_SHARE * unit * np.sort(whole))
 
     weighting: Array = np.zeros((len(blocks), 3, 3))
     weighting[0] = np.eye(3)
-    estimate = _minimise(observed, expected, weighting, reach)
+    estimate = minimum(weighting)
     if options.moments in ("weights", "fullweights") and options.effects == "random":
         shape: Array = np.eye(3)
         if options.moments == "fullweights":
@@ -124,7 +129,7 @@ def moment_estimate(columns: Columns, g: int) -> MomentEstimate:
             spread = form_products(forms, forms) * np.outer(per_moment, per_moment)
             shape = np.asarray(np.linalg.pinv(spread), dtype=float)
         weighting = shape * (blocks / np.maximum(estimate.variances, 1e-12) ** 2)[:, None, None]
-        estimate = _minimise(observed, expected, weighting, reach)
+        estimate = minimum(weighting)
     influence = estimate.influence * per_moment / unit
     return replace(estimate, error=estimate.error / unit, influence=influence)
 
@@ -136,7 +141,7 @@ def moment_blocks(columns: Columns) -> Array:
     return columns.blocks
 
 
-def _minimise(observed: Array, expected: Array, weighting: Array, reach: float) -> MomentEstimate:
+def _minimise(observed: Array, expected: Array, weighting: Array, ends: Array) -> MomentEstimate:
     """Minimise Σ d′·weighting·d over strata, where d = observed(a) − variance·expected(a)."""
     used = [s for s, own in enumerate(weighting) if own.any()]
 
@@ -154,9 +159,10 @@ def _minimise(observed: Array, expected: Array, weighting: Array, reach: float) 
         top -= np.convolve(matched, matched) / multiple
     slope = np.convolve(top[1:] * np.arange(1, 9), bottom)
     slope -= np.convolve(top, bottom[1:] * np.arange(1, 5))
+    reach = np.abs(ends).min()
     slope *= reach ** np.arange(len(slope))
     slope[np.abs(slope) < 1e-13 * np.abs(slope).max()] = 0
-    points = reach * np.clip(np.r_[np.roots(slope[::-1]).real, -1, 1], -1, 1)
+    points = np.clip(np.r_[reach * np.roots(slope[::-1]).real, ends], *ends)
     a = float(points[np.argmin(np.polyval(top[::-1], points) / np.polyval(bottom[::-1], points))])
 
     powers, slopes = np.array([1, a, a * a]), np.array([0, 1, 2 * a])
@@ -170,7 +176,7 @@ def _minimise(observed: Array, expected: Array, weighting: Array, reach: float) 
         change[s] = (observed[s] - variances[s] * expected) @ slopes
         influence[s] = weighting[s] @ (change[s] - unit * (loading @ change[s]))
     influence /= -max(float((influence * change).sum()), 1e-100)
-    return MomentEstimate(a, variances, abs(a) == reach, influence)
+    return MomentEstimate(a, variances, a in ends, influence)
 
 
 def spatial_moments(columns: Columns) -> list[MomentEstimate]:

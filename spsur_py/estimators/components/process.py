@@ -76,8 +76,9 @@ class ErrorProcess:
     def bounds(self, wide: bool) -> Array:
         """Lower and upper ends of the search. Only `wide` ones may cost extreme eigenvalues."""
         operators = [weights._operator for weights in self.weights]
-        ends = np.array([own.full_interval if wide else own.safe_interval for own in operators])
-        return np.sort(self.sign * USABLE_SHARE * ends, axis=1).T
+        ends = np.array([w.full_interval if wide else w.safe_interval for w in operators])
+        # An autoregression's likelihood falls away towards the ends; a moving average's need not.
+        return np.sort(ends if self.kind == "sar" else -USABLE_SHARE * ends, axis=1).T
 
 
 def one_each(weights: tuple[Weights, ...], size: int) -> tuple[Weights, ...]:

@@ -1,14 +1,16 @@
-"""Maximum likelihood for the serially correlated spatial panel: the search and the covariance."""
+"""Maximum likelihood for the serially correlated spatial panel: the search, and inference."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from spsur_py._types import Array, Indices, Mask
 from spsur_py.design.rank import exact_fit_error
@@ -26,12 +28,14 @@ from spsur_py.estimators.serial.likelihood import (
 from spsur_py.linalg import invert_positive
 from spsur_py.weights.matrix import Weights
 
-_LIMIT = 0.999
+_LIMIT = 1 - 1e-9  # of `serial`
 _LARGEST_SPREAD = 30.0
 _SPREADS = np.array([0, 0.25, 0.6, 1.2, 2, 3, 4.2, 5.6, 7.2, 9, 12])
-_SERIALS = np.array([-0.9, -0.6, -0.3, 0, 0.2, 0.4, 0.6, 0.75, 0.88, 0.96, 0.99, _LIMIT])
+_SERIALS = np.array([-0.9, -0.6, -0.3, 0, 0.2, 0.4, 0.6, 0.75, 0.88, 0.96, 0.99, 0.999])
 _SPATIAL_SHARES = np.array([-0.93, -0.73, -0.5, -0.25, 0, 0.2, 0.4, 0.55, 0.7, 0.83, 0.92, 0.975])
+_FAR_STEP, _MOST_FAR_STEPS = 1.35, 10
 _MOST_STARTS = 4
+_MOST_CROSSING_STEPS = 60
 # Above this many units, climbing the likelihood that needs no factorisation first saves time.
 _APPROXIMATE_FIRST_ABOVE = 90
 
@@ -61,7 +65,7 @@ class Optimum:
     values: Array
     loglik: float
     converged: bool
-    on_bound: Mask  # no unit effects, their natural limit, does not count
+    on_bound: Mask
 
 
 @dataclass(frozen=True)
@@ -78,11 +82,19 @@ class SerialEstimates:
     variance: float
 
 
-def _interval(weights: Weights | None) -> tuple[float, float]:
-    if weights is None or (weights._is_row_standardised and weights._operator.norm < 1.0005):
-        return -_LIMIT, _LIMIT
-    low, high = weights._operator.stable_interval
-    return _LIMIT * max(low, -max(high, 1.0)), _LIMIT * high
+def _interval(weights: Weights | None, wide: bool) -> tuple[float, float]:
+    """Where I − aW is invertible. Only a `wide` interval may cost extreme eigenvalues."""
+    if weights is None:
+        return -1.0, 1.0
+    return weights._operator.full_interval if wide else weights._operator.safe_interval
+
+
+def _spatial_axis(lower: float, upper: float) -> Array:
+    """The grid of a spatial parameter. Dense weights allow values far below −`upper`."""
+    near = _SPATIAL_SHARES * np.where(_SPATIAL_SHARES < 0, min(-lower, upper), upper)
+    furthest = -_SPATIAL_SHARES[0] * lower
+    steps = min(round(math.log(furthest / near[0], _FAR_STEP)), _MOST_FAR_STEPS)
+    return np.concatenate([np.geomspace(furthest, near[0], steps, endpoint=False), near])
 
 
 def _local_maxima(logliks: Array) -> Indices:
@@ -99,46 +111,64 @@ def _local_maxima(logliks: Array) -> Indices:
 
 
 class _Search:
-    def __init__(self, likelihood: SerialLikelihood, components: Components) -> None:
+    def __init__(self, likelihood: SerialLikelihood, components: Components, wide: bool) -> None:
         self._likelihood, self._free = likelihood, components.mask
-        spatial = [_interval(w) for w in (likelihood.error_weights, likelihood.lag_weights)]
+        spatial = [_interval(w, wide) for w in (likelihood.error_weights, likelihood.lag_weights)]
         self.lower, self.upper = np.array([(0, _LARGEST_SPREAD), (-_LIMIT, _LIMIT), *spatial]).T
+        self._units = np.array([1, 1, *self.upper[ERROR:]])  # in which W's scale does not matter
+
+    def on_bound(self, values: Array) -> Mask:
+        """No unit effects, their natural limit, does not count."""
+        return np.asarray((values >= self.upper) | ((values <= self.lower) & (self.lower < 0)))
 
     def starts(self, effects: EffectsForm) -> list[Array]:
-        axes = [_SPREADS, _SERIALS]
-        for at in (ERROR, LAG):
-            ends = np.where(_SPATIAL_SHARES < 0, -self.lower[at], self.upper[at])
-            axes.append(_SPATIAL_SHARES * ends)
+        axes = [_SPREADS, _SERIALS, *map(_spatial_axis, self.lower[ERROR:], self.upper[ERROR:])]
         axes = [axis if free else np.zeros(1) for axis, free in zip(axes, self._free, strict=True)]
         maxima = _local_maxima(self._likelihood.scan(axes, effects))[:_MOST_STARTS]
         return [
             np.array([axis[at] for axis, at in zip(axes, cell, strict=True)]) for cell in maxima
         ]
 
-    def climb(self, start: Array, effects: EffectsForm) -> Peak:
-        free = self._free
+    def climb(self, start: Array, effects: EffectsForm, held: int | None = None) -> Peak:
+        """The peak above `start`, with the natural parameter `held` at its value there."""
+        free, periods = self._free & (np.arange(4) != held), self._likelihood.periods
         block = np.ix_(free, free)
+        ratio = natural_parameters(start, periods)[EFFECTS]
         # Unit effects and a `serial` near 1 trade off along a ridge that arctanh makes straight.
         first, lower, upper = points = np.array([start, self.lower, self.upper])
         points[:, SERIAL] = np.arctanh(points[:, SERIAL])
 
         def values_at(x: Array) -> Array:
-            values = np.zeros(4)
+            values = first.copy()
             values[free] = x
             stretched = values[SERIAL]
             at_limit = abs(stretched) >= upper[SERIAL]
             values[SERIAL] = math.copysign(_LIMIT, stretched) if at_limit else math.tanh(stretched)
+            if held == EFFECTS:
+                values[EFFECTS] = math.log1p(ratio * mean_precision(values[SERIAL], periods))
             return values
 
         def objective(x: Array) -> tuple[float, Array, Array]:
             values = values_at(x)
             point, chain = self._likelihood.at(values, effects), np.ones(4)
+            gradient, hessian = point.gradient, point.hessian
+            if held == EFFECTS:  # then ln(1 + κ) follows `serial`
+                share, follows = ratio * math.exp(-values[EFFECTS]), np.eye(4)
+                slope = share * mean_precision_slope(values[SERIAL], periods)
+                follows[EFFECTS, SERIAL] = slope
+                gradient, hessian = gradient @ follows, follows.T @ hessian @ follows
+                curvature = 2 * (periods - 2) * share - slope**2
+                hessian[SERIAL, SERIAL] += gradient[EFFECTS] * curvature
             chain[SERIAL] = 1 - values[SERIAL] ** 2
-            gradient, hessian = chain * point.gradient, chain[:, None] * point.hessian * chain
+            gradient, hessian = chain * gradient, chain[:, None] * hessian * chain
             hessian[SERIAL, SERIAL] -= 2 * values[SERIAL] * gradient[SERIAL]
             return point.value, gradient[free], hessian[block]
 
-        peak = maximise(objective, first[free], lower[free], upper[free])
+        if not free.any():
+            return Peak(start, self._likelihood.at(start, effects).value, True)
+        # A profile needs only the height, whose error is far below that of the place.
+        tolerance = 1e-7 if held is None else 1e-3
+        peak = maximise(objective, first[free], lower[free], upper[free], tolerance)
         return Peak(values_at(peak.x), peak.value, peak.converged)
 
     def peaks(self, starts: Sequence[Array], effects: EffectsForm) -> list[Peak]:
@@ -147,10 +177,11 @@ class _Search:
         if self._free[ERROR] and self._free[LAG]:
             # A lag and an error can stand in for each other, so a second peak mirrors the first.
             best = max(found, key=lambda peak: peak.value)
-            found.append(self.climb(best.x[[EFFECTS, SERIAL, LAG, ERROR]], effects))
+            mirrored = (best.x / self._units)[[EFFECTS, SERIAL, LAG, ERROR]] * self._units
+            found.append(self.climb(mirrored, effects))
         distinct: list[Peak] = []
         for peak in sorted(found, key=lambda peak: -peak.value):
-            if all(np.abs(peak.x - other.x).max() > 1e-4 for other in distinct):
+            if all(np.abs((peak.x - other.x) / self._units).max() > 1e-4 for other in distinct):
                 distinct.append(peak)
         return distinct
 
@@ -174,18 +205,21 @@ def highest_peak(
         return Optimum(
             np.zeros(4), likelihood.at(np.zeros(4), effects).value, True, components.mask
         )
-    search = _Search(likelihood, components)
     try:
-        starts = search.starts(effects)
-        if effects == "plain" and likelihood.units > _APPROXIMATE_FIRST_ABOVE:
-            starts = [peak.x for peak in search.peaks(starts, "nearly plain")]
-        best = search.peaks(starts, effects)[0]
+        for wide in (False, True):
+            search = _Search(likelihood, components, wide)
+            starts = search.starts(effects)
+            if effects == "plain" and likelihood.units > _APPROXIMATE_FIRST_ABOVE:
+                starts = [peak.x for peak in search.peaks(starts, "nearly plain")]
+            peaks = search.peaks(starts, effects)
+            if nested is not None and nested.loglik > peaks[0].value:
+                peaks.insert(0, search.climb(nested.values, effects))
+            if not any(search.on_bound(peak.x)[ERROR:].any() for peak in peaks):
+                break
     except np.linalg.LinAlgError:
         raise exact_fit_error(likelihood.system, 0) from None
-    if nested is not None and nested.loglik > best.value:
-        best = search.climb(nested.values, effects)
-    on_bound = (best.x >= search.upper) | ((best.x <= search.lower) & (search.lower < 0))
-    return Optimum(best.x, best.value, best.converged, on_bound)
+    best = peaks[0]
+    return Optimum(best.x, best.value, best.converged, search.on_bound(best.x))
 
 
 def natural_parameters(values: Array, periods: int) -> Array:
@@ -227,3 +261,105 @@ def fit_serial_panel(
         slopes @ chain,
         point.variance,
     )
+
+
+class Profile:
+    """Tests and intervals from the likelihood ratio, for a model with random effects.
+
+    Their variance may lie on its bound, and in a short panel it trades off against `serial` along
+    a curved ridge. Standard errors describe neither.
+    """
+
+    def __init__(
+        self,
+        likelihood: SerialLikelihood,
+        components: Components,
+        filtered_effects: bool,
+        parameters: Array,
+        loglik: float,
+    ) -> None:
+        self._likelihood, self._components = likelihood, components
+        self._effects, self._loglik = _kind(components, filtered_effects), loglik
+        self._parameters = parameters
+
+    @cached_property
+    def root_at_zero(self) -> float:
+        """The square root of the likelihood-ratio statistic for no random effects."""
+        if not self._parameters[EFFECTS]:
+            return 0.0
+        null = highest_peak(self._likelihood, self._components._replace(effects=False))
+        return math.sqrt(max(2 * (self._loglik - null.loglik), 0))
+
+    def interval(self, at: int, level: float, error: float) -> tuple[float, float]:
+        """For Var(μ)/Var(e) or `serial`, whose standard error `error` may be NaN."""
+        z, estimate = float(special.ndtri((1 + level) / 2)), float(self._parameters[at])
+        periods, units = self._likelihood.periods, self._likelihood.units
+        if at == SERIAL:
+            centre, edge = math.atanh(estimate), math.atanh(_LIMIT)
+            step = z * np.fmin(error / (1 - estimate**2), 2 / math.sqrt(units))
+            ends = (_crossing(self._root(at, math.tanh), centre, step, z, e) for e in (-edge, edge))
+            low, high = map(math.tanh, ends)
+            return low, high
+
+        def ratio(stretched: float) -> float:
+            return math.expm1(stretched) / periods
+
+        centre = math.log1p(periods * estimate)
+        step = z * np.fmin(error / (estimate + 1 / periods), 3 / math.sqrt(units))
+        high = _crossing(self._root(at, ratio), centre, step, z, _LARGEST_SPREAD)
+        critical = _lower_critical_root(self.root_at_zero, level)
+        if self.root_at_zero <= critical:
+            return 0.0, ratio(high)
+        return ratio(_crossing(self._root(at, ratio), centre, step, critical, 0.0)), ratio(high)
+
+    def _root(self, at: int, value_of: Callable[[float], float]) -> Callable[[float], float]:
+        """√LR along one parameter. Each climb starts where the last one ended."""
+        likelihood, parameters = self._likelihood, self._parameters.copy()
+        searches = [_Search(likelihood, self._components, wide=False)]
+        if searches[0].on_bound(parameters)[ERROR:].any():
+            searches.append(_Search(likelihood, self._components, wide=True))
+
+        def root(stretched: float) -> float:
+            parameters[at] = value_of(stretched)
+            precision = mean_precision(parameters[SERIAL], likelihood.periods)
+            start = np.r_[math.log1p(parameters[EFFECTS] * precision), parameters[SERIAL:]]
+            peak = searches[-1].climb(start, self._effects, held=at)
+            parameters[:] = natural_parameters(peak.x, likelihood.periods)
+            return math.sqrt(max(2 * (self._loglik - peak.value), 0))
+
+        return root
+
+
+def _crossing(
+    root: Callable[[float], float], centre: float, step: float, target: float, edge: float
+) -> float:
+    """Where `root`, which is zero at `centre` and nearly straight, reaches `target`; or `edge`."""
+    room, sign = abs(edge - centre), math.copysign(1, edge - centre)
+    inside, outside, last, distance = 0.0, math.inf, (0.0, 0.0), min(step, abs(edge - centre))
+    for _ in range(_MOST_CROSSING_STEPS):
+        height = root(centre + sign * distance)
+        if height < target and distance == room:
+            return edge
+        inside, outside = (distance, outside) if height < target else (inside, distance)
+        slope = (height - last[1]) / (distance - last[0]) if distance != last[0] else 0.0
+        last, distance = (distance, height), distance + (target - height) / max(slope, 1e-12)
+        if abs(height - target) < 1e-3 and inside <= distance <= outside:
+            break
+        if not inside < distance < outside:
+            distance = (inside + outside) / 2
+        distance = min(distance, 3 * last[0], room)
+    return centre + sign * min(distance, room)
+
+
+def _lower_critical_root(root_at_zero: float, level: float) -> float:
+    """What √LR must reach at the lower end of a variance's interval.
+
+    The upper end rarely falls short of a variance that is only d standard errors from zero, so the
+    lower end takes the rest of 1 − `level`, as in Feldman and Cousins (1998).
+    """
+    z = float(special.ndtri((1 + level) / 2))
+    if root_at_zero >= 2 * z:
+        return z
+    d = np.linspace(0, z, 201)[1:]
+    critical = special.ndtri(level + special.ndtr(-(z**2 + d**2) / (2 * d)))
+    return float(np.interp(root_at_zero, d + critical, critical))

@@ -45,9 +45,9 @@ _PROCESSES = {
 class SurPanelFit(Fit):
     """A SUR panel with spatial error components, fitted by `spsurpanel`.
 
-    It is a `Fit` whose tests and intervals use the normal distribution. In `residuals(type)`,
-    "composite" is y − Xβ, "raw" is that less the unit effects, and "filtered" (the default) is
-    H⁻¹ times the raw ones: the estimate of v.
+    It is a `Fit` whose tests and intervals use the normal distribution, or with fixed effects the
+    t of `spsurml`. In `residuals(type)`, "composite" is y − Xβ, "raw" is that less the unit
+    effects, and "filtered" (the default) is H⁻¹ times the raw ones: the estimate of v.
 
     Examples
     --------
@@ -183,14 +183,17 @@ class SurPanelFit(Fit):
     def _remarks(self) -> list[str]:
         notes, options = [], self._options.panel
         classical = self.vcov_type == "classical"
-        if options.effects == "fixed" and not options.lee_yu and classical:
-            notes.append(
-                "As in splm, the standard errors ignore the period lost to the "
-                f"unit means, which makes them about {1 - (1 - 1 / self.Tm) ** 0.5:.1%} too small. "
-                "LeeYu=True corrects that."
-            )
+        if options.effects == "fixed" and classical:
+            shortfall = f"about {1 - (1 - 1 / self.Tm) ** 0.5:.1%}"
+            if not options.lee_yu:
+                notes.append(f"LeeYu=False makes the standard errors {shortfall} too small.")
+            elif self.G == 1 and self.errors == "sar":
+                notes.append(
+                    f"R's splm prints standard errors {shortfall} smaller: it does not count the "
+                    "period lost to the unit means. [splm-se]"
+                )
         if options.effects == "fixed" and options.moments != "initial":
-            notes.append("As in splm, fixed effects always take the initial moments.")
+            notes.append("Fixed effects leave no between moments, so the initial ones are used.")
         if options.effects in ("pooled", "averaged") and self.Tm > 1 and classical:
             notes.append(
                 "The standard errors take the periods as independent. If there are unit effects, "
@@ -214,7 +217,7 @@ class SurPanelFit(Fit):
             yield Line(f"Under {counted(self._model.imposed.count, 'linear restriction')}")
         if self._options.structure.diagonal and self.G > 1:
             yield Line("The equations are taken as uncorrelated")
-        yield from equation_tables(self, "z")
+        yield from equation_tables(self, "z" if self._estimates.t_df is None else "t")
         remainder = "remainders" if self.effects in ("random", "fixed") else "errors"
         for what, matrix in [
             ("unit effects (Sigma_mu)", self.Sigma_mu),

@@ -100,8 +100,8 @@ class Fit(FitFields):
     def vcov(self, joint: bool = False) -> pd.DataFrame:
         """The covariance of `coef()`.
 
-        As in splm, `spreml` gives β's block with the other parameters taken as known, which
-        understates it under a spatial lag. `joint=True` allows for their estimation.
+        For `spreml`, `joint=True` inverts the whole observed information, as a fit with a spatial
+        lag does by default. Without a lag, β and the other parameters are otherwise uncorrelated.
         """
         return self._covariance(self._shown, flag("joint", joint))
 
@@ -125,8 +125,11 @@ class Fit(FitFields):
             [estimates.values[positions] - margin, estimates.values[positions] + margin]
         )
 
-    def _table(self, positions: Indices, level: float = 0.95) -> pd.DataFrame:
-        """`tidy` for the parameters at these positions."""
+    def _p_values(self, positions: Indices, ratios: Array) -> Array:
+        return np.asarray(two_sided_p_value(ratios, self._estimates.t_df))
+
+    def _table(self, positions: Indices, level: float | None = 0.95) -> pd.DataFrame:
+        """`tidy` for the parameters at these positions. Without a level it has no intervals."""
         estimates = self._estimates
         equations = [estimates.parameters[at].equation for at in positions]
         positions = positions[np.argsort(equations, kind="stable")]
@@ -134,7 +137,7 @@ class Fit(FitFields):
         known = estimates.std_errors
         errors = np.full(len(values), np.nan) if known is None else known[positions]
         ratios = values / np.where(errors > 0, errors, np.nan)
-        (low, high), responses = self._limits(positions, errors, level), self._responses
+        responses = self._responses
         columns = {
             "equation": np.array([own.equation + 1 for own in shown], dtype=int),
             "response": np.array([responses[own.equation] for own in shown], dtype=object),
@@ -143,10 +146,10 @@ class Fit(FitFields):
             "estimate": values,
             "std_error": errors,
             "statistic": ratios,
-            "p_value": two_sided_p_value(ratios, estimates.t_df),
-            "conf_low": low,
-            "conf_high": high,
+            "p_value": self._p_values(positions, ratios),
         }
+        if level is not None:
+            columns["conf_low"], columns["conf_high"] = self._limits(positions, errors, level)
         return pd.DataFrame(columns)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -205,8 +208,9 @@ class Fit(FitFields):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of `tvalues`."""
-        return two_sided_p_value(self.tvalues, self._estimates.t_df)
+        """The summary's p-values, for `tvalues`."""
+        ratios = self.tvalues
+        return pd.Series(self._p_values(self._shown, ratios.to_numpy()), ratios.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """`confint` as in statsmodels: the level is 1 − `alpha`, and the columns are 0 and 1."""

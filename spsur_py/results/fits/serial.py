@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from spsur_py._types import Array
+from spsur_py._types import Array, Indices
 from spsur_py.design.effects import within
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Kind
+from spsur_py.fitting.serial import profile_of
+from spsur_py.inference.distributions import two_sided_p_value
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results import report
 from spsur_py.results.fits.fit import Fit
@@ -57,10 +60,10 @@ class SpremlFit(Fit):
 
     @property
     def _title(self) -> str:
-        return self.errors + " with lag" * self._options.structure.lag
+        return f"{self.errors} with lag" if self._options.structure.lag else self.errors
 
     def _facts(self) -> dict[str, Any]:
-        lag = " + lag" * self._options.structure.lag
+        lag = " + lag" if self._options.structure.lag else ""
         return {"Type": self.errors + lag, "Unit effects": self._options.panel.effects}
 
     @property
@@ -116,13 +119,35 @@ class SpremlFit(Fit):
         """The model in words."""
         kinds: tuple[Kind, ...] = ("spatial lag", *_ERROR_COMPONENTS)
         parts = [kind for kind in kinds if len(self._estimates.positions(kind))]
-        covering = " (which covers the effects too)" * self._options.panel.filtered_effects
+        covering = " (which covers the effects too)" if self._options.panel.filtered_effects else ""
         return f"ML panel with {', '.join(parts) or 'independent errors'}{covering}"
 
     @property
     def logLik(self) -> LogLikelihood:
         """The log-likelihood, with attributes `df` and `nobs`. `fit.logLik()` gives it too."""
         return self._log_likelihood()
+
+    @property
+    def _is_profiled(self) -> bool:
+        panel = self._options.panel
+        return panel.joint and panel.effects == "random" and self.vcov_type == "classical"
+
+    def _p_values(self, positions: Indices, ratios: Array) -> Array:
+        p_values = super()._p_values(positions, ratios)
+        is_phi = np.isin(positions, self._estimates.positions("random effects"))
+        if self._is_profiled and is_phi.any():
+            root = profile_of(self._model, self._options, self._estimates).root_at_zero
+            p_values[is_phi] = two_sided_p_value(root) / 2 if root else 1.0
+        return p_values
+
+    def _limits(self, positions: Indices, errors: Array, level: float) -> Array:
+        limits = super()._limits(positions, errors, level)
+        if self._is_profiled:
+            profile = profile_of(self._model, self._options, self._estimates)
+            for at, kind in enumerate(_ERROR_COMPONENTS[:2]):
+                for column in np.flatnonzero(np.isin(positions, self._estimates.positions(kind))):
+                    limits[:, column] = profile.interval(at, level, errors[column])
+        return limits
 
     def _innovations(self) -> Array:
         """Without the serial correlation, which costs the first period, and the unit means."""
@@ -159,9 +184,10 @@ class SpremlFit(Fit):
             [],
         )
         if random and self.phi == 0:
+            notes.append("phi is estimated at zero, its limit, so it has no standard error.")
+        elif self._is_profiled:
             notes.append(
-                "phi is estimated at zero, its limit, so it has no standard error and the others "
-                "hold it there."
+                "phi's p-value is from the one-sided likelihood ratio; R's splm prints that of z."
             )
         if random and self.psi > _PERSISTENT:
             notes.append("With psi so near 1, R's splm can stop at another phi, short of the peak.")
@@ -169,11 +195,12 @@ class SpremlFit(Fit):
             notes.append("R's splm swaps the names: its lambda is the lag and its rho the error.")
         if structure.lag and self.vcov_type == "classical":
             notes.append(
-                "As in splm, the coefficients' standard errors take the spatial lag as known; "
-                "vcov(joint=True) allows for its estimation."
+                "R's splm prints smaller standard errors for the coefficients: it takes the "
+                "spatial lag as known. [splm-se]"
+                if self._options.panel.joint
+                else "With joint=False, as in splm, the coefficients' standard errors take the "
+                "spatial lag as known, and are too small."
             )
-        if structure.lag:
-            notes.append("splm gives other residuals and fitted values: it leaves out the lag.")
         return notes
 
     def _blocks(self) -> Iterator[Block]:
@@ -182,10 +209,10 @@ class SpremlFit(Fit):
         yield from map(Line, sample_lines(self._model.sample))
         if self._model.imposed is not None:
             yield Line(f"Under {counted(self._model.imposed.count, 'linear restriction')}")
-        others = self._table(self._deltas)
+        others = self._table(self._deltas, None)
         others["term"] = [f"{row.term} ({row.kind})" for row in others.itertuples()]
         for title, rows in [
-            (f"Coefficients: {self._responses[0]}", self._table(self._betas)),
+            (f"Coefficients: {self._responses[0]}", self._table(self._betas, None)),
             ("Dependence in space and time:", others),
         ]:
             if len(rows):
