@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from spsur_py._types import Array, Mask
 from spsur_py.design.effects import unit_means
@@ -100,7 +100,10 @@ def estimate_panel(
 ) -> PanelEstimates:
     """The estimates and their covariances. Messages use the labels in `periods`."""
     if options.effects == "averaged":
-        return _averaged(system, process, options, periods)
+        means = _averaged(system, process, options, periods)
+        if process.kind is None:
+            return means
+        return replace(means, error_covariance=_mean_covariance(system, process, options, means))
     columns = Columns(system, process, options)
     error_covariance = np.full((system.size,) * 2, np.nan)
     precisions = None
@@ -111,8 +114,13 @@ def estimate_panel(
     elif process.kind is None:
         solution = gm.feasible_gls(columns, np.zeros(system.size), [])
     elif options.moments == "averaged":
-        means = _averaged(replace(system, restrictions=None), process, options, periods)
+        unrestricted = replace(system, restrictions=None)
+        means = _averaged(unrestricted, process, options, periods)
         solution = replace(gm.feasible_gls(columns, means.error, []), at_bound=means.at_bound)
+        remainder, between = solution.components.covariances
+        effects = (between - remainder) / system.periods
+        lasting = np.diag(effects) / np.diag(effects + remainder)
+        error_covariance = _mean_covariance(unrestricted, process, options, means, lasting)
     else:
         moments = gm.spatial_moments(columns)
         # A cross-section's moments give only the spatial parameter, and two-step SUR the rest.
@@ -165,6 +173,29 @@ def _averaged(
         np.logical_or.reduce([fit.at_bound for fit in fits]),
         converged=all(fit.converged for fit in fits),
     )
+
+
+def _mean_covariance(
+    system: System,
+    process: ErrorProcess,
+    options: Specification,
+    means: PanelEstimates,
+    lasting: Array | float = 0.0,
+) -> Array:
+    """For the mean of one spatial parameter a period, if unit effects are a `lasting` share.
+
+    The mean keeps a cross-section's bias while its spread shrinks. The pooled estimate's bias
+    shrinks as the variance does, so their gap measures it. Standard errors are widened until a 95%
+    interval covers in spite of it (Armstrong and Kolesár 2018).
+    """
+    inflation = 1 + (system.periods - 1) * np.outer(lasting, lasting)
+    covariance: Array = means.error_covariance * inflation
+    pooled = replace(options, effects="pooled", moments="initial")
+    gap = means.error - estimate_panel(system, process, pooled, ()).error
+    bias = gap / np.maximum(1 - np.diag(inflation) / system.periods, 0.5)
+    widening = np.sqrt(special.chndtrix(0.95, 1, bias**2 / np.diag(covariance)))
+    widening = np.nan_to_num(widening / special.ndtri(0.975), nan=1.0)
+    return covariance * np.outer(widening, widening)
 
 
 def unit_effects(model: Model, options: Options, estimates: Estimates[Array]) -> Array:

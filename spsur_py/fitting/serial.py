@@ -87,7 +87,7 @@ def serial_estimates(
 
 
 def profile_of(model: Model, options: Options, estimates: Estimates[None]) -> Profile:
-    """The likelihood around the estimates of a model with random effects."""
+    """The likelihood around the estimates."""
     components = components_of(options)
     likelihood = SerialLikelihood(model.system, components.lag, components.error)
     parameters = np.array([estimates.by_equation(kind)[0] for kind in MEANINGS.values()])

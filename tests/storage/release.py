@@ -68,7 +68,7 @@ def results():
             SYSTEM, data, listw=W, type="sarar", endog="~ . | w", instruments="~ . | z2", het=True
         ),
         "iv": sp.spsurgs3sls(SYSTEM, data, type="iv", endog="~ . | w", instruments="~ . | z2"),
-        "spreml": sp.spreml(*serial, errors="semsrre", lag=True, joint=False),
+        "spreml": sp.spreml(*serial, errors="semsrre", lag=True),
         "spreml_kkp": sp.spreml("y1 ~ x1", panel, w=W, errors="sem2re"),
         "spreml_ols": sp.spreml("y1 ~ x1", panel, errors="ols"),
         "panel_random": sp.spsurpanel(*both),

@@ -98,5 +98,7 @@ def test_the_released_names_arguments_defaults_and_flags_remain(fresh):
 def test_the_released_calls_give_the_same_fields(fresh, name):
     for question, recorded in RECORD["answers"][name].items():
         if question.startswith("["):
-            found = release.plain(fresh[name][question[1:-1]])
+            moved = name == "spreml" and question in ("[rest.se]", "[vcov]")  # see CHANGELOG.md
+            fit = fresh[name].update(joint=False) if moved else fresh[name]
+            found = release.plain(fit[question[1:-1]])
             assert_holds(found, recorded, f"{name} {question}", 1e-6)

@@ -87,9 +87,9 @@ def spreml(
     Durbin : bool or str
         Add the spatial lags of all regressors, or of those in a formula such as "~ x1".
     joint : bool
-        Let β's standard errors allow for the estimation of a spatial lag, and with random effects
-        take phi's p-value, and the intervals of phi and psi, from the likelihood ratio. False gives
-        splm's standard errors and p-values, which do not hold.
+        Let β's standard errors allow for the estimation of a spatial lag, and use the likelihood
+        ratio where the normal approximation is poor. False gives splm's standard errors and
+        p-values, which do not hold.
     vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs : optional
         The covariance, as in `spsurml`.
 

@@ -264,10 +264,10 @@ def fit_serial_panel(
 
 
 class Profile:
-    """Tests and intervals from the likelihood ratio, for a model with random effects.
+    """Tests and intervals from the likelihood ratio, where standard errors describe it badly.
 
-    Their variance may lie on its bound, and in a short panel it trades off against `serial` along
-    a curved ridge. Standard errors describe neither.
+    The effects' variance may lie on its bound. In a short panel it trades off against `serial`
+    along a curved ridge, as a spatial lag does against a spatial error.
     """
 
     def __init__(
@@ -290,15 +290,18 @@ class Profile:
         null = highest_peak(self._likelihood, self._components._replace(effects=False))
         return math.sqrt(max(2 * (self._loglik - null.loglik), 0))
 
+    @cached_property
+    def _search(self) -> _Search:
+        return _Search(self._likelihood, self._components, wide=True)
+
     def interval(self, at: int, level: float, error: float) -> tuple[float, float]:
-        """For Var(μ)/Var(e) or `serial`, whose standard error `error` may be NaN."""
+        """For one natural parameter, whose standard error `error` may be NaN."""
         z, estimate = float(special.ndtri((1 + level) / 2)), float(self._parameters[at])
         periods, units = self._likelihood.periods, self._likelihood.units
-        if at == SERIAL:
-            centre, edge = math.atanh(estimate), math.atanh(_LIMIT)
-            step = z * np.fmin(error / (1 - estimate**2), 2 / math.sqrt(units))
-            ends = (_crossing(self._root(at, math.tanh), centre, step, z, e) for e in (-edge, edge))
-            low, high = map(math.tanh, ends)
+        if at != EFFECTS:
+            edges = self._search.lower[at], self._search.upper[at]
+            step = z * np.fmin(error, 2 * edges[1] / math.sqrt(units))
+            low, high = (_crossing(self._root(at, float), estimate, step, z, end) for end in edges)
             return low, high
 
         def ratio(stretched: float) -> float:
@@ -315,15 +318,12 @@ class Profile:
     def _root(self, at: int, value_of: Callable[[float], float]) -> Callable[[float], float]:
         """√LR along one parameter. Each climb starts where the last one ended."""
         likelihood, parameters = self._likelihood, self._parameters.copy()
-        searches = [_Search(likelihood, self._components, wide=False)]
-        if searches[0].on_bound(parameters)[ERROR:].any():
-            searches.append(_Search(likelihood, self._components, wide=True))
 
         def root(stretched: float) -> float:
             parameters[at] = value_of(stretched)
             precision = mean_precision(parameters[SERIAL], likelihood.periods)
             start = np.r_[math.log1p(parameters[EFFECTS] * precision), parameters[SERIAL:]]
-            peak = searches[-1].climb(start, self._effects, held=at)
+            peak = self._search.climb(start, self._effects, held=at)
             parameters[:] = natural_parameters(peak.x, likelihood.periods)
             return math.sqrt(max(2 * (self._loglik - peak.value), 0))
 
@@ -335,7 +335,7 @@ def _crossing(
 ) -> float:
     """Where `root`, which is zero at `centre` and nearly straight, reaches `target`; or `edge`."""
     room, sign = abs(edge - centre), math.copysign(1, edge - centre)
-    inside, outside, last, distance = 0.0, math.inf, (0.0, 0.0), min(step, abs(edge - centre))
+    inside, outside, last, distance = 0.0, math.inf, (0.0, 0.0), min(step, 0.9 * room)
     for _ in range(_MOST_CROSSING_STEPS):
         height = root(centre + sign * distance)
         if height < target and distance == room:
@@ -347,7 +347,9 @@ def _crossing(
             break
         if not inside < distance < outside:
             distance = (inside + outside) / 2
-        distance = min(distance, 3 * last[0], room)
+        # The likelihood is singular at most edges, so approach by stages.
+        nearer = room if room - last[0] < 1e-3 * room else last[0] + 0.9 * (room - last[0])
+        distance = min(distance, 3 * last[0], nearer)
     return centre + sign * min(distance, room)
 
 

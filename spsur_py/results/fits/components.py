@@ -199,8 +199,6 @@ class SurPanelFit(Fit):
                 "The standard errors take the periods as independent. If there are unit effects, "
                 "they are too small."
             )
-        if options.moments == "averaged" and classical:
-            notes.append("With moments='averaged' the spatial error has no standard error.")
         return notes
 
     def _blocks(self) -> Iterator[Block]:

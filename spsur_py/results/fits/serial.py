@@ -12,7 +12,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.effects import within
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Kind
-from spsur_py.fitting.serial import profile_of
+from spsur_py.fitting.serial import MEANINGS, profile_of
 from spsur_py.inference.distributions import two_sided_p_value
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results import report
@@ -128,25 +128,35 @@ class SpremlFit(Fit):
         return self._log_likelihood()
 
     @property
-    def _is_profiled(self) -> bool:
-        panel = self._options.panel
-        return panel.joint and panel.effects == "random" and self.vcov_type == "classical"
+    def _profiled(self) -> list[Kind]:
+        """The parameters whose intervals come from the likelihood ratio."""
+        panel, structure = self._options.panel, self._options.structure
+        kinds: list[Kind] = []
+        if panel.joint and self.vcov_type == "classical":
+            if panel.effects == "random":
+                kinds += ["random effects", "serial correlation"]
+            if structure.lag and structure.error:
+                kinds += ["spatial error", "spatial lag"]
+        return kinds
 
     def _p_values(self, positions: Indices, ratios: Array) -> Array:
         p_values = super()._p_values(positions, ratios)
         is_phi = np.isin(positions, self._estimates.positions("random effects"))
-        if self._is_profiled and is_phi.any():
+        if self._profiled and is_phi.any():
             root = profile_of(self._model, self._options, self._estimates).root_at_zero
             p_values[is_phi] = two_sided_p_value(root) / 2 if root else 1.0
         return p_values
 
     def _limits(self, positions: Indices, errors: Array, level: float) -> Array:
         limits = super()._limits(positions, errors, level)
-        if self._is_profiled:
+        columns = np.flatnonzero(np.isin(positions, self._estimates.positions(*self._profiled)))
+        if len(columns):
             profile = profile_of(self._model, self._options, self._estimates)
-            for at, kind in enumerate(_ERROR_COMPONENTS[:2]):
-                for column in np.flatnonzero(np.isin(positions, self._estimates.positions(kind))):
-                    limits[:, column] = profile.interval(at, level, errors[column])
+            for column in columns:
+                at = list(MEANINGS.values()).index(
+                    self._estimates.parameters[positions[column]].kind
+                )
+                limits[:, column] = profile.interval(at, level, errors[column])
         return limits
 
     def _innovations(self) -> Array:
@@ -185,7 +195,7 @@ class SpremlFit(Fit):
         )
         if random and self.phi == 0:
             notes.append("phi is estimated at zero, its limit, so it has no standard error.")
-        elif self._is_profiled:
+        elif random and self._profiled:
             notes.append(
                 "phi's p-value is from the one-sided likelihood ratio; R's splm prints that of z."
             )
