@@ -15,6 +15,16 @@ def chi2_p_value(statistic: float, df: float) -> float:
     return float(special.chdtrc(df, np.maximum(statistic, 0))) if df > 0 else float("nan")
 
 
+def chi_bar_p_value(statistic: float, df: float) -> float:
+    """The upper tail of ½χ²(df − 1) + ½χ²(df).
+
+    That is a likelihood ratio's law if one tested parameter cannot be negative (Self and Liang
+    1987).
+    """
+    fewer = chi2_p_value(statistic, df - 1) if df > 1 else float(statistic <= 0)
+    return (fewer + chi2_p_value(statistic, df)) / 2
+
+
 def f_p_value(statistic: float, df: float, denominator_df: float) -> float:
     """The upper tail."""
     return float(special.fdtrc(df, denominator_df, np.maximum(statistic, 0)))

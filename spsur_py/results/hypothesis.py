@@ -10,7 +10,12 @@ import numpy as np
 import pandas as pd
 
 from spsur_py.errors import listing, suggestion
-from spsur_py.inference.distributions import chi2_p_value, f_p_value, two_sided_p_value
+from spsur_py.inference.distributions import (
+    chi2_p_value,
+    chi_bar_p_value,
+    f_p_value,
+    two_sided_p_value,
+)
 from spsur_py.results import report
 from spsur_py.results.base import Result
 from spsur_py.results.report import Block, Heading, Line, Summary, Table
@@ -34,7 +39,8 @@ class HypothesisTest(Result):
         The degrees of freedom.
     null : str
         The null hypothesis, in words.
-    distribution : {"chi2", "normal", "F"}
+    distribution : {"chi2", "normal", "F", "chibar2"}
+        The last is an even mixture of χ² with `parameter` degrees of freedom and with one fewer.
     alternative : {"two.sided", "greater", "less"}
         Which tail of a normal statistic counts.
     details : dict
@@ -55,7 +61,7 @@ class HypothesisTest(Result):
     statistic: float
     parameter: int | None
     null: str
-    distribution: Literal["chi2", "normal", "F"] = "chi2"
+    distribution: Literal["chi2", "normal", "F", "chibar2"] = "chi2"
     alternative: Literal["two.sided", "greater", "less"] = "two.sided"
     details: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
@@ -66,6 +72,8 @@ class HypothesisTest(Result):
         """The probability, under the null, of a statistic at least this extreme."""
         if self.distribution == "chi2":
             return chi2_p_value(self.statistic, self.parameter or 0)
+        if self.distribution == "chibar2":
+            return chi_bar_p_value(self.statistic, self.parameter or 0)
         if self.distribution == "F":
             return f_p_value(self.statistic, self.parameter or 0, self.denominator_df or 0)
         both = float(two_sided_p_value(self.statistic))
@@ -103,7 +111,8 @@ class HypothesisTest(Result):
     def summary(self) -> Summary:
         """The printout."""
         shown = report.p_value(self.p_value)
-        symbol = {"chi2": "chi-squared", "normal": "z", "F": "F"}[self.distribution]
+        symbols = {"chi2": "chi-squared", "chibar2": "chi-bar-squared", "normal": "z", "F": "F"}
+        symbol = symbols[self.distribution]
         figures = [
             f"{symbol} = {report.number(self.statistic, 5)}",
             *([] if self.parameter is None else [f"df = {self._df_text}"]),

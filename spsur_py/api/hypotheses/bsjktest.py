@@ -38,7 +38,7 @@ _TESTS = {
 _WORDS = {"error": "spatial error", "serial": "serial correlation", "effects": "random effects"}
 _WRONG_IN_SPLM = ("C.1", "C.2", "C.3")
 _SPLM_NOTE = "R's splm prints another value for {}: its formula is not the score test. [splm-bsjk]"
-_BOUNDARY_NOTE = "A variance cannot be negative, so LR tests of random effects are conservative."
+_BOUNDARY_NOTE = "A variance cannot be negative, so LR tests of random effects are one-sided."
 
 
 @r_call()
@@ -145,6 +145,7 @@ def bsjktest(
             value,
             sum(tested),
             _null_in_words(*_TESTS[name], brief=test == "all"),
+            distribution="chibar2" if statistic == "lr" and tested.effects else "chi2",
             details=details,
             notes=tuple(dict.fromkeys(notes + remarks)),
         )
