@@ -37,13 +37,13 @@ class Vcov:
 
     vcov: Any
     cluster: Any
-    coords: Any
-    cutoff: Any
-    kernel: Any
-    longlat: Any
-    nboot: Any
-    seed: Any
-    n_jobs: Any
+    coords: Any = None
+    cutoff: Any = None
+    kernel: Any = None
+    longlat: Any = None
+    nboot: Any = None
+    seed: Any = None
+    n_jobs: Any = None
 
     @property
     def kind(self) -> Kind | None:

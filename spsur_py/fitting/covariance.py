@@ -9,9 +9,10 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.design.model import Model
+from spsur_py.design.system import System
 from spsur_py.errors import DataError, SpsurError, listing
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.estimators.influence import NoScoresError
+from spsur_py.estimators.influence import Influence, NoScoresError
 from spsur_py.fitting.estimate import family_of
 from spsur_py.fitting.options import Options
 from spsur_py.inference.covariances import SANDWICHES, Kind, Meat, is_by_unit, row_clusters
@@ -77,8 +78,13 @@ def _kind(options: Options) -> Kind:
 
 def _meat(model: Model, options: Options, estimates: Estimates[Any]) -> Meat:
     influence = family_of(options).influence(model, options, estimates.original or estimates)
+    return meat_of(influence, model.within, options)
+
+
+def meat_of(influence: Influence, system: System, options: Options) -> Meat:
+    """Of the sandwich that the options ask for. The bootstrap draws by cluster."""
     kind = "cluster" if _kind(options) == "bootstrap" else _kind(options)
-    return SANDWICHES[kind](influence, model.within, options.covariance)
+    return SANDWICHES[kind](influence, system, options.covariance)
 
 
 def leverage_of(model: Model, options: Options, estimates: Estimates[Any]) -> Leverage | None:
@@ -118,6 +124,15 @@ def unadjusted_covariance(model: Model, options: Options, estimates: Estimates[A
     with model.system.blas_threads():
         meat = _meat(model, plain, estimates)
         return np.asarray(meat.influence.bread @ meat.matrix @ meat.influence.bread.T)
+
+
+def need_classical(estimates: Estimates[Any], instead: str) -> None:
+    """Refuse a test that rests on the likelihood, where the fit itself does not."""
+    if estimates.covariance_kind != "classical":
+        raise SpsurError(
+            "This test assumes independent errors of one variance, and cannot follow the fit's "
+            f"covariance: {estimates.covariance_name}. {instead}; or fit without vcov= and het=."
+        )
 
 
 def check_valid(model: Model, options: Options, kind: Kind) -> None:

@@ -28,6 +28,7 @@ from spsur_py.resources import check_fits
 
 _ROUNDING = 1e-9
 _SLIGHT = 1e-3  # a group's leverage whose square does not show in a standard error
+_FEW = 100  # clusters, and period effects, up to which those are taken exactly
 _MANY = 200  # degrees of freedom, beyond which the covariance between groups' scores adds nothing
 # A contrast has no standard error if this share of its variance leaves no trace in the residuals.
 _UNSEEN = 0.1
@@ -38,12 +39,22 @@ class Leverage:
 
     def __init__(self, meat: Meat) -> None:
         self.meat, self.bread = meat, np.nan_to_num(meat.influence.bread)
-        rows = _working_rows(meat.influence, self.bread)
+        rows, shocks = _working_rows(meat.influence, self.bread)
+        self._errors = meat.sums @ self.bread.T
+        dummies = _period_dummies(meat, shocks.shape[1])
+        if dummies.size:  # they join the parameters
+            each = np.eye(shocks.shape[1])[:, :, None] * dummies[:, None, None]
+            each = each.reshape(*shocks.shape, -1)
+            rows = np.concatenate([rows, each], axis=2)
+            scores = np.einsum("is,isk->ik", shocks, each)
+            self._errors = np.hstack([self._errors, sums_by(meat.members, scores)])
         basis = orthonormal_basis(rows.reshape(-1, rows.shape[2]), _ROUNDING)
+        self._free, self._triangle = basis.kept, basis.coordinates[:, basis.kept]
         # The estimates' error is `coordinates.T` times one with the covariance I.
-        self.coordinates, self._free = basis.coordinates, basis.kept
+        self.coordinates = basis.coordinates[:, : len(self.bread)]
         rows = basis.q.reshape(*rows.shape[:2], -1)
-        self._absorbed = _taken_by_effects(rows, meat)
+        counted = dummies.size or meat.influence.products is None
+        self._absorbed = 0.0 if counted else _taken_by_effects(rows, meat)
         self.axes, self.group = _principal_axes(rows, meat.members)
         self.leverages = np.einsum("jr,jr->j", self.axes, self.axes)
         # Where one group alone settles a direction, its residuals there are zero.
@@ -59,8 +70,9 @@ class Leverage:
         return np.asarray(self.axes.T @ (self.axes * weights[:, None]))
 
     def _whitened(self, errors: Array) -> Array:
-        free = self._free
-        return np.asarray(np.linalg.solve(self.coordinates[:, free].T, errors[:, free].T).T)
+        free = self._free[self._free < errors.shape[1]]
+        triangle = self._triangle[: len(free), : len(free)]
+        return np.asarray(np.linalg.solve(triangle.T, errors[:, free].T).T)
 
     @cached_property
     def _expected(self) -> Array:
@@ -79,7 +91,7 @@ class Leverage:
 
     def covariance(self) -> Array:
         """The sandwich, without bias under the working model."""
-        scores = self._whitened(self.meat.sums @ self.bread.T)
+        scores = self._whitened(self._errors)
         along = np.einsum("jr,jr->j", self.axes, scores[self.group])
         # (gain − 1)/leverage, in a form that holds at a leverage of zero.
         scores += self._by_group(along * (self.gains**2 / (1 + self.gains) - self._alone))
@@ -95,7 +107,9 @@ class Leverage:
     def widened(self, errors: Array) -> Array:
         """A wild bootstrap's errors, one a row, with what the fit took from the residuals."""
         mean = self._square(1 - self.leverages + self._alone) - self._absorbed
-        return np.asarray(self._whitened(errors) @ _inverse_root(mean) @ self.coordinates)
+        errors = self._whitened(errors)
+        count = errors.shape[1]
+        return np.asarray(errors @ _inverse_root(mean[:count, :count]) @ self.coordinates[:count])
 
     def each_df(self, contrasts: Array) -> Array:
         """`joint_df` of each row alone."""
@@ -148,8 +162,8 @@ class Leverage:
         return float(total)
 
 
-def _working_rows(influence: Influence, bread: Array) -> Array:
-    """Rows × shocks × parameters: how independent shocks of variance 1 move the estimates."""
+def _working_rows(influence: Influence, bread: Array) -> tuple[Array, Array]:
+    """How uncorrelated shocks move the estimates, as rows × shocks × parameters; and the shocks."""
     scores = influence.scores
     products = influence.products
     if products is None:  # then every row counts alike
@@ -161,7 +175,20 @@ def _working_rows(influence: Influence, bread: Array) -> Array:
     check_fits(32 * len(noise) * len(root) * len(bread), "The leverages of the rows")
     columns, sources = products.columns, (products.source == at for at in range(len(root)))
     rows = np.stack([columns[:, of] @ bread[:, of].T for of in sources], axis=1)
-    return np.asarray(root @ rows)
+    return root @ rows, noise @ vectors / np.sqrt(np.maximum(values, _ROUNDING))
+
+
+def _period_dummies(meat: Meat, shocks: int) -> Array:
+    """Absorbed period effects, where few clusters of units make them matter; else no columns."""
+    system = meat.system
+    by_period = meat.members.reshape(system.periods, system.units)
+    of_units = meat.kernel is None and (by_period == by_period[0]).all()
+    few = max(meat.groups, system.periods * shocks) <= _FEW and meat.influence.products is not None
+    if not (system.absorbed.removes_period_means and of_units and few):
+        return np.empty((system.rows, 0))
+    dummies = np.eye(system.periods)
+    dummies = (dummies - 1 / system.periods)[:, 1:] if system.absorbed.unit else dummies
+    return np.repeat(dummies, system.units, axis=0)
 
 
 def _principal_axes(rows: Array, members: Indices) -> tuple[Array, Indices]:

@@ -1,4 +1,4 @@
-"""The eight model types on one data set, each fitted once, and the LR tests between them."""
+"""The eight model types on one data set, each fitted once, and the tests between them."""
 
 from __future__ import annotations
 
@@ -12,8 +12,10 @@ from spsur_py.arguments.settings import Control, ml_options, structure_for
 from spsur_py.arguments.specify import Request
 from spsur_py.design.model import Model, with_lags
 from spsur_py.errors import DataError
+from spsur_py.inference.covariances import Covariance
 from spsur_py.inference.nesting import is_common_factor
 from spsur_py.procedures.comparison import Fitted, fitted, likelihood_ratio
+from spsur_py.procedures.wald import wald_test
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.hypothesis import HypothesisTest
 
@@ -29,6 +31,8 @@ def title(kind: str) -> str:
 
 class TypeFits:
     """`fits["slm"]` is that type's fit, made on first use."""
+
+    covariance, het = Covariance(), False
 
     def __init__(
         self,
@@ -62,7 +66,16 @@ class TypeFits:
         options = ml_options(
             spelling, kind, structure_for(kind), control, self._interval, cov=False
         )
+        if self.is_robust:
+            options = replace(
+                options, standard_errors=True, covariance=self.covariance, het=self.het
+            )
         return fitted(title(kind), model, options)
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the fits have a sandwich, which only Wald's tests can follow."""
+        return self.het or self.covariance.kind not in (None, "classical")
 
     @cached_property
     def durbin_obstacle(self) -> str | None:
@@ -76,7 +89,7 @@ class TypeFits:
         return None
 
     def test(self, small: str, large: str) -> HypothesisTest:
-        """The LR test of one type against another that has more terms."""
+        """The LR or Wald test of one type against another that has more terms."""
         absent = [
             words
             for term, words in _TERMS.items()
@@ -85,7 +98,11 @@ class TypeFits:
         method, null = f"{title(small)} vs {title(large)}", "no " + " or ".join(absent)
         if TYPES[large].durbin and self.durbin_obstacle:
             return _untestable(method, null, self.durbin_obstacle)
-        return likelihood_ratio(method, null, self[small], self[large])
+        if not self.is_robust:
+            return likelihood_ratio(method, null, self[small], self[large])
+        kept = {parameter.label for parameter in self[small].estimates.parameters}
+        added = [parameter.label not in kept for parameter in self[large].estimates.parameters]
+        return wald_test(method, null, self[large], np.eye(len(added))[added])
 
     def common_factor(self) -> HypothesisTest:
         """SEM against SDM, of which it is the case θ = −lag·β."""

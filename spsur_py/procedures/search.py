@@ -31,6 +31,7 @@ class Steps:
     def __init__(self, call: Call, fits: TypeFits, alpha: float) -> None:
         self.call, self.fits, self.alpha = call, fits, alpha
         self.steps: list[Step] = []
+        self._statistic = "Wald" if fits.is_robust else "LR"
 
     def _rejects(self, test: HypothesisTest) -> bool:
         return test.p_value < self.alpha
@@ -40,6 +41,8 @@ class Steps:
 
     def spatial_terms(self) -> str:
         """The type, among those without lagged regressors."""
+        if self.fits.is_robust:
+            return self._by_likelihood("Wald tests", _PLAIN)
         tests = lm_tests(self.call, self.fits.plain)
         lag, error, robust_lag, robust_error, joint = tests
         plain = [replace(lag, notes=tests.notes), error, joint]
@@ -80,13 +83,13 @@ class Steps:
         if fits.durbin_obstacle:
             self._record(name, tests, f"These cannot be run, so {title(kind)} stands.")
             return kind
-        if kind == "sem":
+        if kind == "sem" and not fits.is_robust:
             tests.append(fits.common_factor())
         if not any(map(self._rejects, tests)):
             self._record(name, tests, f"Lagged regressors add nothing, so {title(kind)} stands.")
             return kind
         self._record(name, tests, f"Lagged regressors improve on {title(kind)}.")
-        return self._by_likelihood("LR tests with lagged regressors", _DURBIN)
+        return self._by_likelihood(f"{self._statistic} tests with lagged regressors", _DURBIN)
 
     def common_parameters(self, fit: Fitted) -> str | None:
         """The value for `common=`."""
@@ -96,8 +99,9 @@ class Steps:
 
         def test(terms: list[str]) -> HypothesisTest:
             words = " and ".join(terms)
-            found = constancy(fit, "lm", terms)
-            return replace(found, method=f"LM constancy, {words}", null=f"common {words}")
+            name = "Wald" if self.fits.is_robust else "LM"
+            found = constancy(fit, name.lower(), terms)
+            return replace(found, method=f"{name} constancy, {words}", null=f"common {words}")
 
         tests = [test(present)]
         common = [] if self._rejects(tests[0]) else present

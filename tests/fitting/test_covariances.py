@@ -45,7 +45,8 @@ def test_systems_agree_with_linearmodels(clustered, instrumented):
     robust = ours.update(**{"cluster": "region"} if clustered else {"vcov": "robust"})
     count, table = 20 if clustered else len(PANEL), robust.tidy()
     assert_allclose(table["estimate"], theirs.params, rtol=1e-7)
-    assert_allclose(table["std_error"], theirs.std_errors * (count / (count - 1)) ** 0.5, rtol=1e-6)
+    textbook = robust.vcov(adjusted=False).loc[table["term"], table["term"]]
+    assert_allclose(np.diag(textbook), theirs.std_errors**2 * count / (count - 1), rtol=1e-6)
     assert robust.coef().equals(ours.coef())
 
 
@@ -69,7 +70,7 @@ def test_panels_agree_with_linearmodels(ours, theirs, factor):
     )
     expected = model.fit(debiased=False, count_effects=False, auto_df=False, **theirs).cov
     found = fit(formula="y1 ~ x1 + z1", effects="twoways", **ours)
-    assert_allclose(found.vcov(), expected * factor, rtol=1e-8)
+    assert_allclose(found.vcov(adjusted=False), expected * factor, rtol=1e-8)
 
 
 def test_white_and_hac_agree_with_spreg():
@@ -79,12 +80,12 @@ def test_white_and_hac_agree_with_spreg():
     arrays = CROSS[["y1"]].to_numpy(), CROSS[["x1", "z1"]].to_numpy()
     ours = fit(sp.spsur3sls, "y1 ~ x1 + z1", CROSS)
     white = spreg.GM_Lag(*arrays, w=links, w_lags=2, robust="white")
-    assert_allclose(
-        ours.update(vcov="robust").resvar.iloc[[1, 2, 3, 0], [1, 2, 3, 0]], white.vm * 60 / 59
-    )
+    order = np.ix_([1, 2, 3, 0], [1, 2, 3, 0])
+    found = ours.update(vcov="robust").vcov(adjusted=False)
+    assert_allclose(found.to_numpy()[order], white.vm * 60 / 59)
     hac = spreg.GM_Lag(*arrays, w=links, w_lags=2, robust="hac", gwk=kernel)
     found = ours.update(vcov="hac", coords=("east", "north"), cutoff=0.15, kernel="triangular")
-    assert_allclose(found.tidy()["std_error"], hac.std_err, rtol=1e-6)
+    assert_allclose(found.vcov(adjusted=False).to_numpy()[order], hac.vm, rtol=1e-6)
 
 
 def test_hac_on_the_globe_takes_kilometres():
@@ -135,7 +136,7 @@ def test_spatial_likelihoods_against_the_dense_sandwich(het):
         )
     meat = scores.T @ scores + np.einsum("kij,lji->kl", terms, terms)
     bread = np.linalg.inv(jacobian)
-    found = own.vcov().loc[values.index, values.index]
+    found = own.vcov(adjusted=False).loc[values.index, values.index]
     assert_allclose(found, bread @ meat @ bread.T * 60 / 59, rtol=1e-4, atol=1e-8)
 
 
@@ -224,15 +225,21 @@ def test_update_does_not_refit_and_everything_follows(monkeypatch):
         "cluster",
     ]
     assert sp.wald_betas(own, "x1_1 = 0").statistic == pytest.approx(own.tvalues["x1_1"] ** 2)
-    assert_allclose(np.ptp(own.confint().to_numpy(), axis=1), 2 * stats.t(59).ppf(0.975) * own.bse)
+    assert_allclose(
+        np.ptp(own.confint().to_numpy(), axis=1), 2 * stats.t(own.t_df).ppf(0.975) * own.bse
+    )
     errors = [each.impacts(2000, seed=1).system["direct_se"][0] for each in (own, classical)]
     assert errors[0] / errors[1] == pytest.approx(own.bse["x1_1"] / classical.bse["x1_1"], rel=0.05)
     monkeypatch.undo()
     for test in (
         lambda: sp.lr_betas(own, "x1_1 = 2"),
         lambda: sp.anova(own.update(type="sim"), own),
+        lambda: sp.constancytest(own, "lm"),
+        lambda: sp.diagonalitytest(own, "lr"),
+        lambda: sp.lrtestspsur(own),
+        lambda: sp.lmtestspsur(own),
     ):
-        with pytest.warns(sp.SpsurWarning, match="ignores the fit's robust covariance"):
+        with pytest.raises(sp.SpsurError, match="cannot follow the fit's covariance"):
             test()
 
 
@@ -243,7 +250,7 @@ def test_clusters_follow_the_rows():
         assert_allclose(fit(sp.spsur3sls, data=shuffled, cluster=labels).bse, expected)
 
 
-def test_the_bootstrap_is_seeded_on_any_workers_and_gives_percentiles():
+def test_the_bootstrap_is_seeded_on_any_workers_and_its_draws_give_the_intervals():
     import joblib
 
     own = fit(data=CROSS, type="slm", vcov="bootstrap", nboot=30, seed=2)
@@ -251,9 +258,13 @@ def test_the_bootstrap_is_seeded_on_any_workers_and_gives_percentiles():
         assert own.update(n_jobs=2).bse.equals(own.bse)
     assert not own.update(seed=3).bse.equals(own.bse)
     draws = pd.DataFrame(own._estimates.draws, columns=[p.label for p in own._estimates.parameters])
-    assert_allclose(own.confint().loc["rho_1"], draws["rho_1"].quantile([0.025, 0.975]))
+    assert own.bse["rho_1"] == pytest.approx(draws["rho_1"].std())
+    assert (own.t_df < 29).all()
     totals = draws["x1_1"] / (1 - draws["rho_1"])
-    assert_allclose(own.impacts().confint().loc[("x1_1", "total")], totals.quantile([0.025, 0.975]))
+    impacts = own.impacts()
+    limits, point = impacts.confint().loc[("x1_1", "total")].to_numpy(), impacts.total["x1_1"]
+    stretch = (limits - point) / (totals.quantile([0.025, 0.975]).to_numpy() - point)
+    assert 1 < stretch[0] == pytest.approx(stretch[1])
 
 
 def test_diagnostics_and_the_line_that_says_what_to_do():
@@ -288,6 +299,9 @@ def test_diagnostics_and_the_line_that_says_what_to_do():
         ({"vcov": "hac", "coords": ("east", "north")}, "needs cutoff"),
         ({"vcov": "hac", "cutoff": 1e-9, "coords": ("east", "north")}, "No two units"),
         ({"vcov": "hac", "cutoff": 0.1, "coords": ("east", "x1")}, "same in every period"),
+        ({"vcov": "hac", "cutoff": 1, "coords": ("east", "north")}, "Most units"),
+        ({"vcov": "driscoll-kraay", "data": PANEL[PANEL["time"] < 6]}, "8 periods or more"),
+        ({"vcov": "driscoll-kraay", "cutoff": 11}, "10 lags at most"),
         ({"vcov": "hac", "cutoff": 0.1}, "needs coords"),
         ({"vcov": "robust", "cluster": "region"}, "applies only with"),
         ({"cluster": ["unit", "time"]}, "takes one column"),
@@ -301,11 +315,21 @@ def test_what_is_not_valid_is_refused(options, message):
         fit(**options)
 
 
-def test_few_clusters_warn():
-    with pytest.warns(sp.SpsurWarning, match="only 12 clusters"):
-        fit(cluster="time")
-    with pytest.warns(sp.SpsurWarning, match="so unequal in size that they count as 4"):
-        fit(cluster=np.minimum(PANEL["unit"], 30))
+def test_the_search_and_the_tests_across_equations_follow_the_covariance():
+    search = fit(sp.specification_search, effects="unit", vcov="cluster")
+    assert (search.fit.vcov_type, search.steps[0].name) == ("cluster", "Wald tests")
+    assert search.fit.update().bse.equals(search.fit.bse)
+    lag = fit(type="slm", effects="unit", vcov="cluster")
+    expected = sp.wald_deltas(lag, np.eye(2))
+    assert search.steps[0].tests[0].p_value == pytest.approx(expected.p_value, rel=1e-4, abs=0)
+    assert sp.constancytest(lag).p_value == pytest.approx(sp.wald_deltas(lag, "equal(rho)").p_value)
+    plain = lag.update(type="sim")
+    assert_allclose(sp.lmtestspsur(plain).stat, sp.lmtestspsur(plain, het=True).stat)
+    apart = plain.update(diagonal=True).residuals().to_numpy().prod(axis=1)
+    t_test = stats.ttest_1samp(apart.reshape(PERIODS, UNITS).sum(axis=0), 0)
+    assert sp.diagonalitytest(plain).p_value == pytest.approx(t_test.pvalue, rel=1e-5, abs=0)
+    with pytest.raises(sp.SpsurError, match="Clustering by region"):
+        fit(sp.specification_search, cluster="region")
 
 
 def test_a_series_goes_by_its_labels_also_where_they_repeat_or_are_unit_ids():

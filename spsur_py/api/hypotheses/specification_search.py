@@ -15,7 +15,8 @@ from spsur_py.arguments.settings import (
     structure_for,
 )
 from spsur_py.arguments.specify import Links, Request, Rows, Source, read_panel
-from spsur_py.errors import SpsurError, flag
+from spsur_py.arguments.vcov import Vcov
+from spsur_py.errors import SpsurError, choose, flag
 from spsur_py.procedures.model_types import TypeFits
 from spsur_py.procedures.search import Steps
 from spsur_py.rcompat.spelling import TYPES
@@ -55,6 +56,9 @@ def specification_search(
     spsur_version: str | None = None,
     effects: str | None = None,
     LeeYu: bool = True,
+    het: bool = False,
+    vcov: str | None = None,
+    cluster: Any = None,
 ) -> SpecificationSearch:
     """Choose among the eight model types by a sequence of tests, and fit the choice.
 
@@ -82,6 +86,9 @@ def specification_search(
         As in `spsurml`.
     effects, LeeYu : optional
         Fixed effects, as in `spsurml`.
+    het, vcov, cluster : optional
+        As in `spsurml`, with `vcov` "robust" or "cluster". Wald tests with that covariance then
+        take the place of the LM, LR and common-factor tests, and the chosen fit has it too.
 
     Returns
     -------
@@ -115,6 +122,9 @@ def specification_search(
             "time= turns the periods of one equation into a system. For several equations over "
             "time, use index=(unit, time) or Tm=."
         )
+    if vcov is not None:
+        choose("vcov", vcov, ("classical", "robust", "cluster"))
+    fits.covariance, fits.het = Vcov(vcov, cluster).read(fits.plain, call), flag("het", het)
     search = Steps(call, fits, float(alpha))
     kind, common, diagonal = search.spatial_terms(), None, False
     if isinstance(Durbin, str) or flag("Durbin", Durbin):
@@ -122,7 +132,7 @@ def specification_search(
     if fits.plain.system.size > 1:
         common = search.common_parameters(fits[kind])
         diagonal = search.is_diagonal(kind, common)
-    settings = replace(settings, mle=settings.mle is not False or effects is not None)
+    settings = replace(settings, mle=settings.mle is not False or effects is not None or fits.het)
     structure = structure_for(kind, common, diagonal)
     options = ml_options(call.spelling, kind, structure, settings, bounds, cov=True)
     # The estimator's own call for the chosen model, so that `update` can repeat it.
@@ -135,5 +145,7 @@ def specification_search(
         **({} if TYPES[kind].durbin else {"Durbin": None}),
         **({} if time is None else dict.fromkeys(("Tm", "G", "N"))),
     )
-    fit = SpsurFit._estimated(chosen, fits.model(kind), options)
+    fit = SpsurFit._estimated(
+        chosen, fits.model(kind), replace(options, het=fits.het), fits.covariance
+    )
     return SpecificationSearch(fit, search.steps, search.alpha)

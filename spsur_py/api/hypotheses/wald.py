@@ -11,7 +11,7 @@ from spsur_py.design.restrictions import in_words, read_restrictions, restrictin
 from spsur_py.errors import RestrictionError, SpsurError, counted, listing
 from spsur_py.inference.wald import wald_statistic
 from spsur_py.procedures.comparison import Fitted
-from spsur_py.procedures.wald import in_small_samples
+from spsur_py.procedures.wald import hotelling, sandwich_df
 from spsur_py.rcompat.notes import difference
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.greek import GREEK, meanings
@@ -168,6 +168,11 @@ def _wald(fit: Fit, block: str, given: Any, b: Any) -> HypothesisTest:
             f"This test needs a standard error for {listing(np.array(labels)[used])}. The fit has "
             f"no standard error for {listing(labels[at] for at in unknown)}; its summary says why."
         )
+    contrasts = np.zeros((len(independent.matrix), len(fit._estimates.values)))
+    contrasts[:, (fit._betas if block == "betas" else fit._deltas)[: len(labels)]] = (
+        independent.matrix
+    )
+    denominator = sandwich_df(Fitted("given", fit._model, fit._options, fit._estimates), contrasts)
     statistic, df = wald_statistic(
         estimates[used], covariance[used][:, used], independent.matrix[:, used], independent.value
     )
@@ -187,10 +192,4 @@ def _wald(fit: Fit, block: str, given: Any, b: Any) -> HypothesisTest:
     }
     null = in_words(independent, labels)
     test = HypothesisTest(_METHODS[block], statistic, df, null, details=details, notes=tuple(notes))
-    contrasts = np.zeros((len(independent.matrix), len(fit._estimates.values)))
-    contrasts[:, (fit._betas if block == "betas" else fit._deltas)[: len(labels)]] = (
-        independent.matrix
-    )
-    return in_small_samples(
-        test, Fitted("given", fit._model, fit._options, fit._estimates), contrasts
-    )
+    return hotelling(test, denominator)

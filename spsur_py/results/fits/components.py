@@ -215,7 +215,7 @@ class SurPanelFit(Fit):
             yield Line(f"Under {counted(self._model.imposed.count, 'linear restriction')}")
         if self._options.structure.diagonal and self.G > 1:
             yield Line("The equations are taken as uncorrelated")
-        yield from equation_tables(self, "z" if self._estimates.t_df is None else "t")
+        yield from equation_tables(self, self._ratio_name)
         remainder = "remainders" if self.effects in ("random", "fixed") else "errors"
         for what, matrix in [
             ("unit effects (Sigma_mu)", self.Sigma_mu),

@@ -97,36 +97,45 @@ class Fit(FitFields):
         """The parameters of space and time, then β."""
         return self._series(self._estimates.values, self._shown)
 
-    def vcov(self, joint: bool = False) -> pd.DataFrame:
+    def vcov(self, joint: bool = False, *, adjusted: bool = True) -> pd.DataFrame:
         """The covariance of `coef()`.
 
         For `spreml`, `joint=True` inverts the whole observed information, as a fit with a spatial
         lag does by default. Without a lag, β and the other parameters are otherwise uncorrelated.
+        `adjusted=False` gives the textbook's sandwich, to compare with other programs. It lacks the
+        allowance for few or unequal groups, so its intervals are too narrow.
         """
-        return self._covariance(self._shown, flag("joint", joint))
+        if (
+            flag("adjusted", adjusted)
+            or self._estimates.each_df is None
+            or self._estimates.draws is not None
+        ):
+            return self._covariance(self._shown, flag("joint", joint))
+        from spsur_py.fitting.covariance import unadjusted_covariance
+
+        covariance = unadjusted_covariance(self._model, self._options, self._estimates)
+        labels = self._labels(self._shown)
+        return pd.DataFrame(covariance[np.ix_(self._shown, self._shown)], labels, labels)
 
     def confint(self, parm: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Intervals for `coef()`, or for the names in `parm`, from the summary's distribution.
-
-        After a bootstrap they are the percentiles of its draws.
-        """
+        """Intervals for `coef()`, or for the names in `parm`, from the summary's distribution."""
         limits = self._limits(self._shown, self.bse.to_numpy(), level)
         low, high = (pd.Series(own, self._labels(self._shown)) for own in limits)
         return limits_frame(low, high, level, parm)
 
     def _limits(self, positions: Indices, errors: Array, level: float) -> Array:
         estimates = self._estimates
-        margin = critical_value(level, estimates.t_df) * errors
-        if estimates.draws is not None:
-            return np.quantile(
-                estimates.draws[:, positions], [(1 - level) / 2, (1 + level) / 2], axis=0
-            )
+        margin = critical_value(level, estimates.df_at(positions)) * errors
         return np.array(
             [estimates.values[positions] - margin, estimates.values[positions] + margin]
         )
 
+    @property
+    def _ratio_name(self) -> str:
+        return "z" if self._estimates.df_at(self._shown) is None else "t"
+
     def _p_values(self, positions: Indices, ratios: Array) -> Array:
-        return np.asarray(two_sided_p_value(ratios, self._estimates.t_df))
+        return np.asarray(two_sided_p_value(ratios, self._estimates.df_at(positions)))
 
     def _table(self, positions: Indices, level: float | None = 0.95) -> pd.DataFrame:
         """`tidy` for the parameters at these positions. Without a level it has no intervals."""
@@ -198,13 +207,20 @@ class Fit(FitFields):
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        return pd.Series(np.sqrt(np.maximum(np.diag(self.vcov()), 0)), self._labels(self._shown))
+        self.vcov()  # which refuses a fit without any
+        return self._series(self._estimates.std_errors, self._shown)
 
     @property
     def tvalues(self) -> pd.Series:
         """`params` over `bse`."""
         errors = self.bse
         return self.params / errors.where(errors > 0)
+
+    @property
+    def t_df(self) -> pd.Series:
+        """The degrees of freedom of each of `tvalues`; infinite for the normal distribution."""
+        df = self._estimates.df_at(self._shown)
+        return pd.Series(np.inf if df is None else df, self._labels(self._shown), dtype=float)
 
     @property
     def pvalues(self) -> pd.Series:

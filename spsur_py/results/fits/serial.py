@@ -226,7 +226,7 @@ class SpremlFit(Fit):
             ("Dependence in space and time:", others),
         ]:
             if len(rows):
-                yield from (Heading(title), estimates_table(rows, "z"))
+                yield from (Heading(title), estimates_table(rows, self._ratio_name))
         yield from (Line(), Line(report.SIGNIFICANCE_CODES), Line())
         yield Line(f"Variance of the innovations: {report.number(self.sigma2_e, 5)}")
         if self._options.panel.effects == "random":
