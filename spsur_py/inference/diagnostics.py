@@ -6,9 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spsur_py._types import Array
+from spsur_py._types import Array, Indices
 from spsur_py.design.effects import unit_means, within
 from spsur_py.linalg import orthonormal_basis
+
+_SEED, _UNITS_AT_ONCE = 2022, 256
 
 
 def koenker(innovations: Array, drivers: Sequence[Array], periods: int) -> tuple[float, int]:
@@ -42,12 +44,26 @@ def jarque_bera(column: Array) -> float:
     return float(len(column) * (np.mean(scaled**3) ** 2 / 6 + (np.mean(scaled**4) - 3) ** 2 / 24))
 
 
-def pesaran_cd(column: Array, periods: int) -> tuple[float, float]:
-    """Pesaran's (2021) statistic, and the mean correlation over all pairs of units."""
+def pesaran_cd(column: Array, periods: int, ranks: Indices | None = None) -> tuple[float, float]:
+    """Pesaran's (2021) statistic, and the mean correlation over all pairs of units.
+
+    Time effects fix that mean near −1/N. Given the units' `ranks`, which seed a sign for each, the
+    statistic is Juodis and Reese's (2022) CD_W+, which does not depend on it.
+    """
     series = within(column, periods).reshape(periods, -1)
     sizes = np.linalg.norm(series, axis=0)
     scaled = series[:, sizes > 0] / sizes[sizes > 0]
     units = scaled.shape[1]
     pairs = units * (units - 1) / 2
     total = (np.square(scaled.sum(axis=1)).sum() - units) / 2
-    return float(total * np.sqrt(periods / pairs)), float(total / pairs)
+    if ranks is None:
+        return float(total * np.sqrt(periods / pairs)), float(total / pairs)
+    signs = np.random.default_rng(_SEED).permutation(np.resize([1.0, -1.0], len(ranks)))[ranks]
+    signed = (np.square(scaled @ signs[sizes > 0]).sum() - units) / 2
+    statistic = signed * np.sqrt((periods - 1) / pairs)
+    # The signs cost power, which correlations too large for chance win back.
+    threshold = 2 * np.sqrt(np.log(units) / periods)
+    for start in range(0, units if threshold < 1 else 0, _UNITS_AT_ONCE):
+        block = np.abs(np.triu(scaled[:, start : start + _UNITS_AT_ONCE].T @ scaled[:, start:], 1))
+        statistic += block[block > threshold].sum()
+    return float(statistic), float(total / pairs)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from spsur_py._types import Array
 from spsur_py.design.system import System
 from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.inference.distributions import chi2_p_value
 from spsur_py.linalg import orthonormal_basis
 from spsur_py.weights.matrix import Weights
 
@@ -103,3 +105,26 @@ def _multiples(columns: Array, others: Array) -> Array | None:
     multiples[basis.kept] = np.linalg.solve(basis.coordinates[:, basis.kept], on_q)
     shares = np.abs(multiples) * np.linalg.norm(columns, axis=0)[:, None]
     return np.where(shares > 1e-9 * whole, multiples, 0)
+
+
+def boundary_p_value(statistic: float, df: int, size: int, diagonal: bool) -> float:
+    """For an LR test whose null has, among its `df` restrictions, a covariance of zero.
+
+    The statistic is then the squared length of a normal vector whose covariance part is projected
+    on the positive semidefinite matrices (Self and Liang 1987). For variances alone that is a
+    mixture of χ². For a full matrix of order `size`, seeded draws give the vector's direction.
+    """
+    if statistic <= 0:
+        return 1.0
+    if diagonal or size == 1:
+        shares = {df - zeros: math.comb(size, zeros) / 2**size for zeros in range(size + 1)}
+        return sum(share * chi2_p_value(statistic, left) for left, share in shares.items() if left)
+    generator = np.random.default_rng(0)
+    draws = generator.standard_normal((max(1000, 400_000 // size**2), size, size))
+    roots = np.linalg.eigvalsh((draws + draws.transpose(0, 2, 1)) / 2)
+    others = 2 * generator.gamma((df - size * (size + 1) // 2) / 2, size=len(roots))
+    kept = np.square(np.maximum(roots, 0)).sum(axis=1) + others
+    with np.errstate(divide="ignore"):
+        return float(
+            special.chdtrc(df, statistic * (np.square(roots).sum(axis=1) + others) / kept).mean()
+        )

@@ -111,12 +111,17 @@ def likelihood_cautions(*estimates: Estimates[Any]) -> tuple[str, ...]:
             "A likelihood ratio or LM test assumes independent errors of one variance, and "
             "ignores the fit's robust covariance. Use a Wald test, which follows it."
         )
-    if any(getattr(own.details, "correction", None) for own in estimates):
-        notes.append(
-            "The likelihood of a dynamic model with unit effects is not bias-corrected, so this "
-            "test needs many periods. A Wald test uses the corrected estimates."
-        )
     return tuple(map(WarningNote, notes))
+
+
+def refuse_biased_maximum(model: Model) -> None:
+    """LR and LM tests rest on the maximum, which Nickell's (1981) bias moves."""
+    if model.is_dynamic and model.absorbed is not None and model.absorbed.unit:
+        raise SpsurError(
+            "With a time lag and unit effects the likelihood's maximum is biased, so LR and LM "
+            "tests would reject too often. Use a Wald test on the larger model: wald_betas(), "
+            "wald_deltas() or constancytest(fit, 'wald'). For a spatial error, use moran_test(fit)."
+        )
 
 
 def need_equations(function: str, fit: Fitted) -> None:
@@ -127,6 +132,7 @@ def need_equations(function: str, fit: Fitted) -> None:
 
 def likelihood_ratio(method: str, null: str, small: Fitted, large: Fitted) -> HypothesisTest:
     """Twice the gain in log-likelihood. R's estimate is no true maximum, so it may lose."""
+    refuse_biased_maximum(large.model)
     notes: list[str] = []
     if small.estimates.unbounded or large.estimates.unbounded:
         raise DataError(NO_LR_TEST)

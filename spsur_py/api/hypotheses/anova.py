@@ -10,7 +10,13 @@ import pandas as pd
 
 from spsur_py.errors import DataError, SpsurError, flag, warn, warn_of
 from spsur_py.inference.distributions import chi2_p_value
-from spsur_py.procedures.comparison import NO_LR_TEST, ROUNDING, likelihood_cautions
+from spsur_py.inference.nesting import boundary_p_value
+from spsur_py.procedures.comparison import (
+    NO_LR_TEST,
+    ROUNDING,
+    likelihood_cautions,
+    refuse_biased_maximum,
+)
 from spsur_py.procedures.nesting import is_special_case, title, why_not_comparable
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.whole_table import WholeTable
@@ -26,7 +32,8 @@ def anova(object: Any, *others: Any, lrtest: bool = True) -> pd.DataFrame:
         two neighbours, the one with fewer parameters is the null hypothesis.
     lrtest : bool
         Include the LR tests. Two fits of which neither is a special case of the other get NaN
-        and a warning: compare those by AIC or BIC.
+        and a warning: compare those by AIC or BIC. The p-value for random effects allows for
+        their variance being zero under the null. Dynamic fits with unit effects have no LR test.
 
     Returns
     -------
@@ -89,6 +96,8 @@ def _test(first: Any, second: Any, number: int) -> tuple[float, float]:
             "leaves the tests out."
         )
         return np.nan, np.nan
+    if isinstance(large, Fit):
+        refuse_biased_maximum(large._model)
     gain = large.logLik() - small.logLik()
     if gain < -ROUNDING:
         warn(
@@ -96,4 +105,9 @@ def _test(first: Any, second: Any, number: int) -> tuple[float, float]:
             "test has no p-value. For spsurml(), use control={'mle': True}."
         )
         return 2 * gain, np.nan
-    return max(2 * gain, 0.0), chi2_p_value(2 * gain, df)
+    statistic = max(2 * gain, 0.0)
+    if nested and small._options.panel.effects != large._options.panel.effects == "random":
+        return statistic, boundary_p_value(
+            statistic, df, large.G, large._options.structure.diagonal
+        )
+    return statistic, chi2_p_value(statistic, df)

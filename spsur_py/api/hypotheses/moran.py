@@ -14,9 +14,10 @@ from spsur_py.api.weights.listw import by_unit, refuse_missing
 from spsur_py.arguments.calls import r_function
 from spsur_py.design.sample import Sample
 from spsur_py.errors import DataError, WeightsError, choose, counted, flag
-from spsur_py.inference.moran import moran_moments
-from spsur_py.procedures.residuals_by_unit import residuals_by_unit
+from spsur_py.inference.moran import moran_moments, residual_moran
+from spsur_py.procedures.residuals_by_unit import residuals_by_unit, source_of
 from spsur_py.results.base import Result
+from spsur_py.results.escaping import unquoted
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
 from spsur_py.weights.matrix import Weights
 from spsur_py.weights.styles import refuse_islands, restyled
@@ -44,14 +45,15 @@ def moran_test(
 ) -> Any:
     """Moran's test for spatial autocorrelation: R's `moran.test`.
 
-    On residuals it is only a guide, because it ignores that they were estimated. `lmtestspsur`
-    allows for that.
+    For a fit, or residuals as a fit gives them, the moments allow for the estimated parameters.
+    Without spatial terms that is R's `lm.morantest` of each equation.
 
     Parameters
     ----------
     x : array, Series or fit
         One value a unit, or a unit and period. Row labels meet the weights as a fit's do. A panel
-        is pooled, with each period about its own mean. Of a fit, the residuals are tested.
+        is pooled, with each period about its own mean. Of a fit, the innovations are tested,
+        and `randomisation`, `rank`, `na_action` and `drop_EI2` play no part.
     listw : weights
         For a fit, by default its own.
     randomisation : bool
@@ -86,15 +88,17 @@ def moran_test(
     """
     tail = choose("alternative", alternative, ALTERNATIVES)
     flags = flag("randomisation", randomisation), flag("rank", rank), flag("drop_EI2", drop_EI2)
-    samples = moran_samples(x, listw, zero_policy, na_action, adjust_n, order)
-    tests = {name: _test(sample, tail, *flags) for name, sample in samples.items()}
+    source = (x, None) if isinstance(x, Result) else source_of(x)
+    if source is None:
+        return _test(moran_sample(x, listw, zero_policy, na_action, adjust_n, order), tail, *flags)
+    tests = _of_residuals(*source, listw, zero_policy, flag("adjust_n", adjust_n), order, tail)
     if len(tests) == 1:
         return next(iter(tests.values()))
     named = [
         replace(test, method=name, notes=(f"{name}: {test.notes[0]}", *test.notes[1:]))
         for name, test in tests.items()
     ]
-    title = f"{next(iter(tests.values())).method}, on the residuals"
+    title = next(iter(tests.values())).method
     return HypothesisTests(title, named, [test.notes[0] for test in named], heading="z")
 
 
@@ -107,26 +111,47 @@ class MoranSample(NamedTuple):
     notes: list[str]
 
 
-def moran_samples(
-    x: Any, listw: Any, zero_policy: bool | None, na_action: str, adjust_n: bool, order: Any = None
-) -> dict[str, MoranSample]:
-    """A variable, or each of a fit's residuals by the name of its response."""
-    action = choose("na_action", str(na_action).removeprefix("na."), _MISSING_ACTIONS)
-    if isinstance(x, Result):
-        variables, sample = residuals_by_unit(x, listw, order)
-        if zero_policy is not None and not flag("zero_policy", zero_policy):
-            refuse_islands(sample.weights[0])
-    else:
-        values, sample = _one_variable(x, listw, zero_policy, order)
-        variables = {"x": values}
-    options = action != "fail", flag("adjust_n", adjust_n)
-    return {name: _checked(values, sample, *options) for name, values in variables.items()}
+def _of_residuals(
+    fit: Any,
+    chosen: list[int] | None,
+    listw: Any,
+    zero_policy: bool | None,
+    adjust_n: bool,
+    order: Any,
+    tail: Any,
+) -> dict[str, HypothesisTest]:
+    """The tests of the `chosen` equations, or of all, by response."""
+    equations, matrix, sample = residuals_by_unit(fit, listw, order)
+    if zero_policy is not None and not flag("zero_policy", zero_policy):
+        refuse_islands(sample.weights[0])
+    notes = _notes(sample, len(equations[0].residuals) // len(sample.units))
+    units, tests = _linked_units(sample.weights[0], adjust_n, notes), {}
+    for g in range(fit.G) if chosen is None else chosen:
+        moments = residual_moran(equations[g], matrix, units)
+        if np.isnan(moments[2]):
+            raise WeightsError(
+                "Moran's I has no variance once the fit's parameters are allowed for, so nothing "
+                "is left to test. Test other weights, or a model without that spatial term."
+            )
+        name = unquoted(fit._system.equations[g].response)
+        tests[name] = _deviate("Moran I test of the residuals", *moments, tail, notes)
+    return tests
 
 
-def _checked(values: Array, sample: Sample, omit: bool, adjust_n: bool) -> MoranSample:
-    weights, notes = sample.weights[0], [note for note in (sample.matched, *sample.notes) if note]
-    if values.shape[1] > 1:
-        notes.append(f"Pooled over {values.shape[1]:,} periods, each about its own mean.")
+def _notes(sample: Sample, periods: int) -> list[str]:
+    notes = [note for note in (sample.matched, *sample.notes) if note]
+    if periods > 1:
+        notes.append(f"Pooled over {periods:,} periods, each about its own mean.")
+    return notes
+
+
+def moran_sample(
+    x: Any, listw: Any, zero_policy: bool | None, na_action: str, adjust_n: bool, order: Any
+) -> MoranSample:
+    """The variable that the arguments name."""
+    omit = choose("na_action", str(na_action).removeprefix("na."), _MISSING_ACTIONS) != "fail"
+    values, sample = _one_variable(x, listw, zero_policy, order)
+    weights, notes = sample.weights[0], _notes(sample, values.shape[1])
     gaps = np.isnan(values).any(axis=1)
     if omit and 0 < gaps.sum() < len(values):
         keep = np.flatnonzero(~gaps)
@@ -135,6 +160,12 @@ def _checked(values: Array, sample: Sample, omit: bool, adjust_n: bool) -> Moran
         weights = restyled(weights, style) if style in "CUS" else weights
     refuse_missing(values, weights, "To leave out missing units, pass na_action='na.omit'.")
     _check_varies(values)
+    units = _linked_units(weights, flag("adjust_n", adjust_n), notes)
+    return MoranSample(values, weights, units, notes)
+
+
+def _linked_units(weights: Weights, adjust_n: bool, notes: list[str]) -> int:
+    """The count n. Units without neighbours are added to the notes."""
     alone = len(weights.islands)
     if alone:
         notes.append(f"No neighbours, and so a lag of zero: {counted(alone, 'unit')}.")
@@ -144,7 +175,7 @@ def _checked(values: Array, sample: Sample, omit: bool, adjust_n: bool) -> Moran
             "Moran's test needs four or more units with neighbours, and weights with a zero "
             "diagonal and a sum that is not zero."
         )
-    return MoranSample(values, weights, units, notes)
+    return units
 
 
 def _test(
@@ -157,10 +188,17 @@ def _test(
         raise WeightsError(
             "Moran's I has no variance here, as when every unit is every other's neighbour."
         )
+    method = f"Moran I test under {'randomisation' if permuted else 'normality'}"
+    return _deviate(method, moran, mean, variance, tail, notes)
+
+
+def _deviate(
+    method: str, moran: float, mean: float, variance: float, tail: Any, notes: list[str]
+) -> HypothesisTest:
     estimate = {"Moran I statistic": moran, "Expectation": mean, "Variance": variance}
     figures = f"Moran's I = {moran:.6g}, expectation = {mean:.6g}, variance = {variance:.6g}."
     return HypothesisTest(
-        f"Moran I test under {'randomisation' if permuted else 'normality'}",
+        method,
         float((moran - mean) / np.sqrt(variance)),
         None,
         "no spatial autocorrelation",

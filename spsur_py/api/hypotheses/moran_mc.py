@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from spsur_py.api.hypotheses.moran import ALTERNATIVES, moran_samples
+from spsur_py.api.hypotheses.moran import ALTERNATIVES, moran_sample
 from spsur_py.arguments.calls import r_function
 from spsur_py.errors import SpsurError, choose, whole_number
 from spsur_py.inference.moran import moran_moments
+from spsur_py.procedures.residuals_by_unit import source_of
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.base import Result
 from spsur_py.results.hypothesis import HypothesisTest
@@ -58,11 +59,14 @@ def moran_mc(
     >>> round(test.statistic, 2), test.p_value
     (0.38, 0.01)
     """
-    if isinstance(x, Result):
-        raise SpsurError("moran_mc() takes one variable. For a fit's residuals, use moran_test().")
+    if isinstance(x, Result) or source_of(x):
+        raise SpsurError(
+            "moran_mc() takes one variable. Shuffling a fit's residuals would ignore that they "
+            "were estimated: use moran_test(fit)."
+        )
     tail, count = choose("alternative", alternative, ALTERNATIVES), whole_number("nsim", nsim)
     check_dense_fits(count, 1, "The permutations' statistics")
-    (sample,) = moran_samples(x, listw, zero_policy, na_action, adjust_n, order).values()
+    sample = moran_sample(x, listw, zero_policy, na_action, adjust_n, order)
     generator, matrix = generator_from(seed), sample.weights.sparse
 
     def statistic(values: Any) -> float:

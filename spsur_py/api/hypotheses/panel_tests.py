@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from spsur_py.errors import SpsurError, WarningNote, warn_of
+from spsur_py.design.effects import across, is_rounding, time_invariant
+from spsur_py.errors import SpsurError
 from spsur_py.inference.diagnostics import pesaran_cd
 from spsur_py.inference.fixed_effects import FixedEffects
 from spsur_py.procedures.comparison import given
@@ -68,7 +67,8 @@ def pcdtest(fit: Fit) -> HypothesisTest | HypothesisTests:
     """Pesaran's CD test that the residuals of different units are uncorrelated.
 
     It averages the correlations over time of all pairs of units, so it needs no weights. It finds
-    shocks that are common to many units, which time effects may take out.
+    shocks that are common to many units, which time effects may take out. After time effects, or
+    period dummies, it is Juodis and Reese's (2022) CD_W+, with signs seeded by the units' labels.
 
     Parameters
     ----------
@@ -95,21 +95,26 @@ def pcdtest(fit: Fit) -> HypothesisTest | HypothesisTests:
             "pcdtest() correlates the units over time, so it needs two units or more, and three "
             "periods or more in each equation. effects= keeps a panel's periods in one equation."
         )
-    notes: list[str] = []
-    if absorbed is not None and absorbed.time:
-        text = (
-            "Time effects make each period's residuals sum to zero, which draws CD towards "
-            f"{-math.sqrt(fit.Tm / 2):.2f} whatever the truth (Juodis and Reese 2022). Test the "
-            "fit without time effects, or read Moran's test in fit.diagnostics()."
-        )
-        notes.append(WarningNote(text))
-    warn_of(notes)
-    title, tests = "Pesaran's CD test", []
+    title, ranks, tests = "Pesaran's CD test", None, []
+    if (absorbed is not None and absorbed.time) or _follows_periods(fit):
+        title = "Juodis and Reese's weighted CD test"
+        # By label, so that the order of the rows does not matter.
+        ranks = np.argsort(np.argsort(fit._model.sample.units.map(str).to_numpy(), kind="stable"))
     for response, column in zip(fit._responses, fit._residuals().T, strict=True):
-        value, mean = pesaran_cd(column, fit.Tm)
+        value, mean = pesaran_cd(column, fit.Tm, ranks)
         name, null = title if fit.G == 1 else response, "the units' errors are uncorrelated"
         details = {"mean_correlation": mean}
-        tests.append(
-            HypothesisTest(name, value, None, null, "normal", details=details, notes=tuple(notes))
-        )
+        tests.append(HypothesisTest(name, value, None, null, "normal", details=details))
     return tests[0] if fit.G == 1 else HypothesisTests(title, tests, heading="z")
+
+
+def _follows_periods(fit: Fit) -> bool:
+    """Whether enough regressors are the same for all units to act as time effects.
+
+    k of them lower CD by k/√(2(T − 1)), which matters from a half.
+    """
+    counts = (
+        (is_rounding(across(eq.x, fit.Tm), eq.x, 1e-11) & ~time_invariant(eq.x, fit.Tm)).sum()
+        for eq in fit._system.equations
+    )
+    return bool(2 * max(counts) ** 2 > fit.Tm - 1)

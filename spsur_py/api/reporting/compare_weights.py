@@ -9,6 +9,7 @@ import numpy as np
 
 from spsur_py.api.reporting.model_table import model_table
 from spsur_py.errors import SpsurError, WeightsError
+from spsur_py.procedures.nesting import why_not_comparable
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.model_table import ModelTable
 
@@ -61,7 +62,7 @@ def compare_weights(
     rows = {"Mean neighbours": [_mean_neighbours(own) for own in fits.values()]}
     if len({own.nobs for own in fits.values()}) > 1:
         raise WeightsError("These weights leave different samples, whose fits cannot be compared.")
-    if fit.LL is not None:
+    if fit.LL is not None and not why_not_comparable(list(fits.values())):
         criteria = np.array([own.AIC() for own in fits.values()])
         rows["AIC above the lowest"] = list(criteria - criteria.min())
     table["rows"] = {**rows, **(table.get("rows") or {})}

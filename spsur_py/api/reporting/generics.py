@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from spsur_py.errors import listing, warn
+from spsur_py.errors import DataError, listing
 from spsur_py.procedures.nesting import title, why_not_comparable
 
 _GENERICS = (
@@ -32,10 +32,7 @@ def _criterion(name: str, fits: tuple[Any, ...], **options: Any) -> Any:
         return values[0]
     obstacle = why_not_comparable(fits)
     if obstacle:
-        warn(
-            f"{name} cannot compare fits with different numbers of observations, responses or "
-            f"effects. {obstacle}"
-        )
+        raise DataError(obstacle)
     labels = [title(number, fit) for number, fit in enumerate(fits, 1)]
     return pd.DataFrame({"df": [logLik(fit).df for fit in fits], name: values}, index=labels)
 

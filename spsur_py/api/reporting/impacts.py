@@ -13,7 +13,6 @@ from spsur_py.errors import (
     choose,
     counted,
     flag,
-    warn,
     whole_number,
 )
 from spsur_py.inference.horizons import Horizon
@@ -167,4 +166,7 @@ def _check_same_weights(model: Model, listw: Any, standardise: bool) -> None:
         # Scripts often fit with a rounded matrix and then pass its standardised copy.
         if abs(own._matrix - other._matrix).max() <= 1e-4 * abs(own._matrix).max():
             return
-    warn("listw differs from the weights of the fit. The impacts use the fit's weights.")
+    raise WeightsError(
+        "listw differs from the weights of the fit, whose estimates hold only for those. Leave "
+        "listw out, or fit again with fit.update(listw=...)."
+    )

@@ -8,8 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from spsur_py.errors import SpsurError, choose, counted, flag, warn, whole_number
+from spsur_py.errors import SpsurError, choose, counted, flag, whole_number
+from spsur_py.procedures.nesting import why_not_comparable
 from spsur_py.results import model_rows
+from spsur_py.results.fits.fit import Fit
 from spsur_py.results.impacts import UNIT_ROOT, Impacts
 from spsur_py.results.model_rows import FOOT, R_SQUARED, Entry
 from spsur_py.results.model_table import ModelTable
@@ -19,6 +21,7 @@ from spsur_py.results.tables.layout import Layout, Words, in_rows
 from spsur_py.results.tables.selection import selected
 
 _MOST_DIGITS = 15
+_CRITERIA = ("Log-likelihood", "AIC", "BIC")
 _PLACES = ("rows", "columns")
 _TIDY = ("response", "kind", "term", "estimate", "std_error", "p_value")
 
@@ -41,7 +44,8 @@ def model_table(
     """Several fits side by side, with standard errors, stars and measures of fit.
 
     Equations line up by their response and parameters by their meaning, so the spatial lag is one
-    row whether a fit calls it rho or lambda.
+    row whether a fit calls it rho or lambda. The log-likelihood, AIC and BIC are shown only if
+    the fits that have them share their responses, sample and fixed effects.
 
     Parameters
     ----------
@@ -56,7 +60,7 @@ def model_table(
         Decimals. A figure that would round to zero gets more.
     below : {"std_error", "statistic", "p_value", "interval", None}
         What stands in parentheses under an estimate. The 95% interval takes the place of the
-        stars, unless `stars` gives levels.
+        stars, unless `stars` gives levels. Long-run impacts near a unit root have only that.
     stars : bool or sequence of float
         The p-values below which an estimate gets one, two and three stars. By default those of
         the summary: 0.05, 0.01 and 0.001.
@@ -98,12 +102,12 @@ def model_table(
     across = choose("equations", equations, _PLACES) == "columns"
     if whole_number("digits", digits, 0) > _MOST_DIGITS:
         raise SpsurError(f"digits can be {_MOST_DIGITS} at most.")
+    if below is not None and any(UNIT_ROOT in _notes(fit) for fit in models.values()):
+        below = "interval"  # such impacts have no finite variance
     stars = False if stars is True and below == "interval" else stars
     style = Style(int(digits), below and choose("below", below, BELOW), _levels(stars))
     if not isinstance(labels, Mapping | None):
         raise SpsurError("labels must be a dict, such as {'UE80': 'Unemployment'}.")
-    if style.below != "interval" and any(UNIT_ROOT in _notes(own) for own in models.values()):
-        warn(f"{UNIT_ROOT} For the table, pass below='interval'.")
     if impacts is None:
         impacts = "columns" if any(map(_horizon, models.values())) else "rows"
 
@@ -113,6 +117,9 @@ def model_table(
     hidden = any(len(found[name]) < len(every[name]) for name in models)
     if choose("impacts", impacts, _PLACES) == "rows":
         every, found = ({k: [*map(in_rows, v)] for k, v in own.items()} for own in (every, found))
+    likely = [fit for fit in models.values() if isinstance(fit, Fit) and fit.LL is not None]
+    incomparable = why_not_comparable(likely) is not None
+    gone = {*gone, *_CRITERIA} if incomparable else gone
     facts = own_rows | {k: v for k, v in facts.items() if k not in gone and k not in own_rows}
     r_squared = {
         name: {key: own for key, own in model_rows.r_squared(fit).items() if key[0] not in gone}
@@ -126,6 +133,8 @@ def model_table(
     words = Words(labels or {}, [*models, *results, *own_rows, *own_cells])
     notes = [style.note, "Tests have p-values in brackets." * bool(results)]
     notes += model_rows.covariance_notes(models) if "Covariance" not in gone else []
+    if incomparable:
+        notes.append("Likelihoods are left out: the responses, samples or fixed effects differ.")
     notes.append("Some estimates are not shown." * hidden)
     table = ModelTable(
         [words.heading(column) for column in layout.columns],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,8 +11,10 @@ import pandas as pd
 
 from spsur_py._types import Array
 from spsur_py.design.endogenous import responses_among
+from spsur_py.estimators.spillovers import Dynamics, Spillover, through_filter
+from spsur_py.fitting.estimate import estimate
 from spsur_py.inference.diagnostics import jarque_bera, koenker
-from spsur_py.inference.moran import moran_moments
+from spsur_py.inference.moran import Regression, residual_moran
 from spsur_py.results import report
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
 from spsur_py.results.report import Line
@@ -45,6 +48,80 @@ def _heteroskedasticity(innovations: Array, drivers: list[Array], units: int) ->
     return HypothesisTest("Heteroskedasticity (Koenker)", statistic, df, "constant variance")
 
 
+def regression(fit: Fit, g: int) -> Regression:
+    """Equation g as Moran's test needs it, with what was estimated in it."""
+    model, system, options, estimates = fit._model, fit._system, fit._options, fit._estimates
+    equation, panel, places = (
+        system.equations[g],
+        options.panel,
+        np.flatnonzero(system.equation_of == g),
+    )
+    lag, error = float(estimates.lag[g]), float(estimates.error[g])
+    time_lags = [estimates.by_equation(kind)[g] for kind in ("time lag", "space-time lag")]
+    dynamics = Dynamics(system.weights, system.units, lag, *time_lags)
+    moving_average, error_weights = panel.process == "sma", system.error_weights
+    if options.estimator == "components" and len(model.sample.weights) > 1:
+        error_weights = model.sample.weights[g]
+    process = Dynamics(error_weights, system.units, -error if moving_average else error)
+
+    def filtered(values: Array) -> Array:
+        if not error:
+            return values
+        return (
+            process.respond(values) if moving_average else values - error * process.lagged(values)
+        )
+
+    def differenced(values: Array) -> Array:
+        if not panel.serial:
+            return values
+        psi = estimates.by_equation("serial correlation")[g]
+        return np.asarray(values[system.units :] - psi * values[: -system.units])
+
+    absorbed = model.absorbed is not None and model.absorbed.unit
+    unit_effects = absorbed or model.recipe.demean or panel.effects in ("fixed", "random")
+    unit_effects &= system.periods > 1
+    # With unit effects a past response is correlated with the residuals, as Wy is.
+    roles = {"time lag": (False, True), "space-time lag": (True, True)} if absorbed else {}
+    lags_of = {
+        at: roles[each.role] for at, each in enumerate(equation.regressors) if each.role in roles
+    }
+    endogenous = {at for at, each in enumerate(equation.regressors) if each.declared_endogenous}
+    endogenous |= set(responses_among(model, g))
+    columns = equation.x
+    if options.structure.lag:
+        lags_of[len(places)] = (True, False)
+        columns = np.column_stack([columns, dynamics.lagged(equation.y)])
+        places = np.append(places, estimates.positions("spatial lag")[g])
+    if options.is_instrumental:
+        endogenous, lags_of = endogenous | set(lags_of), {}
+    disturbances = equation.y - columns @ estimates.values[places]
+    columns, residuals = differenced(filtered(columns)), differenced(filtered(disturbances))
+    responding: list[tuple[Array, Spillover]] = [
+        (columns[:, at], through_filter(dynamics.spillover(*kind), system, error))
+        for at, kind in lags_of.items()
+    ]
+    if options.structure.error:
+        spillover = process.spillover(in_space=True, in_time=False)
+        responding.append((spillover(residuals, False), spillover))
+    instrumented, covariance = sorted(endogenous), np.zeros((0, 0))
+    if instrumented:
+        if estimates.covariance is None:
+            estimates = estimate(model, replace(options, standard_errors=True, trace=False))
+        assert estimates.covariance is not None
+        covariance = estimates.covariance[np.ix_(places[instrumented], places[instrumented])]
+    return Regression(
+        residuals,
+        np.delete(columns, [*lags_of, *instrumented], axis=1),
+        responding,
+        columns[:, instrumented],
+        covariance,
+        period_effect=filtered(np.ones(system.units)),
+        unit_effects=unit_effects,
+        dynamic=any(in_time for _, in_time in lags_of.values()),
+        robust=fit.vcov_type != "classical",
+    )
+
+
 def diagnostic_tests(fit: Fit) -> list[tuple[str, HypothesisTest]]:
     """Each with the response that it is about, or "all"."""
     innovations, weights = fit._innovations(), fit._system.error_weights
@@ -57,10 +134,9 @@ def diagnostic_tests(fit: Fit) -> list[tuple[str, HypothesisTest]]:
             HypothesisTest("Normality (Jarque-Bera)", jarque_bera(column), 2, "normal errors"),
         ]
         if weights is not None and fit.N > 3:
-            by_unit, linked = column.reshape(-1, fit.N).T, fit.N - len(weights.islands)
-            found, mean, second = moran_moments(by_unit, weights._matrix, linked, True)
-            z = (found - mean) / np.sqrt(second - mean**2) if second > mean**2 else np.nan
-            null = "no spatial correlation is left"
+            linked = fit.N - len(weights.islands)
+            found, mean, variance = residual_moran(regression(fit, g), weights._matrix, linked)
+            z, null = (found - mean) / np.sqrt(variance), "no spatial correlation is left"
             tests.append(HypothesisTest("Spatial correlation (Moran)", z, None, null, "normal"))
         rows += [(response, test) for test in tests]
     return rows

@@ -13,6 +13,27 @@ from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, listing, suggestion
 from spsur_py.storage import Stored, reduced
 
+SOURCE = "spsur_py"  # the entry of `attrs` by which `moran_test` knows residuals
+
+
+class _Source(str):
+    """A label that follows residuals through pandas with their fit, and is saved without it."""
+
+    fit: Any
+
+    def __deepcopy__(self, memo: Any) -> _Source:
+        return self
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return str, (str(self),)
+
+
+def as_residuals_of(fit: Any, table: Any) -> Any:
+    """The table, marked with the fit."""
+    table.attrs[SOURCE] = _Source("residuals")
+    table.attrs[SOURCE].fit = fit
+    return table
+
 
 class Residuals(pd.Series):  # type: ignore[misc]
     """R has both `fit$residuals` and `residuals(fit)`, so this vector can also be called."""
@@ -24,13 +45,14 @@ class Residuals(pd.Series):  # type: ignore[misc]
     def _of(cls, values: Any, table: Callable[[str | None], pd.DataFrame]) -> Residuals:
         vector = cls(values)
         vector._table = table
+        as_residuals_of(table.__self__, vector)  # type: ignore[attr-defined]
         return vector
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return reduced(self)
 
     def _stored_fields(self) -> dict[str, Any]:
-        return {"values": pd.Series(self), "fit": self._table.__self__}  # type: ignore[attr-defined]
+        return {"values": pd.Series(self), "fit": self.attrs[SOURCE].fit}
 
     @classmethod
     def _from_stored(cls, values: pd.Series, fit: Any) -> Residuals:
@@ -39,7 +61,7 @@ class Residuals(pd.Series):  # type: ignore[misc]
     def __call__(self, type: Any = None) -> Any:
         if isinstance(type, pd.DataFrame | pd.Series):
             return pd.Series(self)  # pandas calls whatever is callable, as in frame.assign()
-        return self._table(type)
+        return as_residuals_of(self.attrs[SOURCE].fit, self._table(type))
 
 
 class LogLikelihood(Stored, float):

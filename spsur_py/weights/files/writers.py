@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from spsur_py.errors import WeightsError, listing, warn
+from spsur_py.errors import WeightsError, listing
 from spsur_py.files.writing import FORMULA_START
 from spsur_py.resources import check_dense_fits
 from spsur_py.weights.files.text import gwt_layer
@@ -16,12 +16,15 @@ from spsur_py.weights.matrix import Weights
 
 
 def labels_for(weights: Weights, kind: str) -> list[str]:
-    """The ids as the format can hold them, with a word about anything that it cannot."""
+    """The ids as the format can hold them. A format that would lose ids or values is refused."""
     ids = range(1, weights.n + 1) if weights.ids is None else weights.ids
     labels = [str(label) for label in ids]
     if kind == "mtx":
         if labels != [str(row + 1) for row in range(weights.n)]:
-            warn("Matrix Market has no place for ids. To keep them, write a .csv or .gwt file.")
+            raise WeightsError(
+                "Matrix Market has no place for ids. To keep them, write a .csv or .gwt file. To "
+                "do without them, write W.sparse."
+            )
         return labels
     if kind == "matrix":
         check_dense_fits(weights.n, weights.n, "A square table", "Use format='edges'.")
@@ -41,7 +44,10 @@ def labels_for(weights: Weights, kind: str) -> list[str]:
         if not (
             (matrix.data == 1).all() or np.allclose(matrix.data * np.repeat(counts, counts), 1)
         ):
-            warn("GAL holds only the links. To keep their values, write a .csv or .gwt file.")
+            raise WeightsError(
+                "GAL holds only the links. To keep their values, write a .csv or .gwt file. To do "
+                "without them, write W.neighbours."
+            )
     return labels
 
 
