@@ -61,18 +61,19 @@ def _title(model: str, periods: int) -> str:
 
 
 def _of_residuals(fit: Any) -> dict[str, Any]:
-    """Moran's one-sided test of the second equation, and the diagnostics of the first."""
     table = fit.diagnostics()
-    rows = table[table["response"] != "y2"].itertuples()
-    tests = {f"{row.test}, {row.response}": row for row in rows}
-    tests["moran_test"] = sp.moran_test(fit)["y2"]
+    tests = {
+        f"{row.test}, {row.response}": row for row in table.itertuples() if row.response != "y2"
+    }
+    if fit.time_lag is None:
+        tests["moran_test"] = sp.moran_test(fit.residuals()["residuals_eq2"], fit.call.get("listw"))
     if fit.Tm > 2:
         tests["CD"] = sp.pcdtest(fit)["y1"]
     return tests
 
 
 def _no_spatial_terms(periods: int) -> Design:
-    weights = nearest_weights(200 if periods == 1 else 100)[0]
+    weights = nearest_weights(150 if periods == 1 else 100)[0]
     settings = _settings(weights, periods)
 
     def judge(data: Any) -> dict[str, dict[str, float]]:
@@ -87,7 +88,7 @@ def _no_spatial_terms(periods: int) -> Design:
 
 def _spatial(kind: str, periods: int) -> Design:
     """One strong spatial parameter in both equations, whose errors are uncorrelated."""
-    weights = nearest_weights(200 if periods == 1 else 100)[0]
+    weights = nearest_weights(150 if periods == 1 else 100)[0]
     settings = _settings(weights, periods) | {"type": kind}
     symbol, term = ("rho", "lag") if kind == "slm" else ("lambda", "error")
 

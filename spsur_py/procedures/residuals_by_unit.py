@@ -22,7 +22,7 @@ from spsur_py.weights.matrix import Weights
 
 
 def residuals_by_unit(fit: Any, listw: Any, order: Any) -> tuple[list[Regression], Sparse, Sample]:
-    """Each equation with a matrix that follows its rows, and the sample that holds those weights."""
+    """Each equation with a matrix that follows its rows, and the sample with those weights."""
     if not isinstance(fit, Fit):
         raise SpsurError(f"x must be a fit or a variable, not a {type(fit).__name__}.")
     sample, equations = fit._model.sample, [regression(fit, g) for g in range(fit.G)]

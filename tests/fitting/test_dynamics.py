@@ -162,8 +162,9 @@ def test_restrictions_and_tests_leave_the_time_lags_alone():
     assert sp.wald_deltas(fit, [[1, -1]]).statistic == pytest.approx(
         sp.constancytest(fit, "wald").statistic
     )
-    with pytest.warns(sp.SpsurWarning, match="not bias-corrected"):
-        sp.lr_betas(fit)
+    for test in (sp.lr_betas, lambda fit: sp.anova(fit, fit.update(R=None))):
+        with pytest.raises(sp.SpsurError, match="maximum is biased.*wald_betas"):
+            test(fit)
 
 
 def test_the_root_is_found_where_a_whole_step_overshoots():

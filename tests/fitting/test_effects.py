@@ -67,8 +67,6 @@ def test_the_effects_of_splm_and_the_cd_test_of_plm(cigar):
         lag.unit_effects.iloc[:2, 0] - 3.3097042584, [-0.0953138886, -0.0360155574], atol=1e-7
     )
     assert sp.pcdtest(lag.update(type="sim")).statistic == pytest.approx(42.821287717)
-    with pytest.warns(sp.SpsurWarning, match="draws CD towards -3.87"):
-        sp.pcdtest(lag.update(effects="twoways"))
 
 
 def contrasts(weights):

@@ -238,8 +238,8 @@ def test_what_is_given_for_other_weights_is_never_used():
     assert fit.impacts(tr=np.ones(30), evalues=np.ones(9), listw=rook(7)).res.equals(expected)
     with pytest.raises(sp.WeightsError, match="25 units, but the model was fitted to 49"):
         fit.impacts(listw=rook(5))
-    with pytest.warns(sp.SpsurWarning, match="listw differs"):
-        assert fit.impacts(listw=nearest(49)).res.equals(expected)
+    with pytest.raises(sp.WeightsError, match="listw differs"):
+        fit.impacts(listw=nearest(49))
 
 
 def test_dropped_units_leave_the_weights():

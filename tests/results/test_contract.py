@@ -164,15 +164,19 @@ def test_a_fit_never_sees_later_edits(name, fit):
     assert_allclose(own.update(". ~ . + spare").coef(), fit.update(". ~ . + spare").coef())
 
 
-def test_criteria_warn_where_anova_refuses():
+def test_criteria_are_refused_or_left_out_where_anova_refuses():
     random, within = make("components"), make("within")
     logged = random.update("I(2 * y1) | y2 ~ .")
     for other in (within, logged):
         with pytest.raises(sp.DataError, match="cannot be compared"):
             sp.anova(random, other)
         for criterion in (sp.AIC, sp.BIC):
-            with pytest.warns(sp.SpsurWarning, match="cannot be compared"):
+            with pytest.raises(sp.DataError, match="cannot be compared"):
                 criterion(random, other)
+        table = str(sp.model_table(random, other))
+        assert "Likelihoods are left out" in table
+        assert not any(row in table for row in ("Log-likelihood", "AIC", "BIC"))
+    assert "AIC" in str(sp.model_table(random, random.update(errors=None)))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert len(sp.AIC(random, random.update(errors=None))) == 2

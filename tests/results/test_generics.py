@@ -36,7 +36,7 @@ def test_functions_give_what_methods_give(fit):
 def test_criteria_of_several_fits(fit):
     other = fit.update(type="slm")
     assert sp.BIC(fit, other).to_dict("list") == {"df": [15, 11], "BIC": [fit.BIC(), other.BIC()]}
-    with pytest.warns(sp.SpsurWarning, match="different numbers of observations"):
+    with pytest.raises(sp.DataError, match="98 and 294 observations"):
         sp.AIC(fit, fit.update(data=PANEL))
 
 

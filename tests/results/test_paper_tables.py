@@ -106,12 +106,10 @@ def test_short_and_long_run_impacts_stand_side_by_side_with_intervals():
     assert "Covariance: clustered by unit" in table.to_html()
 
 
-def test_impacts_near_a_unit_root_ask_for_intervals():
+def test_impacts_near_a_unit_root_have_intervals():
     long = dynamic_fit(0.795).impacts(100, seed=1, horizon="long")
     assert "97.5 %" in str(long)
-    with pytest.warns(sp.SpsurWarning, match="below='interval'"):
-        sp.model_table(long)
-    assert "95% intervals" in str(sp.model_table(long, below="interval"))
+    assert "95% intervals" in str(sp.model_table(long))
 
 
 @pytest.fixture(scope="module")

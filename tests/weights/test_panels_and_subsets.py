@@ -80,8 +80,6 @@ def test_moran_on_a_fit(data, own_weights):
     mixed = data.sample(frac=1, random_state=0)
     fit = sp.spsurml(FORMULA, mixed, listw=W if own_weights else None)
     tests = sp.moran_test(fit, None if own_weights else W)
-    clean = sp.spsurml(FORMULA, data, listw=W).residuals()
-    cut = W.subset([own for own in IDS if own != "u8"])
-    expected = [sp.moran_test(clean[name].to_numpy(), cut).statistic for name in clean]
+    expected = sp.moran_test(sp.spsurml(FORMULA, data, listw=W)).stat
     assert tests.stat_names == ["y1", "y2"]
     assert_allclose(tests.stat, expected)

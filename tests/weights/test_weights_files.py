@@ -242,12 +242,14 @@ def test_other_programs_read_what_we_write(tmp_path):
         assert sorted(map(int, theirs.neighbors["1"])) == list(weights.sparse[[0]].indices + 1)
 
 
-def test_what_a_format_cannot_hold_is_said(tmp_path):
+def test_what_a_format_cannot_hold_is_refused(tmp_path):
     weights = sp.Weights(VALUES, ["a", "b", "=c()", "San José"])
-    with pytest.warns(sp.SpsurWarning, match="no place for ids"):
+    with pytest.raises(sp.WeightsError, match="no place for ids"):
         sp.write_weights(weights, tmp_path / "w.mtx")
-    with pytest.warns(sp.SpsurWarning, match="only the links"):
+    with pytest.raises(sp.WeightsError, match="only the links"):
         sp.write_weights(VALUES, tmp_path / "w.gal")
+    sp.write_weights(weights.sparse, tmp_path / "w.mtx")
+    sp.write_weights(weights.sparse != 0, tmp_path / "w.gal")
     with pytest.raises(sp.WeightsError, match="'San José'"):
         sp.write_weights(weights, tmp_path / "w.gwt")
     assert not (tmp_path / "w.gwt").exists()

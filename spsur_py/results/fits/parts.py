@@ -28,8 +28,7 @@ class _Source(str):
         return str, (str(self),)
 
 
-def as_residuals_of(fit: Any, table: Any) -> Any:
-    """The table, marked with the fit."""
+def _marked(table: Any, fit: Any) -> Any:
     table.attrs[SOURCE] = _Source("residuals")
     table.attrs[SOURCE].fit = fit
     return table
@@ -45,14 +44,18 @@ class Residuals(pd.Series):  # type: ignore[misc]
     def _of(cls, values: Any, table: Callable[[str | None], pd.DataFrame]) -> Residuals:
         vector = cls(values)
         vector._table = table
-        as_residuals_of(table.__self__, vector)  # type: ignore[attr-defined]
+        _marked(vector, vector._fit)
         return vector
+
+    @property
+    def _fit(self) -> Any:
+        return self._table.__self__  # type: ignore[attr-defined]
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return reduced(self)
 
     def _stored_fields(self) -> dict[str, Any]:
-        return {"values": pd.Series(self), "fit": self.attrs[SOURCE].fit}
+        return {"values": pd.Series(self), "fit": self._fit}
 
     @classmethod
     def _from_stored(cls, values: pd.Series, fit: Any) -> Residuals:
@@ -61,7 +64,7 @@ class Residuals(pd.Series):  # type: ignore[misc]
     def __call__(self, type: Any = None) -> Any:
         if isinstance(type, pd.DataFrame | pd.Series):
             return pd.Series(self)  # pandas calls whatever is callable, as in frame.assign()
-        return as_residuals_of(self.attrs[SOURCE].fit, self._table(type))
+        return _marked(self._table(type), self._fit)
 
 
 class LogLikelihood(Stored, float):

@@ -46,7 +46,7 @@ def labels_for(weights: Weights, kind: str) -> list[str]:
         ):
             raise WeightsError(
                 "GAL holds only the links. To keep their values, write a .csv or .gwt file. To do "
-                "without them, write W.neighbours."
+                "without them, write their neighbours, or W.sparse != 0."
             )
     return labels
 
