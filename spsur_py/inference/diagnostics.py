@@ -38,10 +38,19 @@ def koenker(innovations: Array, drivers: Sequence[Array], periods: int) -> tuple
     return float(score @ solved), int(rank)
 
 
-def jarque_bera(column: Array) -> float:
-    """From the skewness and the kurtosis; chi-squared with two df."""
+def jarque_bera(column: Array, periods: int | None = None) -> tuple[float, int]:
+    """From the skewness and the kurtosis, with its df.
+
+    `periods` is for deviations from unit means, whose correlation scales the two variances
+    (Lomnicki 1961). Two such deviations mirror each other, and leave no skewness to test.
+    """
+    column = column if periods is None else within(column, periods)
     scaled = (column - column.mean()) / column.std()
-    return float(len(column) * (np.mean(scaled**3) ** 2 / 6 + (np.mean(scaled**4) - 3) ** 2 / 24))
+    others = np.inf if periods is None else periods - 1.0
+    kurtosis = len(column) * (np.mean(scaled**4) - 3) ** 2 / (24 * (1 + others**-3))
+    if others == 1:
+        return float(kurtosis), 1
+    return float(kurtosis + len(column) * np.mean(scaled**3) ** 2 / (6 * (1 - others**-2))), 2
 
 
 def pesaran_cd(column: Array, periods: int, ranks: Indices | None = None) -> tuple[float, float]:

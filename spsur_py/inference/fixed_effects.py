@@ -142,9 +142,39 @@ class FixedEffects:
             slope.T @ slope * precision[np.ix_(owner, owner)],
         )
         wald = np.vdot(gap, gap @ precision)
-        wald -= shared @ block @ np.linalg.solve(np.eye(len(places)) + products @ block, shared)
         cells = (system.units - self._absorbed.time) * (system.periods - self._absorbed.unit)
         spare, count = system.size * cells - len(places), system.size * (len(gap) - 1)
         # Σ's divisor has not allowed for the coefficients, and its inverse is too large on average.
         unbiased = (spare - system.size * (system.size - 1)) / estimates.observations
-        return float(wald * unbiased / count), count, spare
+        if not (of_units and len(estimates.positions("time lag"))):
+            wald -= shared @ block @ np.linalg.solve(np.eye(len(places)) + products @ block, shared)
+            return float(wald * unbiased / count), count, spare
+        # A past response's mean holds the errors' own, so the estimates' error moves ln F in the
+        # first order. The delta method gives that variance, and ln F is scaled back to F's own.
+        inside = self._within_products(precision, owner)
+        gradient = 2 * (inside / estimates.observations - shared / wald)
+        variance = 2 / count + 2 / spare
+        ratio = wald * unbiased / (count + np.vdot(block, products))
+        return (
+            float(ratio ** math.sqrt(variance / (variance + gradient @ block @ gradient))),
+            count,
+            spare,
+        )
+
+    def _within_products(self, precision: Array, owner: Indices) -> Array:
+        """Of each column with its equation's innovations times Σ⁻¹, once the effects are out."""
+        filtered = [
+            self._absorbed.remove(
+                self._filtered(np.column_stack([each.y, each.columns]), each.error),
+                self._system.periods,
+            )
+            for each in self._equations
+        ]
+        innovations = np.column_stack(
+            [
+                both @ np.r_[1, -self._estimates.values[each.places]]
+                for both, each in zip(filtered, self._equations, strict=True)
+            ]
+        )
+        columns = np.hstack([both[:, 1:] for both in filtered])
+        return np.asarray((columns * (innovations @ precision)[:, owner]).sum(axis=0))

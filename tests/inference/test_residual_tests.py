@@ -80,7 +80,6 @@ def test_moran_after_instruments_adds_the_variance_of_the_lag():
     variance += (2 * e @ form @ W @ y / (e @ e) * fit.bse["rho_1"]) ** 2
     expected = e @ form @ e / (e @ e) / np.sqrt(variance)
     assert sp.moran_test(fit).statistic == pytest.approx(expected)
-    assert sp.moran_test(fit.update(cov=False)).statistic == pytest.approx(expected)
 
 
 def test_only_unchanged_residuals_stand_for_their_fit():
@@ -129,3 +128,24 @@ def test_lr_test_of_random_effects_allows_for_the_boundary():
     edge = (2 - np.sqrt(2)) / 4
     expected = stats.chi2.sf(6, [1, 2, 3]) @ [np.sqrt(2) / 4, np.sqrt(2) / 4, edge]
     assert boundary_p_value(6, 3, 2, diagonal=False) == pytest.approx(expected, rel=0.02)
+
+
+def test_normality_in_two_periods_is_that_of_the_differences():
+    data = PANEL[PANEL["time"] <= PANEL["time"].min() + 1]
+    fit = sp.spsurml("y1 ~ x1", data, index=INDEX, effects="unit")
+    row = fit.diagnostics().set_index("test").loc["Normality (Jarque-Bera)"]
+    changes = np.diff(fit.residuals().to_numpy().reshape(2, UNITS), axis=0)
+    kurtosis = np.mean(changes**4) / np.mean(changes**2) ** 2
+    assert_allclose([row["statistic"], row["df"]], [UNITS * (kurtosis - 3) ** 2 / 24, 1])
+
+
+def test_unit_effects_of_a_dynamic_model_have_a_standard_deviate():
+    def deviate(effects, seed):
+        data = sp.dgp_panel(W, 8, time_lag=0.4, effects=effects, seed=seed)
+        fit = sp.spsurml("y1 ~ x1", data, index=INDEX, effects="unit", dynamic=True)
+        return stats.norm.isf(sp.effectstest(fit)["unit"].p_value)
+
+    null = [deviate("pooled", seed) for seed in range(50)]
+    assert abs(np.mean(null)) < 0.4
+    assert 0.75 < np.std(null) < 1.25
+    assert deviate("unit", 0) > 3

@@ -174,7 +174,7 @@ def test_criteria_are_refused_or_left_out_where_anova_refuses():
             with pytest.raises(sp.DataError, match="cannot be compared"):
                 criterion(random, other)
         table = str(sp.model_table(random, other))
-        assert "Likelihoods are left out" in table
+        assert "Likelihoods are left out" in " ".join(table.split())
         assert not any(row in table for row in ("Log-likelihood", "AIC", "BIC"))
     assert "AIC" in str(sp.model_table(random, random.update(errors=None)))
     with warnings.catch_warnings():

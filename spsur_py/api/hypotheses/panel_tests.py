@@ -58,8 +58,6 @@ def effectstest(fit: Fit) -> HypothesisTests:
         notes.append(
             "These tests take the errors to have one variance, unlike the fit's covariance."
         )
-    if fit._model.is_dynamic and absorbed.unit:
-        notes.append("In a dynamic model the test of the unit effects is approximate.")
     return HypothesisTests("F tests for fixed effects", tests, notes, heading="F")
 
 

@@ -48,9 +48,16 @@ def _heteroskedasticity(innovations: Array, drivers: list[Array], units: int) ->
     return HypothesisTest("Heteroskedasticity (Koenker)", statistic, df, "constant variance")
 
 
+def _has_unit_effects(fit: Fit) -> bool:
+    """Whether the innovations are deviations from each unit's mean."""
+    model, effects = fit._model, fit._options.panel.effects
+    removed = model.within.absorbed.unit or model.recipe.demean
+    return fit.Tm > 1 and (removed or effects in ("fixed", "random"))
+
+
 def regression(fit: Fit, g: int) -> Regression:
     """Equation g as Moran's test needs it, with what was estimated in it."""
-    model, system, options, estimates = fit._model, fit._system, fit._options, fit._estimates
+    model, system, options, estimates = fit._model, fit._model.within, fit._options, fit._estimates
     equation, panel, places = (
         system.equations[g],
         options.panel,
@@ -77,11 +84,10 @@ def regression(fit: Fit, g: int) -> Regression:
         psi = estimates.by_equation("serial correlation")[g]
         return np.asarray(values[system.units :] - psi * values[: -system.units])
 
-    absorbed = model.absorbed is not None and model.absorbed.unit
-    unit_effects = absorbed or model.recipe.demean or panel.effects in ("fixed", "random")
-    unit_effects &= system.periods > 1
     # With unit effects a past response is correlated with the residuals, as Wy is.
-    roles = {"time lag": (False, True), "space-time lag": (True, True)} if absorbed else {}
+    roles = (
+        {"time lag": (False, True), "space-time lag": (True, True)} if system.absorbed.unit else {}
+    )
     lags_of = {
         at: roles[each.role] for at, each in enumerate(equation.regressors) if each.role in roles
     }
@@ -90,7 +96,7 @@ def regression(fit: Fit, g: int) -> Regression:
     columns = equation.x
     if options.structure.lag:
         lags_of[len(places)] = (True, False)
-        columns = np.column_stack([columns, dynamics.lagged(equation.y)])
+        columns = np.column_stack([columns, system.lagged_response(equation)])
         places = np.append(places, estimates.positions("spatial lag")[g])
     if options.is_instrumental:
         endogenous, lags_of = endogenous | set(lags_of), {}
@@ -116,7 +122,7 @@ def regression(fit: Fit, g: int) -> Regression:
         columns[:, instrumented],
         covariance,
         period_effect=filtered(np.ones(system.units)),
-        unit_effects=unit_effects,
+        unit_effects=_has_unit_effects(fit),
         dynamic=any(in_time for _, in_time in lags_of.values()),
         robust=fit.vcov_type != "classical",
     )
@@ -128,10 +134,13 @@ def diagnostic_tests(fit: Fit) -> list[tuple[str, HypothesisTest]]:
     drivers, rows = _drivers(fit, len(innovations)), []
     if fit.G > 1 and sum(own.shape[1] for own in drivers) <= _MOST_DRIVERS:
         rows.append(("all", _heteroskedasticity(innovations, drivers, fit.N)))
+    periods = len(innovations) // fit.N if _has_unit_effects(fit) else None
     for g, (response, column) in enumerate(zip(fit._responses, innovations.T, strict=True)):
         tests = [
             _heteroskedasticity(column[:, None], [drivers[g]], fit.N),
-            HypothesisTest("Normality (Jarque-Bera)", jarque_bera(column), 2, "normal errors"),
+            HypothesisTest(
+                "Normality (Jarque-Bera)", *jarque_bera(column, periods), "normal errors"
+            ),
         ]
         if weights is not None and fit.N > 3:
             linked = fit.N - len(weights.islands)
