@@ -6,11 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from spsur_py.design.endogenous import (
+    refuse_feedback,
+    with_endogenous,
+    with_time_lag_roles,
+)
 from spsur_py.design.from_formula import from_formula
 from spsur_py.design.from_matrices import from_matrices
 from spsur_py.design.model import Model, Periods, Recipe
 from spsur_py.design.panel import TIME_LAGS, Panel, lagged_responses, with_panel_terms
-from spsur_py.errors import DataError, SpsurError, WeightsError, choose, flag, warn, whole_number
+from spsur_py.errors import DataError, SpsurError, WeightsError, choose, flag, whole_number
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
 from spsur_py.weights.matrix import Weights
@@ -119,10 +124,18 @@ class Request:
             wanted |= {TIME_LAGS: lagged_responses(formula)} if panel.time_lag and formula else {}
         model = self._plain(self._recipe(spatial, durbin, periods or self.periods, wanted))
         if extras is not None:
-            from spsur_py.design.endogenous import with_endogenous
-
             model = with_endogenous(model)
-        return model if panel is None else with_panel_terms(model, panel)
+        if panel is not None:
+            model = with_panel_terms(model, panel)
+        if self._is_instrumental:
+            return model
+        refuse_feedback(model)
+        return with_time_lag_roles(model) if panel is not None and panel.unit else model
+
+    @property
+    def _is_instrumental(self) -> bool:
+        call = self.call
+        return call.function.endswith("3sls") or str(call.get("fit_method")).lower() == "3sls"
 
     def _check_panel(self, panel: Panel) -> None:
         if flag("demean", self.rows.demean):
@@ -142,7 +155,7 @@ class Request:
                 raise SpsurError("Give either a formula with data, or Y and X, but not both.")
             return from_matrices(source.Y, source.X, source.G, source.N, source.p, recipe)
         self.need_formula(f"{name}('y1 | y2 ~ x1 | x2', data, listw=W), or else Y and X")
-        model = from_formula(source.formula, source.data, recipe)
+        model = from_formula(source.formula, source.data, recipe, self._is_instrumental)
         _check_stated_sizes(source, model)
         return model
 
@@ -209,20 +222,27 @@ def read_panel(
 def _durbin(given: Any, kind: str) -> bool | str:
     """As in R, the type decides whether there are lags, and Durbin only which."""
     if not isinstance(given, str | None) and not flag("Durbin", given):
-        warn(f"Durbin=False is ignored, as in R: type={kind!r} lags every regressor.")
+        raise SpsurError(
+            f"type={kind!r} lags the regressors, and Durbin=False says not to. Leave Durbin out "
+            f"for this type, which R fits, or use type={_with_other_durbin(kind)!r}."
+        )
     return given if isinstance(given, str) else True
 
 
 def _no_durbin(given: Any, kind: str) -> bool:
     if isinstance(given, str) or flag("Durbin", given):
-        switches = TYPES[kind]
-        other = next(
-            k
-            for k, t in TYPES.items()
-            if t.durbin and (t.lag, t.error) == (switches.lag, switches.error)
+        raise SpsurError(
+            f"type={kind!r} lags no regressor, and Durbin asks for lags. Use "
+            f"type={_with_other_durbin(kind)!r} for them, or Durbin=None for this type, which R "
+            "fits."
         )
-        warn(f"Durbin is ignored, as in R: type={kind!r} lags no regressor. Use type={other!r}.")
     return False
+
+
+def _with_other_durbin(kind: str) -> str:
+    given = TYPES[kind]
+    wanted = given.lag, given.error, not given.durbin
+    return next(name for name, t in TYPES.items() if (t.lag, t.error, t.durbin) == wanted)
 
 
 def _check_stated_sizes(source: Source, model: Model) -> None:
@@ -235,7 +255,8 @@ def _check_stated_sizes(source: Source, model: Model) -> None:
         if stated is not None and whole_number(name, stated) not in found:
             raise DataError(f"{name}={stated}, but the formula and data give {max(found)}.")
     if model.by_period and source.G == 1:
-        warn(
+        raise DataError(
             f"G=1, but each of the {model.system.size} periods becomes an equation. "
-            "To keep one equation, pass effects='pooled', 'unit', 'time' or 'twoways'."
+            "Leave G out, or to keep one equation pass effects='pooled', 'unit', 'time' or "
+            "'twoways'."
         )

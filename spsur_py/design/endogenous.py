@@ -1,20 +1,25 @@
-"""Which regressors are endogenous: those that are declared so, and other equations' responses."""
+"""Which regressors are endogenous: those that are declared so, and those that hold a response."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 
 from spsur_py._types import Array, Indices, Mask
+from spsur_py.design.effects import within
 from spsur_py.design.formula.plans import side_terms
-from spsur_py.design.inputs import names_in
 from spsur_py.design.model import Model, with_lags
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import FormulaError, listing, warn
-from spsur_py.linalg import thinned
+from spsur_py.linalg import orthonormal_basis
+
+_TIME_LAGS: tuple[tuple[str, Literal["time lag", "space-time lag"]], ...] = (
+    ("tau", "time lag"),
+    ("eta", "space-time lag"),
+)
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class Endogeneity:
 
     columns: Mask
     outside: Array  # named by the user
-    borrowed: Array  # the exogenous regressors of the other equations
+    borrowed: Array  # the exogenous regressors of the other equations, and expected terms
 
 
 def with_endogenous(model: Model) -> Model:
@@ -80,70 +85,113 @@ def _with_endogenous_lags(model: Model, equation: Equation, sources: list[int]) 
 
 
 def responses_among(model: Model, g: int) -> dict[int, int]:
-    """Equation g's columns that are made from another equation's current response, and which."""
+    """Equation g's columns that hold a present or later response, and whose it is."""
     system, found = model.system, {}
-    if model.by_period or system.size == 1:
-        return {}
-    variables = [_variables(eq.response) if model.codings else set() for eq in system.equations]
     equation = system.equations[g]
-    for at, own in enumerate(equation.regressors):
-        for h, other in enumerate(system.equations):
-            if h == g or own.role is not None:
-                continue
-            named = own.source_equation == h and own.time_order == 0
-            made_from = bool(variables[h]) and variables[h] <= set(own.current_variables)
-            if named or made_from or _is_equal(equation.x[:, at], other.y):
-                found[at] = h
-        if own.lag_of in found:
-            found[at] = found[own.lag_of]
+    for at, regressor in enumerate(equation.regressors):
+        held = [h for h, back in regressor.responses if back <= 0]
+        if not (held or regressor.role or model.by_period):  # as in a result of format 1 or 2
+            named = regressor.source_equation if regressor.time_order == 0 else None
+            others = (h for h in range(system.size) if h != g)
+            column = equation.x[:, at]
+            held = [h for h in others if h == named or _is_equal(column, system.equations[h].y)]
+        if held:
+            found[at] = g if g in held else held[0]
+        elif regressor.lag_of in found:
+            found[at] = found[regressor.lag_of]
     return found
 
 
-@lru_cache(maxsize=1024)  # each bootstrap refit asks again
-def _variables(response: str) -> frozenset[str]:
-    return frozenset(names_in(response))
-
-
 def _is_equal(column: Array, other: Array) -> bool:
-    if column[0] != other[0]:
-        return False
-    return np.array_equal(thinned(column), thinned(other)) and np.array_equal(column, other)
+    return bool(column[0] == other[0]) and np.array_equal(column, other)
 
 
-def simultaneous_terms(model: Model) -> list[dict[int, int]]:
-    """`responses_among` each equation, less what the user has declared endogenous."""
+def past_responses(model: Model) -> list[dict[int, int]]:
+    """Each equation's columns that hold a past response, but for the model's own time lags."""
     return [
         {
             at: h
-            for at, h in responses_among(model, g).items()
-            if not equation.regressors[at].declared_endogenous
+            for at, regressor in enumerate(equation.regressors)
+            for h, back in regressor.responses
+            if back > 0 and regressor.role is None
         }
-        for g, equation in enumerate(model.system.equations)
+        for equation in model.system.equations
+    ]
+
+
+def has_unit_effects(model: Model) -> bool:
+    """Whether the units' means are taken out, which ties a past response to every error."""
+    return model.recipe.demean or (model.absorbed is not None and model.absorbed.unit)
+
+
+def _endogenous_responses(model: Model) -> list[dict[int, int]]:
+    present = [responses_among(model, g) for g in range(model.system.size)]
+    if not has_unit_effects(model):
+        return present
+    return [past | now for past, now in zip(past_responses(model), present, strict=True)]
+
+
+def simultaneous_terms(model: Model) -> list[dict[int, int]]:
+    """Each equation's columns that a response makes endogenous, unless the user has said so."""
+    return [
+        {at: h for at, h in found.items() if not equation.regressors[at].declared_endogenous}
+        for equation, found in zip(
+            model.system.equations, _endogenous_responses(model), strict=True
+        )
     ]
 
 
 def endogeneity_of(model: Model) -> list[Endogeneity]:
     """For each equation, with the effects taken out of the instruments."""
-    system = model.within
-    responses = [responses_among(model, g) for g in range(system.size)]
+    system, responses = model.within, _endogenous_responses(model)
     masks = [
-        np.array(
-            [own.declared_endogenous or at in found for at, own in enumerate(eq.regressors)], bool
-        )
-        for eq, found in zip(system.equations, responses, strict=True)
+        np.array([r.declared_endogenous or at in held for at, r in enumerate(eq.regressors)], bool)
+        for eq, held in zip(system.equations, responses, strict=True)
     ]
-    outside = [model.removed(_columns(model, "instruments", g)[0]) for g in range(system.size)]
+    outside = [model.removed(_instruments(model, g)) for g in range(system.size)]
     # A user who declares every response and names instruments has chosen them.
     borrowing = any(simultaneous_terms(model)) or any(
-        found and not own.size for found, own in zip(responses, outside, strict=True)
+        held and not named.size for held, named in zip(responses, outside, strict=True)
     )
+    expected = _expected_terms(model, responses) if borrowing else []
     found = []
     for g in range(system.size):
         others = [h for h in range(system.size) if h != g and borrowing]
         parts = [system.equations[h].x[:, varying(system.equations[h], masks[h])] for h in others]
-        parts += [outside[h] for h in others]
+        parts += [outside[h] for h in others] + expected
         found.append(Endogeneity(masks[g], outside[g], np.hstack([outside[g][:, :0], *parts])))
     return found
+
+
+def _instruments(model: Model, g: int) -> Array:
+    """Those that the user names."""
+    values, regressors = _columns(model, "instruments", g)
+    for regressor in regressors:
+        for h, back in regressor.responses:
+            if (h == g and back <= 0) or (back > 0 and has_unit_effects(model)):
+                held = "the response, and so"
+                if back > 0:
+                    held = "a past response, which unit effects tie to"
+                raise FormulaError(
+                    f"{regressor.name} is no instrument for {model.system.describe(g)}: it holds "
+                    f"{held} the errors. Use exogenous variables or their lags, such as lag(x)."
+                )
+    return values
+
+
+def _expected_terms(model: Model, responses: Sequence[dict[int, int]]) -> list[Array]:
+    """The instruments that were made for these columns, laid out as the equations' rows are."""
+    system, periods = model.system, len(model.sample.periods)
+    found = {}
+    for g, (equation, held) in enumerate(zip(system.equations, responses, strict=True)):
+        for name in {equation.regressors[at].name for at in held} & model.expected_terms.keys():
+            column = model.expected_terms[name][:, None]
+            column = within(column, periods) if model.recipe.demean else column
+            if model.by_period:
+                found[g, name] = np.split(column, periods)[g]
+            else:
+                found[0, name] = model.removed(column)
+    return [found[key] for key in sorted(found)]
 
 
 def varying(equation: Equation, endogenous: Mask | None = None) -> Indices:
@@ -152,13 +200,45 @@ def varying(equation: Equation, endogenous: Mask | None = None) -> Indices:
     return np.flatnonzero(usable if endogenous is None else usable & ~endogenous)
 
 
-def has_feedback(terms: Sequence[dict[int, int]]) -> bool:
-    """Whether some response depends on itself by way of the others."""
-    depends = np.zeros((len(terms),) * 2, dtype=bool)
-    for g, own in enumerate(terms):
-        depends[g, list(own.values())] = True
+def underidentified(system: System, endogeneity: Sequence[Endogeneity]) -> list[int]:
+    """The equations that fail the order condition, unless spatial lags are instruments."""
+    found = []
+    for g, (equation, parts) in enumerate(zip(system.equations, endogeneity, strict=True)):
+        included = equation.x[:, ~parts.columns]
+        everything = orthonormal_basis(np.hstack([included, parts.outside, parts.borrowed]))
+        endogenous = (equation.regressors[at] for at in np.flatnonzero(parts.columns))
+        # Further terms of one response have its fitted values to identify them.
+        plain = {each.responses or each.name for each in endogenous if not each.is_spatial_lag}
+        if (everything.kept >= included.shape[1]).sum() < len(plain):
+            found.append(g)
+    return found
+
+
+def refuse_feedback(model: Model) -> None:
+    """For the estimators and tests that have no instruments."""
+    if not _has_feedback(model):
+        return
+    terms = [responses_among(model, g) for g in range(model.system.size)]
+    of_itself = [{at: h for at, h in held.items() if h == g} for g, held in enumerate(terms)]
+    cause = "This is a simultaneous system, whose responses explain each other"
+    if any(of_itself):
+        cause, terms = "A regressor holds its own response, so it is endogenous", of_itself
+    raise FormulaError(
+        f"{cause}: {terms_in_words(model.system, terms)}. This method would be biased. Take such "
+        "terms out, or use spsur3sls() or spsurgs3sls(), which instrument them."
+    )
+
+
+def _has_feedback(model: Model) -> bool:
+    """Whether some response depends on itself, be it by way of the others or of later periods."""
+    size = model.system.size
+    depends = np.zeros((size, size), dtype=bool)
+    for g, equation in enumerate(model.system.equations):
+        depends[g, list(responses_among(model, g).values())] = True
+        for h, back in (pair for regressor in equation.regressors for pair in regressor.responses):
+            depends[g, h if back == 0 else g] |= back <= 0
     # Remove equations that depend on no remaining one. What stays holds a cycle.
-    left = np.ones(len(terms), dtype=bool)
+    left = np.ones(size, dtype=bool)
     while (free := left & ~depends[:, left].any(axis=1)).any():
         left &= ~free
     return bool(left.any())
@@ -200,3 +280,37 @@ def _check_roles(
             )
         if name in instruments:
             raise FormulaError(f"{name} is endogenous in {where}, so it cannot instrument itself.")
+
+
+def is_recursive(model: Model, diagonal: bool) -> bool:
+    """Whether an equation holds another's response, and their errors may be correlated."""
+    return not diagonal and any(responses_among(model, g) for g in range(model.system.size))
+
+
+def with_time_lag_roles(model: Model) -> Model:
+    """The model in which lag(y) and slag(lag(y)) are the time lags that `dynamic` adds."""
+    equations, codings = list(model.system.equations), list(model.codings)
+    for g, equation in enumerate(equations):
+        places = {
+            regressor.space_order: at
+            for at, regressor in reversed(list(enumerate(equation.regressors)))
+            if (regressor.source_equation, regressor.time_order) == (g, 1)
+            and regressor.space_order < 2
+        }
+        if all(equation.regressors[at].role for at in places.values()):
+            continue
+        kept = [at for at in range(len(equation.regressors)) if at not in places.values()]
+        moved = equation.with_only([*kept, *(places[order] for order in sorted(places))])
+        lags = [
+            replace(lag, label=f"{symbol}_{g + 1}", role=role, lag_of=None)
+            for lag in moved.regressors[len(kept) :]
+            for symbol, role in [_TIME_LAGS[lag.space_order]]
+        ]
+        equations[g] = replace(moved, regressors=(*moved.regressors[: len(kept)], *lags))
+        # A forecast makes these itself, so new data need not hold them.
+        terms, gone = codings[g].terms, {lag.name for lag in lags}
+        left = (t for t in terms.terms if len(t) > 1 or terms.variables[t[0]].text not in gone)
+        codings[g] = replace(codings[g], terms=replace(terms, terms=tuple(left)))
+    if all(new is old for new, old in zip(equations, model.system.equations, strict=True)):
+        return model
+    return replace(model.with_equations(equations), codings=tuple(codings))

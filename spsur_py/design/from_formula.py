@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Indices, Mask
+from spsur_py._types import Array, Indices, Mask
+from spsur_py.design.feedback import FormulaResponses, as_period
 from spsur_py.design.formula.evaluate import Evaluator
 from spsur_py.design.formula.lags import as_lag, lags_in_time
 from spsur_py.design.formula.model_matrix import ModelMatrix, missing_rows, model_matrix
@@ -21,10 +22,10 @@ from spsur_py.design.formula.terms import Terms
 from spsur_py.design.formula.text_checks import NumbersAsTextError
 from spsur_py.design.formula.values import Value
 from spsur_py.design.model import Model, Recipe, assemble, demeaned
-from spsur_py.design.rank import warn_if_shares
+from spsur_py.design.rank import refuse_shares
 from spsur_py.design.sample import Sample, arrange
 from spsur_py.design.spatial_terms import named_weights_notes, paired, with_durbin
-from spsur_py.design.system import Equation
+from spsur_py.design.system import Equation, Regressor
 from spsur_py.design.usable import usable_periods, usable_units
 from spsur_py.errors import (
     DataError,
@@ -37,8 +38,11 @@ from spsur_py.errors import (
 )
 
 
-def from_formula(formula: Any, data: Any, recipe: Recipe) -> Model:
-    """Evaluate the formula, drop incomplete units, and add spatial lags of regressors."""
+def from_formula(formula: Any, data: Any, recipe: Recipe, instrumental: bool = False) -> Model:
+    """Evaluate the formula, drop incomplete units, and add spatial lags of regressors.
+
+    For an `instrumental` estimator, terms that hold a response get their instruments.
+    """
     frame = with_keys(
         table_of(formula, data, recipe.env), key_names(recipe), checked_env(recipe.env)
     )
@@ -90,7 +94,25 @@ def from_formula(formula: Any, data: Any, recipe: Recipe) -> Model:
         equations.append(equation)
         notes += own_notes
     sample = replace(sample, notes=(*sample.notes, *dict.fromkeys(notes)))
-    warn_if_shares(equations)
+    refuse_shares(equations)
+    extras = {
+        name: tuple(_extra(g, name, plan, used, responses) for g, plan in enumerate(plans))
+        for name in recipe.extras
+    }
+    expected: dict[str, Array] = {}
+    if separate:
+        pooled = replace(plans[0], evaluator=whole)
+        equations = _marked_periods(pooled, equations, matrices, sample)
+    else:
+        feedback = FormulaResponses(plans, equations, matrices, sample)
+        equations = feedback.equations
+        for name in extras.keys() & {"endog", "instruments"}:
+            extras[name] = tuple(
+                matrix and feedback.marked_extra(g, matrix) for g, matrix in enumerate(extras[name])
+            )
+        if instrumental:
+            given = (list(filter(None, extras.get(name, ()))) for name in ("endog", "instruments"))
+            expected = feedback.expected_terms(*given)
     if recipe.demean:
         equations = demeaned(equations, count, separate)
     slots: Indices = np.arange(sum(len(equation.regressors) for equation in equations))
@@ -101,13 +123,34 @@ def from_formula(formula: Any, data: Any, recipe: Recipe) -> Model:
     if by_period:
         pairs = zip(equations, sample.periods, strict=True)
         equations = [replace(eq, response=f"{eq.response}, {_shown(at)}") for eq, at in pairs]
-    extras = {
-        name: tuple(_extra(g, name, plan, used, responses) for g, plan in enumerate(plans))
-        for name in recipe.extras
-    }
+        equations = [as_period(equation, t) for t, equation in enumerate(equations)]
     system = assemble(equations, sample, recipe, by_period)
     codings = tuple(matrix.coding for matrix in matrices)
-    return Model(system, sample, recipe, slots, by_period, codings, extras).restricted()
+    model = Model(system, sample, recipe, slots, by_period, codings, extras)
+    return replace(model, expected_terms=expected).restricted()
+
+
+def _marked_periods(
+    plan: Plan, equations: list[Equation], matrices: list[ModelMatrix], sample: Sample
+) -> list[Equation]:
+    """Each period's equation, with the responses that it holds when the periods are stacked."""
+    regressors = {each.name: each for equation in equations for each in equation.regressors}
+    places = {name: at for at, name in enumerate(regressors)}
+    x = np.zeros((*sample.rows.shape, len(places)))
+    for block, equation in zip(x, equations, strict=True):
+        block[:, [places[each.name] for each in equation.regressors]] = equation.x
+    y = np.concatenate([equation.y for equation in equations])
+    unpaired = tuple(replace(each, lag_of=None) for each in regressors.values())
+    stacked = Equation(plan.response.text, y, np.vstack(list(x)), unpaired)
+    terms = {name: term for m in matrices for name, term in zip(m.names, m.terms, strict=True)}
+    matrix = replace(matrices[0], names=tuple(terms), terms=tuple(terms.values()))
+    found = FormulaResponses([plan], [stacked], [matrix], sample).equations[0].regressors
+
+    def marked(equation: Equation, regressor: Regressor) -> Regressor:
+        base = regressor if regressor.lag_of is None else equation.regressors[regressor.lag_of]
+        return replace(regressor, responses=found[places[base.name]].responses)
+
+    return [replace(eq, regressors=tuple(marked(eq, r) for r in eq.regressors)) for eq in equations]
 
 
 def formula_inputs(formula: Any, data: Any, recipe: Recipe) -> tuple[list[Any], dict[str, Any]]:
@@ -204,14 +247,6 @@ def _equation(
     """The equation with its spatial lags, and notes on them."""
     y = plan.evaluator.variable(plan.response).data[used].ravel()
     equation = Equation(plan.response.text, y, matrix.values, matrix.regressors)
-    response = origin_of(plan.response, plan.evaluator)
-    for own in equation.regressors:
-        same = own.source == response.name and (own.time_order,) == response.time_orders
-        if same and own.space_order > response.space_order:
-            raise FormulaError(
-                f"{own.name} is a spatial lag of its own equation's response, so it is endogenous. "
-                "Take it out, and ask for a model with a spatial lag, such as type='slm'."
-            )
     if not sample.weights:
         return equation, []
     equation, notes = paired(equation, sample.weights[0])

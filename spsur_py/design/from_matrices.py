@@ -10,10 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from spsur_py._types import Array, Indices, Mask
+from spsur_py.design.feedback import as_period, marked_by_values
 from spsur_py.design.formula.syntax import parse_formula
 from spsur_py.design.formula.terms import expand_terms
 from spsur_py.design.model import Model, Recipe, assemble, demeaned, with_lags
-from spsur_py.design.rank import warn_if_shares
+from spsur_py.design.rank import refuse_shares
 from spsur_py.design.rows.clues import Clues
 from spsur_py.design.rows.stacking import refuse_links_across_periods
 from spsur_py.design.sample import arrange
@@ -80,11 +81,12 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
         kept = (not (recipe.demean and r.is_intercept) for r in equation.regressors)
         keys += [key for key, keep in zip(identity, kept, strict=True) if keep]
         equations.append(equation)
-    warn_if_shares(equations)
+    refuse_shares(equations)
     if sample.weights:
         pairs = [paired(equation, sample.weights[0]) for equation in equations]
         equations = [equation for equation, _ in pairs]
         sample = replace(sample, notes=(*sample.notes, *(n for _, own in pairs for n in own)))
+    equations = marked_by_values(equations, sample)
     if recipe.demean:
         equations = demeaned(equations, periods, by_period=False)
     slots = pd.factorize(np.array(keys, dtype=int))[0]
@@ -92,6 +94,7 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
         whole, slots = equations[0], np.tile(slots, periods)
         parts = enumerate(zip(np.split(whole.y, periods), np.split(whole.x, periods), strict=True))
         equations = [replace(whole, response=f"Y{t + 1}", y=y, x=x) for t, (y, x) in parts]
+        equations = [as_period(equation, t) for t, equation in enumerate(equations)]
     system = assemble(equations, sample, recipe, by_period)
     return Model(system, sample, recipe, slots, by_period).restricted()
 

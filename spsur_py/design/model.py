@@ -64,6 +64,8 @@ class Model:
     extras: Mapping[str, tuple[ModelMatrix | None, ...]] = field(default_factory=dict)
     imposed: Restrictions | None = None  # the user's restrictions, on the user's coefficients
     absorbed: Absorbed | None = None  # None unless `effects` was asked for
+    # Instruments for columns that hold a response, by name, with all periods stacked.
+    expected_terms: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
     def within(self) -> System:
@@ -87,7 +89,7 @@ class Model:
 
     @property
     def is_dynamic(self) -> bool:
-        return any(own.role == "time lag" for own in self.system.regressors)
+        return any(each.role in ("time lag", "space-time lag") for each in self.system.regressors)
 
     @property
     def shares_coefficients(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.design.system import Equation, System
-from spsur_py.errors import DataError, counted, listing, warn
+from spsur_py.errors import DataError, counted, listing
 from spsur_py.linalg import Basis, correlation, invert_positive
 
 # An equation's residuals are dependent if this share of their variance, or less, is their own.
@@ -73,7 +73,7 @@ def exact_fit_error(system: System, equation: int) -> DataError:
     )
 
 
-def warn_if_shares(equations: Sequence[Equation]) -> None:
+def refuse_shares(equations: Sequence[Equation]) -> None:
     """Shares that sum to one but for rounding leave Σ all but singular, and the fit unsound."""
     shares = [eq for eq in equations if 0 <= eq.y.min() < eq.y.max() <= 100]
     if len(shares) < 2 or len(shares[0].y) <= len(shares):
@@ -92,9 +92,8 @@ def warn_if_shares(equations: Sequence[Equation]) -> None:
         rounded = np.abs(total / whole - 1).max() <= 0.005 * len(chosen)
         # An exact sum is an error later on.
         if rounded and 1e-7 * spread[chosen].min() < total.std() < 0.3 * np.median(spread[chosen]):
-            warn(
+            raise DataError(
                 f"The responses {listing(shares[at].response for at in chosen)} sum to {whole} "
-                "apart from rounding, so Σ is all but singular and the estimates follow the "
+                "apart from rounding, so Σ is all but singular and the estimates would follow the "
                 "rounding errors. Drop one of these equations."
             )
-            return

@@ -37,6 +37,8 @@ class Regressor:
     source_equation: int | None = None  # the equation whose response is exactly `source`
     variables: tuple[str, ...] = ()  # the data variables that it is made of
     current_variables: tuple[str, ...] = ()  # those that enter other than from earlier periods
+    # Each equation whose response it holds, however wrapped, and the fewest periods back.
+    responses: tuple[tuple[int, int], ...] = ()
     declared_endogenous: bool = False
     # A column that the model adds. Its coefficient is not among those that users list or restrict.
     role: Literal["time lag", "space-time lag"] | None = None

@@ -2,52 +2,87 @@
 
 from __future__ import annotations
 
-from spsur_py.design.endogenous import has_feedback, simultaneous_terms, terms_in_words
-from spsur_py.design.feedback import past_regressors
+from spsur_py.design.endogenous import (
+    endogeneity_of,
+    has_unit_effects,
+    is_recursive,
+    past_responses,
+    simultaneous_terms,
+    terms_in_words,
+    underidentified,
+)
 from spsur_py.design.model import Model
-from spsur_py.errors import FormulaError, WarningNote, listing
+from spsur_py.errors import FormulaError, WarningNote
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.fitting.options import Options
 
-_INSTRUMENT_THEM = "spsur3sls() and spsurgs3sls() take such terms as endogenous."
+DYNAMIC_ADVICE = (
+    "With unit effects and a time lag, fit spsurml(type='sarar') and test its spatial parameters "
+    "with wald_deltas()."
+)
 
 
-def check_simultaneity(model: Model, structure: Structure) -> list[str]:
-    """For estimators that take every regressor as given. Feedback is refused; a chain warns."""
-    terms = simultaneous_terms(model)
-    if not any(terms):
+def check_responses(model: Model, structure: Structure) -> list[str]:
+    """For the SUR likelihood, which holds for a recursive system too (Lahiri and Schmidt 1978)."""
+    if has_unit_effects(model):
+        refuse_past_responses(model, "unit effects")
+    if not is_recursive(model, structure.diagonal):
         return []
-    named = terms_in_words(model.system, terms)
-    if has_feedback(terms):
-        raise FormulaError(
-            f"This is a simultaneous system, whose responses explain each other: {named}. This "
-            f"estimator takes every regressor as exogenous. {_INSTRUMENT_THEM}"
+    named, notes = terms_in_words(model.system, simultaneous_terms(model)), []
+    notes += starting_values(model, structure)
+    for g in underidentified(model.within, endogeneity_of(model)):
+        cause = (
+            f"{model.system.describe(g)} holds another equation's response, and leaves out too few "
+            "of the system's regressors to tell its effect from a correlation of the errors."
         )
-    if structure.diagonal:
+        if not structure.lag:
+            raise FormulaError(
+                f"The model is not identified: {cause} Take one out of it, or if the errors are "
+                "uncorrelated fit spsurml(diagonal=True)."
+            )
+        notes.append(WarningNote(f"Only spatial lags identify the model: {cause}"))
+    return [f"Taken as endogenous: {named}. R's standard errors take it as exogenous.", *notes]
+
+
+def starting_values(model: Model, structure: Structure) -> list[str]:
+    """A warning where periods with correlated errors hold their past: no equation explains y₀."""
+    past = past_responses(model)
+    if not (model.by_period and any(past)) or structure.diagonal or has_unit_effects(model):
         return []
     text = (
-        f"Another equation's response is a regressor: {named}. If the equations' errors are "
-        f"correlated it is endogenous, and these standard errors do not hold. {_INSTRUMENT_THEM}"
+        "The response before the sample is taken as exogenous: "
+        f"{terms_in_words(model.system, past)}. If units differ in lasting ways it is not, and "
+        "effects='unit' is the model to fit."
     )
     return [WarningNote(text)]
 
 
-def past_responses(model: Model, remedy: str) -> list[str]:
-    """A warning, if a regressor holds a past response, which unit effects make endogenous."""
-    past = past_regressors(model.system)
-    text = (
-        f"With unit effects, a past response as a regressor biases the estimates unless there are "
-        f"very many periods: {listing(past)}. {remedy}"
-    )
-    return [WarningNote(text)] if past else []
+def refuse_recursion(model: Model, structure: Structure, what: str) -> None:
+    """For `what` takes every regressor as exogenous."""
+    if is_recursive(model, structure.diagonal):
+        raise FormulaError(
+            f"{what} cannot take another equation's response as a regressor, which correlated "
+            f"errors make endogenous: {terms_in_words(model.system, simultaneous_terms(model))}. "
+            "spsur3sls() and spsurgs3sls() instrument it. If the errors are uncorrelated, fit "
+            "with diagonal=True."
+        )
+
+
+def refuse_past_responses(model: Model, cause: str) -> None:
+    """`cause` is what ties a past response to the present error (Nickell 1981)."""
+    past = past_responses(model)
+    if any(past):
+        raise FormulaError(
+            f"With {cause}, a past response is endogenous, and would bias this estimator: "
+            f"{terms_in_words(model.system, past)}. spsurml(effects='unit') corrects for an "
+            "equation's own lag(y) and slag(lag(y)). spsur3sls(effects='unit') and "
+            "spsurgs3sls(effects='unit') instrument any past response."
+        )
 
 
 def panel_notes(model: Model, options: Options) -> list[str]:
     """On fixed effects, and on R's `demean`."""
     absorbed, periods, notes = model.absorbed, len(model.sample.periods), []
-    remedy = "spsurml(dynamic=True) adds each response's own last value, and corrects for it."
-    if model.recipe.demean or (absorbed is not None and absorbed.unit):
-        notes += past_responses(model, remedy)
     shortfall = f"{1 - (1 - 1 / periods) ** 0.5:.1%}"
     if absorbed is None:
         return notes

@@ -18,7 +18,7 @@ from spsur_py.estimators.components.columns import Columns
 from spsur_py.estimators.components.ml import maximum_likelihood
 from spsur_py.estimators.components.process import ErrorProcess, Specification, one_each
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.fitting.cautions import check_simultaneity, past_responses
+from spsur_py.fitting.cautions import refuse_past_responses, refuse_recursion
 from spsur_py.fitting.options import Options
 from spsur_py.fitting.parameters import covariance_count, system_parameters
 from spsur_py.inference.components import likelihood_covariance, moment_covariance
@@ -58,9 +58,9 @@ def fit_components(model: Model, options: Options) -> Estimates[Array]:
     """The estimates. Their `details` are `PanelEstimates.covariances`."""
     system, wanted = model.system, specification_of(options)
     process, periods = process_of(model, options), list(model.sample.periods)
-    notes = check_simultaneity(model, options.structure)
+    refuse_recursion(model, options.structure, "spsurpanel()")
     if wanted.effects in ("random", "fixed"):
-        notes += past_responses(model, "See spsurml(effects='unit', dynamic=True).")
+        refuse_past_responses(model, "unit effects")
     try:
         found = estimate_panel(system, process, wanted, periods)
     except np.linalg.LinAlgError:
@@ -68,7 +68,7 @@ def fit_components(model: Model, options: Options) -> Estimates[Array]:
             f"The residuals' covariance became singular: {counted(system.units, 'unit')} "
             "are too few for so many equations and regressors, or the responses are dependent."
         ) from None
-    estimates = components_estimates(system, options, found, notes + _problems(found, wanted))
+    estimates = components_estimates(system, options, found, _problems(found, wanted))
     spare = estimates.observations - estimates.free
     return replace(estimates, t_df=spare) if wanted.lee_yu and spare > 0 else estimates
 

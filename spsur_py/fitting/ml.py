@@ -9,6 +9,7 @@ import numpy as np
 
 from spsur_py._printing import printable
 from spsur_py._types import Array
+from spsur_py.design.endogenous import is_recursive
 from spsur_py.design.model import Model
 from spsur_py.errors import ConvergenceNote, listing
 from spsur_py.estimators.estimates import Estimates
@@ -16,7 +17,7 @@ from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.sur.likelihood import Likelihood, Structure
 from spsur_py.estimators.sur.ml import MLEstimate, maximise_likelihood
-from spsur_py.fitting.cautions import check_simultaneity, panel_notes
+from spsur_py.fitting.cautions import check_responses, panel_notes, refuse_recursion
 from spsur_py.fitting.estimate import Family
 from spsur_py.fitting.options import Options
 from spsur_py.fitting.parameters import SurDetails, sur_estimates
@@ -31,8 +32,13 @@ _MOST_HOLDS = 30
 def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
     """The estimates, with the covariance from the expected information."""
     system, structure = model.within, options.structure
-    simultaneity = check_simultaneity(model, structure)
+    simultaneity = check_responses(model, structure)
+    recursive = is_recursive(model, structure.diagonal)
+    if recursive:  # R's rounds creep here, and its tolerance would stop them far from the peak
+        options = replace(options, search=replace(options.search, exact=True))
     corrected = model.is_dynamic and system.absorbed.unit and options.bias_correction
+    if corrected or options.het:
+        refuse_recursion(model, structure, "het=True" if options.het else "The bias correction")
     # The marginal test needs the columns of the spatial term that the model leaves out.
     both = options.standard_errors and (structure.lag or structure.error)
     with system.blas_threads():
@@ -64,10 +70,12 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
             information = information_at(likelihood, deltas, found.sigma)
         covariance, scores = information.covariance, information.deltas
         details = SurDetails(
-            breusch_pagan(information.residual_correlation, system.observations),
+            None
+            if recursive
+            else breusch_pagan(information.residual_correlation, system.observations),
             None if scores is None else marginal_test(scores, structure),
             scores,
-            information.mean_traces,
+            None if recursive else information.mean_traces,
         )
         in_traces = information.sampling_error
     notes += sampling_notes(moved, in_traces)
@@ -130,6 +138,7 @@ def _residual_products(
 def _influence(model: Model, options: Options, estimates: Estimates[SurDetails]) -> Influence:
     from spsur_py.fitting.adjusted import likelihood_influence
 
+    refuse_recursion(model, options.structure, "With vcov=, maximum likelihood")
     influence = likelihood_influence(model.within, options, estimates)
     return replace(influence, by_unit=influence.by_unit or model.recipe.demean)
 

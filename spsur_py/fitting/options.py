@@ -67,6 +67,11 @@ class Options:
         return self.estimator in ("3sls", "gs3sls")
 
     @property
+    def solves_responses(self) -> bool:
+        """Whether a response among the regressors is endogenous, and not given."""
+        return self.is_instrumental or not self.structure.diagonal
+
+    @property
     def method(self) -> str:
         """ML, GM, 3SLS or GS3SLS."""
         is_panel = self.estimator in ("serial", "components")

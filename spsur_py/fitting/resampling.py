@@ -43,11 +43,8 @@ def sur_resampler(
     system = model.system
     innovations = model.within.residuals(estimates.beta, estimates.lag, estimates.error)
     # A past response that the formula names stays as it is, like any other regressor.
-    terms = [
-        term
-        for term in multiplier_of(model, estimates.parameters, options.is_instrumental).feedback
-        if not term.time_order or system.regressors[term.place].role
-    ]
+    multiplier = multiplier_of(model, estimates.parameters, options.solves_responses)
+    terms = [t for t in multiplier.feedback if not t.time_order or system.regressors[t.place].role]
     reduced = ReducedForm(system, terms, estimates.values)
     unfiltered = spatial_filter_inverse(system, estimates.error)
     rebuilt = {term.place: term for term in terms if term.place < len(system.regressors)}

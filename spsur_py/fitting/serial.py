@@ -23,7 +23,7 @@ from spsur_py.estimators.serial.ml import (
     fit_serial_panel,
 )
 from spsur_py.estimators.spillovers import spatial_spillovers
-from spsur_py.fitting.cautions import past_responses
+from spsur_py.fitting.cautions import refuse_past_responses
 from spsur_py.fitting.estimate import Family
 from spsur_py.fitting.options import Options
 from spsur_py.fitting.parameters import coefficient_parameters
@@ -49,11 +49,11 @@ def components_of(options: Options) -> Components:
 def fit_serial(model: Model, options: Options) -> Estimates[None]:
     """The estimates, with the covariance from the observed information."""
     components = components_of(options)
+    if components.effects or components.serial:
+        refuse_past_responses(model, "unit effects" if components.effects else "serial correlation")
     likelihood = SerialLikelihood(model.system, components.lag, components.error)
     found = fit_serial_panel(likelihood, components, options.panel.filtered_effects)
     notes = search_notes(found.optimum)
-    if components.effects:
-        notes += past_responses(model, "See spsurml(effects='unit', dynamic=True).")
     return serial_estimates(model.system, found, notes, options.panel.joint and components.lag)
 
 

@@ -72,6 +72,10 @@ def information_at(likelihood: Likelihood, deltas: Array, sigma: Array) -> Infor
     point = Point(moments, deltas, precision)
     matrix = np.zeros((width + 2 * size,) * 2)
     matrix[:width, :width] = point.weighted(precision)[:width, :width]
+    responses = (pair for regressor in moments.system.regressors for pair in regressor.responses)
+    recursive = not likelihood.structure.diagonal and any(back == 0 for _, back in responses)
+    if recursive:
+        matrix = _net_of_innovations(point, precision)
     score, single, sampling_error = np.zeros(len(matrix)), np.zeros(2 * size), 0.0
     if moments.has_error:
         system = moments.system
@@ -82,11 +86,11 @@ def information_at(likelihood: Likelihood, deltas: Array, sigma: Array) -> Infor
             traces = _without_period_means(traces, system, deltas)
         single, sampling_error = traces.single / system.effective_units, traces.sampling_error
         through_sigma = np.outer(single, traces.single)
-        matrix[width:, width:] = system.effective_periods * (
-            np.tile(np.eye(size), (2, 2)) * (traces.product - through_sigma)
-            + np.tile(precision * sigma, (2, 2)) * (traces.cross - through_sigma)
-        )
-        _add_mean_part(matrix, point, precision)
+        deltas_part = np.tile(np.eye(size), (2, 2)) * (traces.product - through_sigma)
+        if not recursive:
+            deltas_part += np.tile(precision * sigma, (2, 2)) * (traces.cross - through_sigma)
+            _add_mean_part(matrix, point, precision)
+        matrix[width:, width:] += system.effective_periods * deltas_part
         score = likelihood.squares_derivatives(point, precision)[0]
         score[width:] -= system.effective_periods * traces.single
     matrix, score = moments.to_free(moments.to_free(matrix).T), moments.to_free(score)
@@ -108,6 +112,23 @@ def information_at(likelihood: Likelihood, deltas: Array, sigma: Array) -> Infor
         mean_traces=single,
         sampling_error=sampling_error,
     )
+
+
+def _net_of_innovations(point: Point, precision: Array) -> Array:
+    """σᵍʰ r′s for the regressors r and s of any two parameters, less their projections on ε.
+
+    In a recursive system a regressor moves with other equations' innovations, and Σ takes that
+    part of it (Hausman 1975). What is left stands in for the mean part and for tr P′Q.
+    """
+    moments, system = point.moments, point.moments.system
+    regressors = system.filtered(moments.columns, point.error[moments.equation]).copy()
+    innovations = regressors @ point.combination
+    if moments.has_error:
+        assert system.error_weights is not None
+        errors = moments.columns @ point.combination
+        regressors[:, -moments.size :] = system.centred(system.error_weights._lag(errors))
+    regressors -= innovations @ np.linalg.lstsq(innovations, regressors, rcond=None)[0]
+    return regressors.T @ regressors * precision[np.ix_(moments.equation, moments.equation)]
 
 
 def _without_period_means(traces: Traces, system: System, deltas: Array) -> Traces:

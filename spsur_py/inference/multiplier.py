@@ -16,8 +16,9 @@ from itertools import count
 import numpy as np
 
 from spsur_py._types import Array, Mask
-from spsur_py.design.endogenous import responses_among
+from spsur_py.design.endogenous import responses_among, terms_in_words
 from spsur_py.design.model import Model
+from spsur_py.errors import SpsurError
 from spsur_py.estimators.estimates import Parameter
 
 
@@ -113,13 +114,33 @@ class Multiplier:
         return np.asarray((factors * factors[:, :1] > 0).all(axis=(1, 2)))
 
 
+def refuse_unsolved(model: Model, multiplier: Multiplier, wanted: str, advice: str) -> None:
+    """Refuse terms that move with a response, but not as a multiple of it or of its lags."""
+    system, solved = model.system, {term.place for term in multiplier.feedback}
+    unsolved = [
+        {
+            at: h
+            for at, h in responses_among(model, g).items()
+            if start + at not in solved
+            and not system.regressors[start + at].declared_endogenous
+            and (h == g or not model.by_period)
+        }
+        for g, start in enumerate(np.searchsorted(system.equation_of, np.arange(system.size)))
+    ]
+    if any(unsolved):
+        raise SpsurError(
+            f"This model has no {wanted}: they need it solved for its responses, and it cannot be "
+            f"with {terms_in_words(system, unsolved)}. {advice}"
+        )
+
+
 def multiplier_of(model: Model, parameters: Sequence[Parameter], simultaneous: bool) -> Multiplier:
     """Unless it is `simultaneous`, another equation's current response is a given regressor."""
     system, place = model.system, 0
     feedback, inputs = [], []
     names: dict[str, int] = {}
     for g, equation in enumerate(system.equations):
-        responses = responses_among(model, g)
+        responses = {} if model.by_period else responses_among(model, g)
         for at, own in enumerate(equation.regressors):
             # Matrix input says only which column a lag is of.
             base, order = at, 0

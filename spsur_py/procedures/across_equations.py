@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from spsur_py._types import Array
+from spsur_py.design.endogenous import is_recursive
+from spsur_py.errors import SpsurError
 from spsur_py.estimators.estimates import Kind
 from spsur_py.fitting.estimate import family_of
 from spsur_py.inference.lm import breusch_pagan
@@ -65,6 +67,11 @@ def diagonality(fit: Fitted, statistic: str) -> HypothesisTest:
             "unrestricted", structure=replace(structure, diagonal=False), exact=True
         )
         return likelihood_ratio(method, _UNCORRELATED, small, large)
+    if is_recursive(fit.model, diagonal=False):
+        raise SpsurError(
+            "With another equation's response as a regressor, the residuals' correlation says "
+            "too little of the errors'. Use statistic='lr'."
+        )
     # The score has no means taken out. That matters only where residuals do not sum to zero.
     strata = family_of(small.options).residual_products(small.model, small.options, small.estimates)
     value = sum(breusch_pagan(correlation(products), count) for products, count in strata)

@@ -12,7 +12,7 @@ from spsur_py.errors import SpsurError, WarningNote, counted, listing, warn, war
 from spsur_py.fitting.covariance import degrees_of_freedom
 from spsur_py.inference.average_impacts import AverageImpacts, Places, equation_impacts
 from spsur_py.inference.horizons import Horizon, Response, Stability, stable_draws
-from spsur_py.inference.multiplier import Multiplier, multiplier_of
+from spsur_py.inference.multiplier import Multiplier, multiplier_of, refuse_unsolved
 from spsur_py.rcompat.notes import difference
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.fits.fit import Fit
@@ -37,7 +37,9 @@ class Wanted:
 def impacts_of(fit: Fit, wanted: Wanted) -> Impacts:
     """See `impactspsur`."""
     estimates = fit._estimates
-    multiplier = multiplier_of(fit._model, estimates.parameters, fit._options.is_instrumental)
+    multiplier = multiplier_of(fit._model, estimates.parameters, fit._options.solves_responses)
+    if fit._options.solves_responses:
+        refuse_unsolved(fit._model, multiplier, "impacts", "Read the coefficients instead.")
     lagged = len(estimates.positions("lagged regressor")) or multiplier.memory
     if not (multiplier.feedback or lagged):
         raise SpsurError(
@@ -145,7 +147,11 @@ def _held_fixed(fit: Fit, multiplier: Multiplier) -> list[str]:
         f"The impacts hold {listing(dict.fromkeys(names))} fixed, although it moves with another "
         "equation's response."
     )
-    return [WarningNote(text) if fit._options.is_instrumental else text] if names else []
+    return (
+        [WarningNote(text) if fit._options.is_instrumental else text]
+        if names and not fit._model.by_period
+        else []
+    )
 
 
 def _static(

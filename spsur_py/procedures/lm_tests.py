@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 
+from spsur_py.design.endogenous import has_unit_effects, is_recursive
 from spsur_py.design.model import Model
-from spsur_py.errors import SpsurError, warn_of
+from spsur_py.errors import SpsurError
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.cautions import check_simultaneity
+from spsur_py.fitting.cautions import DYNAMIC_ADVICE, check_responses, refuse_recursion
 from spsur_py.inference.lm import spatial_tests
 from spsur_py.inference.robust_lm import robust_spatial_tests
 from spsur_py.rcompat.notes import design_defects, difference, sample_lines
@@ -25,8 +26,12 @@ def lm_tests(
     exact = beyond_r or exact
     if het and system.weights is not system.error_weights:
         raise SpsurError("het=True needs one weights matrix for the lag and the error.")
-    simultaneity = check_simultaneity(model, Structure())
-    warn_of(simultaneity)
+    if model.is_dynamic and has_unit_effects(model):
+        raise SpsurError(f"A past response would bias the LM tests. {DYNAMIC_ADVICE}")
+    simultaneity = check_responses(model, Structure())
+    if het:
+        refuse_recursion(model, Structure(), "het=True")
+    exact = is_recursive(model, diagonal=False) or exact
     with system.blas_threads():
         found = robust_spatial_tests(system) if het else spatial_tests(system, bool(exact))
     doubtful = not exact and found.strongest_correlation > _STRONG_CORRELATION

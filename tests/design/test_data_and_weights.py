@@ -240,11 +240,18 @@ def test_the_callers_data_is_never_changed_and_later_edits_do_not_reach_the_fit(
             {"formula": "y1 | y2 | I(1 - y1 - y2) ~ x1"},
             "linearly dependent.*shares that sum to one",
         ),
-        ({"formula": "I(2 * x1) ~ x1"}, "explain equation 1 .* exactly"),
+        ({"formula": "I(2 * x1) ~ x1"}, "holds its own response"),
+        (
+            {"formula": "twice ~ x1", "data": DATA.assign(twice=2 * DATA["x1"])},
+            "explain equation 1 .* exactly",
+        ),
+        ({"Durbin": True}, "lags no regressor.*type='sdm'"),
+        ({"Durbin": "~ x1 | .", "type": "sem"}, "lags no regressor.*type='sdem'"),
+        ({"Durbin": False, "type": "gnm"}, "Durbin=False says not to.*type='sarar'"),
         ({"formula": "id ~ x1"}, "must be one column of numbers"),
         (
             {"formula": "y1 ~ x1 + wy", "data": DATA.assign(wy=W @ DATA["y1"])},
-            "already hold the spatial lag",
+            "wy is a spatial lag of its own equation's response",
         ),
         (
             {"type": "sdm", "Durbin": "~ x2 | x2"},
@@ -326,7 +333,6 @@ def test_an_unknown_keyword_gets_the_nearest_spelling():
     [
         ({"control": {"maxit": 1, "tol": 1e-12}}, "did not converge in 1 iteration"),
         ({"interval": (-0.5, 0.1)}, "On the bound of the search interval: spatial lag rho_1 = 0.1"),
-        ({"Durbin": True}, "Durbin is ignored.*type='sdm'"),
         ({"listw": W + 0.1 * sparse.eye_array(40)}, "diagonal is not zero"),
     ],
 )

@@ -1,42 +1,134 @@
-"""A past response among the regressors warns under unit effects, however it got there."""
+"""A response among the regressors is found, however it got there."""
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import spsur_py as sp
+from tests.support import nearest
 
-INDEX = "state", "year"
+UNITS, INDEX = 100, ("unit", "time")
+W = sp.Weights(nearest(UNITS))
+DENSE = W.toarray()
+POOLED = {"listw": W, "index": INDEX, "effects": "pooled"}
+WITHIN = {"listw": W, "index": INDEX, "effects": "unit", "type": "slm"}
 
 
 @pytest.fixture(scope="module")
-def states():
-    data, W = sp.datasets.load_us_income()
-    data = data[data["year"] >= 1995].assign(level=lambda own: np.log(own["income"]))
-    data["last"] = data.groupby("state")["level"].shift()
-    data["percent"] = 100 * data.groupby("state")["income"].pct_change()
-    noise = np.random.default_rng(0).standard_normal(len(data))
-    data = data.assign(noise=noise, close=data["level"] + 1e-4 * noise)
-    return data.dropna().sample(frac=1, random_state=1), W
+def data():
+    made = sp.dgp_panel(W, 8, Betas=[2, 2], spatial_lag=[0.3] * 2, time_lag=[0.5] * 2, seed=1)
+    made = made.sort_values(["time", "unit"]).rename(columns={"y1": "y", "x1": "x"})
+    wy = (made["y"].to_numpy().reshape(-1, UNITS) @ DENSE.T).ravel()
+    last, regime = made.groupby("unit")["y"].shift(), np.arange(len(made)) % 2
+    made = made.assign(wy=wy, last=last, change=made["y"] - last, D=regime, product=wy * regime)
+    made = made.assign(rounded=wy.round(), scaled=(3 - 2 * wy).round(2), p=np.exp(made["y"] / 5))
+    generator = np.random.default_rng(0)
+    made["pop"] = np.exp(generator.normal(size=len(made)))
+    made["close"] = made["y"] + 1e-4 * generator.normal(size=len(made))
+    return made.dropna().reset_index(drop=True)
 
 
 @pytest.mark.parametrize(
-    ("formula", "named"),
+    "formula",
     [
-        ("level ~ lag(level) + noise", r"lag\(level\)"),
-        ("level ~ last + noise", "last"),
-        ("diff(log(income)) ~ noise + lag(log(income))", r"lag\(log\(income\)\)"),
-        ("percent ~ last", "last"),
-        ("noise | level ~ last | noise", "last"),
+        *(f"y ~ x + {term}" for term in ("slag(y):D", "I(D * slag(y))", "diff(y)", "I(y^2)")),
+        *(f"y ~ x + {term}" for term in ("slag(diff(y))", "lead(y)", "change", "wy:D")),
+        *("diff(y) ~ y", "log(p) ~ slag(p)", "I(p/pop) ~ pop + slag(p)"),
+        "y | y2 ~ x + I(y2^2) | x2 + y:x",
     ],
 )
-def test_a_past_response_warns(states, formula, named):
-    data, W = states
-    with pytest.warns(sp.SpsurWarning, match=rf"very many periods: {named}\. "):
-        sp.spsurml(formula, data, listw=W, index=INDEX, type="slm", effects="unit", diagonal=True)
+@pytest.mark.parametrize("call", [sp.spsurml, sp.lmtestspsur, sp.spsurpanel])
+def test_without_instruments_a_present_response_is_refused(data, formula, call):
+    with pytest.raises(sp.FormulaError, match=" in equation 1 .*spsur3sls"):
+        call(formula, data, **POOLED)
 
 
-@pytest.mark.parametrize("right", ["close", "lag(noise)", "year + noise", "factor(year) + noise"])
-def test_other_regressors_stay_quiet(states, right):
-    data, W = states
-    fit = sp.spsurml(f"level ~ {right}", data, listw=W, index=INDEX, effects="unit")
-    assert not [note for note in fit.notes if "past response" in note]
+@pytest.mark.parametrize("column", ["wy", "rounded", "scaled", "product"])
+def test_a_column_made_from_wy_is_refused(data, column):
+    gappy = data.assign(x=data["x"].mask(data.index.isin([3, 40])))
+    for table in (data, gappy if column != "rounded" else data):
+        with pytest.raises(sp.FormulaError, match=f"{column} is a spatial lag of its own"):
+            sp.spsurml(f"y ~ x + {column}", table, **POOLED)
+    with pytest.raises(sp.FormulaError, match="is a spatial lag of its own"):
+        sp.spsurml(Y=data["y"], X=data[["x", column]], G=1, listw=W)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        *("diff(y) ~ lag(y)", "I(p/pop) ~ pop", "log(p/pop) ~ log(pop)", "y ~ lag(y, 2) + last"),
+        *("y ~ close + slag(close)", "I(y + 100 * time) ~ factor(time) + x"),
+    ],
+)
+def test_other_models_are_fitted(data, formula):
+    fit = sp.spsurml(formula, data, **POOLED)
+    assert not [note for note in fit.notes if "endogenous" in note]
+
+
+def test_an_interaction_with_wy_is_instrumented_by_its_expectation(data):
+    one = data[data["time"] == data["time"].max()].reset_index(drop=True)
+    y, x = one["y"].to_numpy(), one[["x", "D"]].to_numpy()
+    powers = np.column_stack([np.ones(UNITS), x, DENSE @ x, DENSE @ DENSE @ x])
+    fitted = np.clip(powers @ np.linalg.lstsq(powers, y, rcond=None)[0], y.min(), y.max())
+    term = (x[:, 1] * (DENSE @ fitted))[:, None]
+    basis = np.linalg.qr(np.hstack([powers, term, DENSE @ term, DENSE @ DENSE @ term]))[0]
+    z = np.column_stack([DENSE @ y, powers[:, :3], one["product"]])
+    expected = np.linalg.lstsq(basis.T @ z, basis.T @ y, rcond=None)[0]
+    for term in ("slag(y):D", "I(D * slag(y))"):
+        with pytest.warns(sp.SpsurWarning, match="weak"):
+            fit = sp.spsur3sls(f"y ~ x + D + {term}", one, listw=W)
+        assert_allclose(fit.coef(), expected)
+    for generic in (fit.impacts, fit.predict):
+        with pytest.raises(sp.SpsurError, match="solved for its responses"):
+            generic()
+
+
+@pytest.mark.parametrize(
+    ("terms", "dynamic"), [("lag(y)", "time"), ("slag(lag(y)) + lag(y)", True)]
+)
+def test_written_time_lags_are_those_of_dynamic(data, terms, dynamic):
+    fit = sp.spsurml(f"y ~ {terms} + x", data, **WITHIN)
+    expected = sp.spsurml("y ~ x", data, dynamic=dynamic, **WITHIN)
+    assert fit.tidy().equals(expected.tidy())
+    assert_allclose(fit.predict(steps=2), expected.predict(steps=2))
+
+
+def test_a_hand_made_time_lag_is_that_of_dynamic(data):
+    later = data[data["time"] > data["time"].min()]
+    expected = sp.spsurml("y ~ x", data, dynamic="time", **WITHIN)
+    assert_allclose(sp.spsurml("y ~ x + last", later, **WITHIN).coef(), expected.coef())
+    rounded = sp.spsurml("y ~ x + last", later.assign(last=later["last"].round(3)), **WITHIN)
+    assert_allclose(rounded.coef(), expected.coef(), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ x + lag(y, 2)", "y ~ x + lag(y):D", "y | y2 ~ x + lag(y2) | x2"]
+)
+def test_other_past_responses_need_instruments_under_unit_effects(data, formula):
+    with pytest.raises(sp.FormulaError, match="a past response is endogenous.*spsur3sls"):
+        sp.spsurml(formula, data, **WITHIN)
+
+
+def test_a_past_response_is_instrumented(data):
+    declared = sp.spsurgs3sls("y ~ x", data, endog="lag(y)", instruments="lag(x)", **WITHIN)
+    for fit in (declared, sp.spsur3sls("y ~ x + lag(y)", data, **WITHIN)):
+        assert fit.coefficients["lag(y)_1"] == pytest.approx(0.5, abs=0.04)
+    with pytest.raises(sp.FormulaError, match=r"lag\(y, 2\) is no instrument"):
+        sp.spsurgs3sls("y ~ x", data, endog="lag(y)", instruments="lag(y, 2)", **WITHIN)
+
+
+def test_random_effects_and_serial_errors_refuse_a_past_response(data):
+    for errors in ("re", "sr"):
+        with pytest.raises(sp.FormulaError, match="a past response is endogenous"):
+            sp.spreml("y ~ x + lag(y)", data, INDEX, W, errors)
+    with pytest.raises(sp.FormulaError, match="a past response is endogenous"):
+        sp.spsurpanel("y ~ x + last", data, listw=W, index=INDEX)
+
+
+def test_the_starting_level_of_growth_is_a_past_response():
+    data, weights = sp.datasets.load_us_income()
+    incomes = data.groupby("state")["income"]
+    data = data.assign(percent=100 * incomes.pct_change(), last=np.log(incomes.shift()))
+    recent = data[data["year"] > 1995].sample(frac=1, random_state=1)
+    with pytest.raises(sp.FormulaError, match="a past response is endogenous.*last in"):
+        sp.spsurml("percent ~ last", recent, listw=weights, index=("state", "year"), effects="unit")

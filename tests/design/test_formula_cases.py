@@ -68,10 +68,10 @@ def test_a_power_outside_I_warns(term):
 
 @pytest.mark.parametrize(("whole", "digits"), [(1, 3), (1, 4), (100, 1)])
 @pytest.mark.parametrize("left", ["a | b | c", "p | a | b | c"])
-def test_rounded_shares_warn(left, whole, digits):
+def test_rounded_shares_are_refused(left, whole, digits):
     shares = np.random.default_rng(0).dirichlet([9, 5, 3], 36) * whole
     data = DATA.assign(**dict(zip("abc", shares.round(digits).T, strict=True)))
-    with pytest.warns(sp.SpsurWarning, match=f"a, b, c sum to {whole} .* Drop one"):
+    with pytest.raises(sp.DataError, match=f"a, b, c sum to {whole} .* Drop one"):
         from_formula(f"{left} ~ x", data, Recipe())
     assert from_formula("p | a | b ~ x", data, Recipe()).system.size == 3
 

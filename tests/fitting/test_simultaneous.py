@@ -50,7 +50,7 @@ def test_three_stage_is_the_textbook_estimator(data):
     )
     assert_allclose(table["std_error"] ** 2, np.diag(np.linalg.inv(weighted @ projected)))
     assert_allclose(fit.coefficients[["y2_1", "y1_2"]], [0.4, 0.3], atol=0.05)
-    assert "endogenous, being other equations' responses: y2 in equation 1" in fit.summary()
+    assert any("endogenous" in note and "y2 in equation 1" in note for note in fit.notes)
     assert_allclose(sp.spsurgs3sls(FORMULA, data, listw=W).coef(), fit.coef())
 
 
@@ -65,7 +65,7 @@ def test_a_response_is_found_under_any_name(data):
         assert_allclose(fit.impacts().res, expected.impacts().res)
     scaled = sp.spsur3sls("y1 | y2 ~ I(y2 / 2) + x1 | y1 + x2", data, listw=W)
     assert scaled.coefficients.iloc[1] == pytest.approx(2 * expected.coefficients["y2_1"])
-    with pytest.warns(sp.SpsurWarning, match="hold I.y2/2. fixed"):
+    with pytest.raises(sp.SpsurError, match="no impacts.*I.y2/2. in equation 1"):
         scaled.impacts()
 
 
@@ -99,8 +99,68 @@ def test_likelihoods_point_to_the_instruments(data):
     for call in (sp.spsurml, sp.lmtestspsur):
         with pytest.raises(sp.FormulaError, match="simultaneous system.*spsur3sls"):
             call(FORMULA, data, listw=W)
-    with pytest.warns(sp.SpsurWarning, match="y2 in equation 1.*spsur3sls"):
-        sp.spsurml("y1 | y2 ~ y2 + x1 | x2", data)
+
+
+CHAIN = "y1 | y2 ~ x1 | y1 + x2"
+
+
+@pytest.fixture(scope="module")
+def chain():
+    x1, x2, e1, e2 = np.random.default_rng(2).normal(size=(4, UNITS))
+    shocks = np.r_[1 + 2 * x1 + e1, x2 + 0.6 * e1 + 0.8 * e2]
+    y1, y2 = (solver(0, 0.5, [0.6, 0.3]) @ shocks).reshape(2, UNITS)
+    return pd.DataFrame({"y1": y1, "y2": y2, "x1": x1, "x2": x2})
+
+
+def test_a_recursive_system_has_the_curvature_of_its_full_likelihood(chain):
+    y1, y2, x1, x2 = chain.to_numpy().T
+    roots = np.linalg.eigvals(DENSE)
+
+    def loglik(t):
+        errors = [
+            y1 - t[0] * DENSE @ y1 - t[2] - t[3] * x1,
+            y2 - t[1] * DENSE @ y2 - t[4] - t[5] * y1 - t[6] * x2,
+        ]
+        jacobian = np.log(1 - np.outer(t[:2], roots)).sum().real
+        return jacobian - UNITS / 2 * np.linalg.slogdet(np.inner(errors, errors))[1]
+
+    fit = sp.spsurml(CHAIN, chain, listw=W, type="slm")
+    at, steps = fit.coef().to_numpy(), 1e-4 * np.eye(7)
+
+    def slope(t):
+        return np.array([loglik(t + h) - loglik(t - h) for h in steps]) / 2e-4
+
+    hessian = np.array([slope(at + h) - slope(at - h) for h in steps]) / 2e-4
+    errors = np.diag(np.linalg.inv(-hessian)) ** 0.5
+    assert_allclose(slope(at) * errors, 0, atol=1e-4)
+    # The two differ by terms of mean zero. Taking y1 as given would miss by a tenth or more.
+    assert_allclose(fit.bse[fit.coef().index], errors, rtol=0.01)
+    assert fit.BP is None
+
+
+def test_a_recursive_likelihood_solves_the_system(chain):
+    fit = sp.spsurml(CHAIN, chain, listw=W, type="slm")
+    found = fit.coef()
+    inverse = solver(0, found["y1_2"], fit.spatial_lag.to_numpy())
+    blocks = inverse.reshape(2, UNITS, 2, UNITS) * found[["x1_1", "x2_2"]].to_numpy()[:, None]
+    assert_allclose(fit.impacts().system["total"], blocks.sum((1, 3)).ravel() / UNITS, atol=1e-9)
+    mean = [found[f"(Intercept)_{g}"] + found[f"x{g}_{g}"] * chain[f"x{g}"] for g in (1, 2)]
+    assert_allclose(fit.predict(chain[["x1", "x2"]]).to_numpy().T.ravel(), inverse @ np.ravel(mean))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        (CHAIN, {"vcov": "robust"}, "vcov=.*y1 in equation 2.*spsur3sls"),
+        (CHAIN, {"vcov": "bootstrap", "nboot": 50}, "vcov=.*y1 in equation 2"),
+        (CHAIN, {"het": True, "type": "slm"}, "het=True.*y1 in equation 2"),
+        ("y1 | y2 ~ x1 | y1 + x1", {}, "not identified: equation 2.*diagonal=True"),
+    ],
+)
+def test_what_a_recursive_likelihood_cannot_do(chain, formula, options, message):
+    with pytest.raises(sp.FormulaError, match=message):
+        sp.spsurml(formula, chain, listw=W, **options)
+    assert sp.spsurml(formula, chain, listw=W, diagonal=True, **options).converged
 
 
 @pytest.mark.filterwarnings("ignore:The instruments are weak")

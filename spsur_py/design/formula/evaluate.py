@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Indices, Mask
+from spsur_py._types import Array, Indices, Mask
 from spsur_py.design.formula import lags
 from spsur_py.design.formula.arguments import default_of, learns, matched
 from spsur_py.design.formula.categories import as_learnt
@@ -100,6 +100,19 @@ class Evaluator:
                 self.states.pop(text, None)
         for period in self.periods:
             period.place(replace(layout, rows=layout.units[None, :]))
+
+    @property
+    def layout_rows(self) -> Indices:
+        """Periods × units, with the periods that lags use up."""
+        assert self._layout is not None
+        return self._layout.rows
+
+    def with_inputs(self, inputs: Mapping[Node, Array]) -> Evaluator:
+        """One that replays this one, with other values for some of the data's variables."""
+        other = Evaluator(self.data, self.states, self.env)
+        other._layout = self._layout
+        other._inputs = self._inputs | {n.text: Value("number", x) for n, x in inputs.items()}
+        return other
 
     def has_column(self, node: Node) -> bool:
         return node.kind == "name" and node.value in self._names

@@ -179,7 +179,7 @@ class AdjustedScores:
             columns[:, column] = self._by_row(share) * pair[1]
             quadratic.append(QuadraticScore(column, *pair, spillover))
         structure = self.likelihood.structure
-        is_dynamic = any(own.role == "time lag" for own in system.regressors)
+        is_dynamic = any(each.role in ("time lag", "space-time lag") for each in system.regressors)
         return Influence(
             bread @ self._loadings(found),
             columns * v[:, source],

@@ -112,7 +112,8 @@ class Centring:
     def _spectrum(self) -> tuple[Array, Array]:
         """Nodes and weights for the trace of a function of W, less what time effects take."""
         system, structure = self._system, self._likelihood.structure
-        if not (structure.lag or structure.error):
+        in_space = any(regressor.role == "space-time lag" for regressor in system.regressors)
+        if not (structure.lag or structure.error or in_space):
             return np.zeros(1), np.array([float(system.effective_units)])
         operator = self._likelihood.operators[0]
         values = np.array([self._values(self._start, g) for g in range(system.size)])

@@ -95,8 +95,7 @@ def check_that_r_has(fit: SpsurFit) -> None:
         "effects= or dynamic=": fit._model.absorbed is not None,
         "het=True for maximum likelihood": fit.het and fit._options.estimator == "ml",
         "vcov=": fit._estimates.original is not None,
-        "simultaneous systems": fit._options.is_instrumental
-        and any(simultaneous_terms(fit._model)),
+        "simultaneous systems": any(simultaneous_terms(fit._model)),
         f"spsurgs3sls(type={fit.type!r})": call.function == "spsurgs3sls"
         and fit.type in ("slx", "sdem", "gnm"),
         "common=": structure.common_lag or structure.common_error,

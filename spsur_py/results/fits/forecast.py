@@ -119,13 +119,22 @@ class Forecast:
     def _add_observed_past(self, mean: Array, values: Array) -> None:
         """For the sample's periods, and the first one after them."""
         system, new, known = self._fit._system, self._new, self._ahead <= 1
+
+        def observed(column: Array, last: Array) -> Array:
+            before: Array = np.r_[column, last].reshape(-1, system.units)
+            return before[new.periods[known]][:, new.units].T
+
         for g, equation in enumerate(system.equations):
-            at = next(at for at, own in enumerate(equation.regressors) if own.role == "time lag")
-            before = np.r_[equation.x[:, at], equation.y[-system.units :]].reshape(-1, system.units)
-            past = before[new.periods[known]][:, new.units].T
-            dynamics = self._dynamics(values, g)
-            moved = dynamics.time_lag * past + dynamics.space_time_lag * dynamics.lagged(past)
-            mean[known, :, g] += moved.T
+            columns = dict(zip((r.role for r in equation.regressors), equation.x.T, strict=True))
+            dynamics, last = self._dynamics(values, g), equation.y[-system.units :]
+            if "time lag" in columns:
+                past = observed(columns["time lag"], last)
+                moved = dynamics.time_lag * past + dynamics.space_time_lag * dynamics.lagged(past)
+                mean[known, :, g] += moved.T
+            elif "space-time lag" in columns:
+                assert system.weights is not None
+                past = observed(columns["space-time lag"], system.weights._lag(last))
+                mean[known, :, g] += dynamics.space_time_lag * past.T
 
     def _dynamics(self, values: Array, g: int) -> Dynamics:
         estimates = replace(self._fit._estimates, values=values)

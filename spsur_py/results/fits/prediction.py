@@ -18,7 +18,7 @@ from spsur_py.design.sample import Sample, as_frame
 from spsur_py.design.system import System
 from spsur_py.errors import SpsurError, choose, counted, flag, listing, warn
 from spsur_py.inference.horizons import Stability
-from spsur_py.inference.multiplier import Multiplier, Term, multiplier_of
+from spsur_py.inference.multiplier import Multiplier, Term, multiplier_of, refuse_unsolved
 from spsur_py.inference.reduced_form import ReducedForm
 from spsur_py.weights.convert import as_weights
 
@@ -55,6 +55,8 @@ def predictions(
     feedback = [term.place for term in terms if term.place < len(beta)]
     beta[feedback] = 0
     values = system.linear_part(beta[np.isin(model.system.equation_of, held)])
+    if kind == "reduced":
+        _check_linear(fit)
     if kind == "reduced" and feedback:
         check_solvable(fit, system)
         values = ReducedForm(system, terms, fit._estimates.values)(values)
@@ -81,7 +83,7 @@ def solved_terms(fit: Fit) -> list[Term]:
     """The feedback that a prediction solves for. Other responses in the formula are given."""
     regressors, estimates = fit._system.regressors, fit._estimates
     feedback = multiplier_of(
-        fit._model, estimates.parameters, fit._options.is_instrumental
+        fit._model, estimates.parameters, fit._options.solves_responses
     ).feedback
     return [
         term
@@ -105,6 +107,7 @@ def with_placeholders(fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
 
 def check_solvable(fit: Fit, system: System) -> None:
     """Refuse feedback that grows without end within one period."""
+    _check_linear(fit)
     values, terms = fit._estimates.values, tuple(solved_terms(fit))
     multiplier = Multiplier(fit.G, terms, (), ())
     if not multiplier.is_coupled:
@@ -115,6 +118,13 @@ def check_solvable(fit: Fit, system: System) -> None:
             "The feedback between the equations and in space grows without end at these "
             "estimates, so the model has no expected value."
         )
+
+
+def _check_linear(fit: Fit) -> None:
+    if fit._options.solves_responses:
+        multiplier = Multiplier(fit.G, tuple(solved_terms(fit)), (), ())
+        advice = "type='trend' takes such a term as given."
+        refuse_unsolved(fit._model, multiplier, "expected values", advice)
 
 
 def new_recipe(
