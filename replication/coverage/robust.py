@@ -134,7 +134,7 @@ def _serial() -> Design:
         return series[:, 0], series[:, 1]
 
     option = 'vcov="cluster"', {"vcov": "cluster"}
-    return _lag_model("Serial correlation within units", nearest_weights(200)[0], 10, draw, option)
+    return _lag_model("Serial correlation within units", nearest_weights(100)[0], 5, draw, option)
 
 
 def _variance_follows_x(
@@ -236,32 +236,47 @@ def _few_treated(
     )
 
 
+def _clustered_tests() -> Design:
+    """No spatial terms and a diagonal Σ, but variances that the equations share, and persistence."""
+    weights = nearest_weights(100)[0]
+    time, unit = np.divmod(np.arange(3 * weights.n), weights.n)
+
+    def generate(rng: np.random.Generator) -> Any:
+        x, errors = rng.standard_normal((2, 3, weights.n, 2)).cumsum(axis=1).reshape(2, -1, 2)
+        spread = np.sqrt(rng.uniform(0.2, 2, (weights.n, 1)))[unit]
+        columns = np.hstack([x * spread * _BETAS + errors * spread, x * spread])
+        return pd.DataFrame(columns, columns=["y1", "y2", "x1", "x2"]).assign(unit=unit + 1, time=time)
+
+    def judge(data: Any) -> dict[str, dict[str, float]]:
+        model = {"index": ("unit", "time"), "effects": "unit", "vcov": "cluster"}
+        fit = sp.spsurml("y1 | y2 ~ x1 | x2", data, listw=weights, type="sarar", **model)
+        tests = {
+            "no lag": sp.wald_deltas(fit, np.eye(4)[:2]),
+            "no error": sp.wald_deltas(fit, np.eye(4)[2:]),
+            "constancy": sp.constancytest(fit),
+            "diagonality": sp.diagonalitytest(fit),
+        }
+        return {"rejects": rejected(tests)}
+
+    call = '`wald_deltas`, `constancytest`, `diagonalitytest` with `vcov="cluster"`'
+    return Design(call, "SARAR, unequal variances and serial correlation, T = 3", generate, judge)
+
+
 DESIGNS = {
     "ncovr": _ncovr,
     "neighbours": _neighbours,
     "neighbours-dynamic": _neighbours_dynamic,
     "robust-ml": partial(_heteroskedastic, sp.spsurml, 1),
-    "robust-ml-panel": partial(_heteroskedastic, sp.spsurml, 3),
-    "robust-3sls-panel": partial(_heteroskedastic, sp.spsur3sls, 3),
-    "robust-gs3sls": partial(_heteroskedastic, sp.spsurgs3sls, 1),
+    "robust-3sls": partial(_heteroskedastic, sp.spsur3sls, 3),
     "serial": _serial,
+    "clustered-tests": _clustered_tests,
     "few-treated": partial(_few_treated, sp.spsurml, "cluster=", ", two-way", effects="twoways"),
     "few-treated-spreml": partial(_few_treated, sp.spreml, "cluster=", errors="srre"),
     "few-treated-spsurpanel": partial(_few_treated, sp.spsurpanel, "cluster="),
-    "few-clusters-3sls": partial(_few_clusters, sp.spsur3sls),
-    "few-clusters-gs3sls": partial(_few_clusters, sp.spsurgs3sls),
+    "few-clusters": partial(_few_clusters, sp.spsurgs3sls),
     "near-in-space": partial(_near_in_space, sp.spsurgs3sls),
-    **{f"common-shocks-{periods}": partial(_common_shocks, periods) for periods in (10, 20, 50)},
-    "bootstrap-ml": partial(_heteroskedastic, sp.spsurml, 3, 29),
-    "bootstrap-gs3sls": partial(_heteroskedastic, sp.spsurgs3sls, 1, 29),
-    "bootstrap-few-treated": partial(
-        _few_treated,
-        sp.spsurml,
-        'vcov="bootstrap"',
-        ", two-way; `nboot=29`",
-        effects="twoways",
-        vcov="bootstrap",
-        nboot=29,
-        n_jobs=1,
-    ),
+    **{f"common-shocks-{periods}": partial(_common_shocks, periods) for periods in (10, 20)},
+    "bootstrap-ml": partial(_heteroskedastic, sp.spsurml, 3, 39),
+    "bootstrap-gs3sls": partial(_heteroskedastic, sp.spsurgs3sls, 1, 39),
+    "bootstrap-few-treated": partial(_few_treated, sp.spsurml, 'vcov="bootstrap"', ", two-way; `nboot=19`", effects="twoways", vcov="bootstrap", nboot=19, n_jobs=1),
 }

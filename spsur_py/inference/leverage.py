@@ -56,6 +56,9 @@ class Leverage:
         counted = dummies.size or meat.influence.products is None
         self._absorbed = 0.0 if counted else _taken_by_effects(rows, meat)
         self.axes, self.group = _principal_axes(rows, meat.members)
+        places = self.group, np.arange(len(self.group))
+        self._members = sparse.csr_array((np.ones(len(self.group)), places))
+        self._weighted = self._members.copy()
         self.leverages = np.einsum("jr,jr->j", self.axes, self.axes)
         # Where one group alone settles a direction, its residuals there are zero.
         self._alone = self.leverages > 1 - 1e3 * _ROUNDING
@@ -63,8 +66,8 @@ class Leverage:
 
     def _by_group(self, weights: Array) -> Array:
         """Each group's weighted sum of its axes."""
-        places = self.group, np.arange(len(weights))
-        return np.asarray(sparse.csr_array((weights, places)) @ self.axes)
+        self._weighted.data = weights[self._members.indices]
+        return np.asarray(self._weighted @ self.axes)
 
     def _square(self, weights: Array) -> Array:
         return np.asarray(self.axes.T @ (self.axes * weights[:, None]))
@@ -113,7 +116,15 @@ class Leverage:
 
     def each_df(self, contrasts: Array) -> Array:
         """`joint_df` of each row alone."""
-        return np.array([self.joint_df(row[None]) for row in contrasts])
+        directions = self._scale @ self.coordinates @ contrasts.T
+        means = np.sum(directions * (self._expected @ directions), axis=0)
+        parts = self._members @ np.square(self.axes @ directions)
+        squares = np.sum(parts * self.meat.weighted(parts, squared=True), axis=0)
+        # Most rest on many groups, and need no more than this.
+        df = means**2 / np.where(squares > 0, squares, np.inf)
+        for at in np.flatnonzero((df <= _MANY) | self._alone.any()):
+            df[at] = self.joint_df(contrasts[[at]])
+        return np.asarray(df)
 
     def joint_df(self, contrasts: Array) -> float:
         """Of the Wishart law that has the mean and total variance of these rows' covariance.
@@ -147,7 +158,7 @@ class Leverage:
         That is Σ_st tr(KP_ss·KP_tt) + tr(KP_st·KP_st), for those covariances P and the kernel K.
         """
         meat, count = self.meat, loadings.shape[1]
-        d = np.stack([sums_by(self.group, loadings * column[:, None]) for column in loadings.T], 1)
+        d = np.stack([self._members @ (loadings * column[:, None]) for column in loadings.T], 1)
         d_trace, d = np.einsum("gss->g", d), d.reshape(len(d), -1)
         both = np.column_stack([d_trace, d])
         total = np.sum(both * meat.weighted(both, squared=True))
@@ -174,8 +185,8 @@ def _working_rows(influence: Influence, bread: Array) -> tuple[Array, Array]:
     root = (vectors * np.sqrt(np.maximum(values, 0))).T * sizes
     check_fits(32 * len(noise) * len(root) * len(bread), "The leverages of the rows")
     columns, sources = products.columns, (products.source == at for at in range(len(root)))
-    rows = np.stack([columns[:, of] @ bread[:, of].T for of in sources], axis=1)
-    return root @ rows, noise @ vectors / np.sqrt(np.maximum(values, _ROUNDING))
+    rows = np.stack([columns[:, of] @ bread[:, of].T for of in sources])
+    return np.tensordot(root, rows, 1).transpose(1, 0, 2), noise @ vectors / np.sqrt(np.maximum(values, _ROUNDING))
 
 
 def _period_dummies(meat: Meat, shocks: int) -> Array:

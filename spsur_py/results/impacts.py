@@ -80,9 +80,10 @@ class EquationImpacts:
         point, critical = self.effects.point, critical_value(level, self.df)
         if self.effects.draws is None or self.effects.exact_errors is not None:
             return np.stack([point - critical * self.errors, point + critical * self.errors])
-        ends = np.quantile(self.effects.draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        tails = [(1 - level) / 2, (1 + level) / 2]
         if self.df is None:
-            return ends
+            return np.quantile(self.effects.draws, tails, axis=1)
+        ends = np.quantile(self.effects.draws, tails, axis=1, method="weibull")  # right for few too
         # The draws take their covariance as known. Student's t allows for its estimation.
         return np.asarray(point + (ends - point) * critical / critical_value(level))
 

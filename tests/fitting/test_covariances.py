@@ -263,7 +263,7 @@ def test_the_bootstrap_is_seeded_on_any_workers_and_its_draws_give_the_intervals
     totals = draws["x1_1"] / (1 - draws["rho_1"])
     impacts = own.impacts()
     limits, point = impacts.confint().loc[("x1_1", "total")].to_numpy(), impacts.total["x1_1"]
-    stretch = (limits - point) / (totals.quantile([0.025, 0.975]).to_numpy() - point)
+    stretch = (limits - point) / (np.quantile(totals, [0.025, 0.975], method="weibull") - point)
     assert 1 < stretch[0] == pytest.approx(stretch[1])
 
 
