@@ -1,6 +1,6 @@
 """The plain form: each of our objects becomes a dict with its type's stored name and its fields.
 
-NumPy, SciPy and pandas objects stay as they are. A class may move or be renamed if `TYPES` follows
+NumPy, SciPy and pandas objects keep their types. A class may move or be renamed if `TYPES` follows
 it. A field may be added if it has a default; renaming or removing one needs a new format.
 """
 
@@ -138,11 +138,24 @@ def to_plain(value: Any, seen: dict[int, tuple[Any, Any]] | None = None) -> Any:
         return str(value) if type(value).__module__.startswith("spsur_py.") else value
     name = None if type(value) in (int, float) else _name_of(type(value))
     if name is None:
-        return value
+        return _trimmed(value) if "pandas" in type(value).__module__ else value
     if id(value) not in seen:
         # Holding the object keeps its id from being used again.
         seen[id(value)] = value, {MARK: name, **to_plain(_fields(value), seen)}
     return seen[id(value)][1]
+
+
+def _trimmed(value: Any) -> Any:
+    """Without what pandas keeps of a larger table: its attributes, and labels that no row has."""
+    import pandas as pd
+
+    if isinstance(value, pd.MultiIndex):
+        return value.remove_unused_levels()
+    if isinstance(value, pd.DataFrame | pd.Series):
+        attributes = {key: entry for key, entry in value.attrs.items() if key == "pdata_index"}
+        value = value.set_axis(_trimmed(value.index))
+        value.attrs = attributes
+    return value
 
 
 def from_plain(plain: Any, seen: dict[int, Any] | None = None) -> Any:
