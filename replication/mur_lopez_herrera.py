@@ -77,7 +77,11 @@ def estimate(data: Any, T: int, R: int, Sigma: int, process: str, tests: str) ->
     if tests == "spatial":
         exact = sp.lmtestspsur(**sample, control={"mle": True})
         found = {test.method: test for test in exact}
-        return found | {R_DEFAULT: sp.lmtestspsur(**sample)} if Sigma == 3 else found
+        return (
+            found | {R_DEFAULT: sp.lmtestspsur(**sample, control={"mle": False})}
+            if Sigma == 3
+            else found
+        )
     if tests == "diagonal":
         fit = sp.spsurml(**sample, type="sim", cov=False, control={"mle": True})
         return {

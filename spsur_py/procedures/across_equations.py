@@ -13,7 +13,12 @@ from spsur_py.estimators.estimates import Kind
 from spsur_py.fitting.estimate import family_of
 from spsur_py.inference.lm import breusch_pagan
 from spsur_py.linalg import correlation
-from spsur_py.procedures.comparison import Fitted, likelihood_ratio, need_likelihood
+from spsur_py.procedures.comparison import (
+    Fitted,
+    likelihood_ratio,
+    need_likelihood,
+    refuse_biased_maximum,
+)
 from spsur_py.procedures.wald import wald_test
 from spsur_py.results.hypothesis import HypothesisTest
 
@@ -38,6 +43,7 @@ def constancy(fit: Fitted, statistic: str, tested: list[str]) -> HypothesisTest:
             fit = fit.refitted("unrestricted", structure=free, covariance=True)
         return wald_test(method, null, fit, _differences(fit, tested))
     need_likelihood(fit, "use statistic='wald'")
+    refuse_biased_maximum(fit.model)
     fit = fit.classical
     small = fit.refitted("restricted", structure=tied, exact=True, covariance=statistic == "lm")
     if statistic == "lr":

@@ -84,11 +84,15 @@ def test_lm_tests_equal_the_dense_score_tests(name, exact):
     assert_allclose(sp.lmtestspsur(**arguments, control={"mle": exact}).stat, expected, rtol=1e-8)
 
 
-def test_lm_tests_say_when_rs_single_step_cannot_be_trusted():
+def test_lm_tests_leave_rs_single_step_where_it_cannot_be_trusted():
     data, formula = simulated(rook(7), [0, 0], [0, 0])
-    assert "too seldom" not in sp.lmtestspsur(formula, data, listw=rook(7)).summary()
+
+    def statistics(**control):
+        return list(sp.lmtestspsur(formula, data, listw=rook(7), control=control).stat)
+
+    assert statistics() == statistics(mle=False) != statistics(mle=True)
     data["y2"] = data["y1"] - 2 * data["x1"] + data["z1"] + 0.05 * data["y2"]
-    assert "too seldom" in sp.lmtestspsur(formula, data, listw=rook(7)).summary()
+    assert statistics() == statistics(mle=True) != statistics(mle=False)
 
 
 @pytest.mark.parametrize("kind", ["sim", "slx", "slm", "sem", "sarar"])

@@ -60,14 +60,15 @@ def lmtestspsur(
     Parameters
     ----------
     formula, data, listw, index, Tm, R, b, demean, na_action, zero_policy, listw2
-        As for `spsurml`.
+        As for `spsurml`. As there, each period of a single equation is an equation, unless
+        `effects` is given.
     time : str or vector, optional
         The periods. With one equation they become the equations, each with its own β, as in
         `spsurtime`.
     control : dict, optional
         `mle=True` takes the tests at the maximum of the likelihood under the null, as Mur, López
-        and Herrera define them. The default is R's: Σ from OLS and one GLS step. That rejects
-        too seldom when the equations' errors are almost perfectly correlated.
+        and Herrera define them. `mle=False` is R's: Σ from OLS and one GLS step. The default is
+        R's, unless two equations' residuals are correlated above 0.9.
     print_table : bool
         Print the table as well as returning it.
     Y, X, G, N, p, Form, W
@@ -100,7 +101,7 @@ def lmtestspsur(
         read_panel(effects, LeeYu),
     )
     model = request.model(spatial=True).restricted(R, b)
-    tests = lm_tests(call, model, bool(read_control(control).mle), flag("het", het))
+    tests = lm_tests(call, model, read_control(control).mle, flag("het", het))
     if flag("print_table", print_table):
         print(tests)
     return tests

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array
-from spsur_py.design.endogenous import responses_among
+from spsur_py.design.endogenous import has_unit_effects, responses_among, simultaneous_terms
 from spsur_py.estimators.spillovers import Dynamics, Spillover, through_filter
 from spsur_py.fitting.estimate import estimate
 from spsur_py.inference.diagnostics import jarque_bera, koenker
@@ -48,21 +48,17 @@ def _heteroskedasticity(innovations: Array, drivers: list[Array], units: int) ->
     return HypothesisTest("Heteroskedasticity (Koenker)", statistic, df, "constant variance")
 
 
-def _has_unit_effects(fit: Fit) -> bool:
+def _is_within_units(fit: Fit) -> bool:
     """Whether the innovations are deviations from each unit's mean."""
-    model, effects = fit._model, fit._options.panel.effects
-    removed = model.within.absorbed.unit or model.recipe.demean
-    return fit.Tm > 1 and (removed or effects in ("fixed", "random"))
+    removed = has_unit_effects(fit._model) or fit._options.panel.effects in ("fixed", "random")
+    return fit.Tm > 1 and removed
 
 
 def regression(fit: Fit, g: int) -> Regression:
     """Equation g as Moran's test needs it, with what was estimated in it."""
     model, system, options, estimates = fit._model, fit._model.within, fit._options, fit._estimates
-    equation, panel, places = (
-        system.equations[g],
-        options.panel,
-        np.flatnonzero(system.equation_of == g),
-    )
+    equation, panel = system.equations[g], options.panel
+    places = np.flatnonzero(system.equation_of == g)
     lag, error = float(estimates.lag[g]), float(estimates.error[g])
     time_lags = [estimates.by_equation(kind)[g] for kind in ("time lag", "space-time lag")]
     dynamics = Dynamics(system.weights, system.units, lag, *time_lags)
@@ -92,7 +88,7 @@ def regression(fit: Fit, g: int) -> Regression:
         at: roles[each.role] for at, each in enumerate(equation.regressors) if each.role in roles
     }
     endogenous = {at for at, each in enumerate(equation.regressors) if each.declared_endogenous}
-    endogenous |= set(responses_among(model, g))
+    endogenous |= set(simultaneous_terms(model)[g])
     columns = equation.x
     if options.structure.lag:
         lags_of[len(places)] = (True, False)
@@ -122,7 +118,7 @@ def regression(fit: Fit, g: int) -> Regression:
         columns[:, instrumented],
         covariance,
         period_effect=filtered(np.ones(system.units)),
-        unit_effects=_has_unit_effects(fit),
+        unit_effects=_is_within_units(fit),
         dynamic=any(in_time for _, in_time in lags_of.values()),
         robust=fit.vcov_type != "classical",
     )
@@ -134,7 +130,7 @@ def diagnostic_tests(fit: Fit) -> list[tuple[str, HypothesisTest]]:
     drivers, rows = _drivers(fit, len(innovations)), []
     if fit.G > 1 and sum(own.shape[1] for own in drivers) <= _MOST_DRIVERS:
         rows.append(("all", _heteroskedasticity(innovations, drivers, fit.N)))
-    periods = len(innovations) // fit.N if _has_unit_effects(fit) else None
+    periods = len(innovations) // fit.N if _is_within_units(fit) else None
     for g, (response, column) in enumerate(zip(fit._responses, innovations.T, strict=True)):
         tests = [
             _heteroskedasticity(column[:, None], [drivers[g]], fit.N),
