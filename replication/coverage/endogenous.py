@@ -76,11 +76,12 @@ def _regimes() -> Design:
     return Design("`spsur3sls`", "SLM with `slag(y):D`", generate, judge)
 
 
-def _past(function: str, formula: str, truth: Mapping[str, float]) -> Design:
+def _past(function: str, formula: str, truth: Mapping[str, float], eta: float = 0.0) -> Design:
     weights = nearest_weights(_UNITS)[0]
 
     def generate(rng: np.random.Generator) -> Any:
-        return sp.dgp_panel(weights, 6, Betas=[1.0], spatial_lag=[0.3], time_lag=[0.5], seed=rng)
+        lags: dict[str, Any] = {"spatial_lag": [0.3], "time_lag": [0.5], "space_time_lag": [eta]}
+        return sp.dgp_panel(weights, 6, Betas=[1.0], seed=rng, **lags)
 
     def judge(data: pd.DataFrame) -> dict[str, dict[str, float]]:
         model = {"type": "slm", "effects": "unit", "index": _INDEX}
@@ -118,5 +119,6 @@ DESIGNS: dict[str, Callable[[], Design]] = {
     "regimes-3sls": _regimes,
     "past-ml": partial(_past, "spsurml", "y1 ~ x1 + lag(y1)", {"tau_1": 0.5}),
     "past-3sls": partial(_past, "spsur3sls", "y1 ~ x1 + lag(y1)", {"lag(y1)_1": 0.5}),
+    "past-growth": partial(_past, "spsurml", "diff(y1) ~ x1 + lag(y1)", {"lag(y1)_1": -0.5}, -0.3),
     "past-periods": _periods,
 }

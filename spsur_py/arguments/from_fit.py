@@ -7,7 +7,9 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec
 
+from spsur_py.design.endogenous import has_unit_effects
 from spsur_py.errors import SpsurError
+from spsur_py.fitting.cautions import DYNAMIC_ADVICE
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTests
 
@@ -59,7 +61,9 @@ def _check(name: str, fit: Fit) -> None:
     advice = _INSTEAD.get(fit.call.function)
     if advice is None and fit._model.recipe.durbin is not False:
         advice = f"Write its lagged regressors out: {name}('y ~ x + slag(x)', data, listw=W)."
-    if advice is None and fit.call.get("dynamic"):
+    if advice is None and fit.call.get("dynamic") and not has_unit_effects(fit._model):
         advice = f"Write its time lag out: {name}('y ~ lag(y) + x', data, listw=W, index=...)."
+    elif advice is None and fit._model.system.is_autoregressive:
+        advice = DYNAMIC_ADVICE
     if advice is not None:
         raise SpsurError(f"{name}() cannot take its tests from this fit. {advice}")

@@ -16,6 +16,7 @@ from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import FormulaError, listing, warn
 from spsur_py.linalg import orthonormal_basis
 
+_IS_GROWTH = 0.999  # an R² that lets a percentage change pass for a change in logs
 _TIME_LAGS: tuple[tuple[str, Literal["time lag", "space-time lag"]], ...] = (
     ("tau", "time lag"),
     ("eta", "space-time lag"),
@@ -113,7 +114,7 @@ def past_responses(model: Model) -> list[dict[int, int]]:
             at: h
             for at, regressor in enumerate(equation.regressors)
             for h, back in regressor.responses
-            if back > 0 and regressor.role is None
+            if back > 0 and not (regressor.role or regressor.gain)
         }
         for equation in model.system.equations
     ]
@@ -288,7 +289,10 @@ def is_recursive(model: Model, diagonal: bool) -> bool:
 
 
 def with_time_lag_roles(model: Model) -> Model:
-    """The model in which lag(y) and slag(lag(y)) are the time lags that `dynamic` adds."""
+    """The model in which lag(y) and slag(lag(y)) are the time lags that `dynamic` adds.
+
+    The starting level in a regression of growth stays a regressor, and gets its `gain`.
+    """
     equations, codings = list(model.system.equations), list(model.codings)
     for g, equation in enumerate(equations):
         places = {
@@ -297,6 +301,8 @@ def with_time_lag_roles(model: Model) -> Model:
             if (regressor.source_equation, regressor.time_order) == (g, 1)
             and regressor.space_order < 2
         }
+        if not places:
+            equations[g] = _with_starting_level(equation, g, model.system.periods)
         if all(equation.regressors[at].role for at in places.values()):
             continue
         kept = [at for at in range(len(equation.regressors)) if at not in places.values()]
@@ -314,3 +320,20 @@ def with_time_lag_roles(model: Model) -> Model:
     if all(new is old for new, old in zip(equations, model.system.equations, strict=True)):
         return model
     return replace(model.with_equations(equations), codings=tuple(codings))
+
+
+def _with_starting_level(equation: Equation, g: int, periods: int) -> Equation:
+    for at, regressor in enumerate(equation.regressors):
+        if regressor.responses != ((g, 1),) or regressor.is_spatial_lag:
+            continue
+        rise = np.diff(equation.x[:, at].reshape(periods, -1), axis=0).ravel()
+        growth = equation.y[: len(rise)]
+        rise, growth = rise - rise.mean(), growth - growth.mean()
+        if (rise @ growth) ** 2 > _IS_GROWTH * (rise @ rise) * (growth @ growth):
+            gain = float(rise @ growth / (growth @ growth))
+            regressors = (
+                replace(each, gain=gain) if at in (place, each.lag_of) else each
+                for place, each in enumerate(equation.regressors)
+            )
+            return replace(equation, regressors=tuple(regressors))
+    return equation

@@ -89,7 +89,7 @@ class Model:
 
     @property
     def is_dynamic(self) -> bool:
-        return any(each.role in ("time lag", "space-time lag") for each in self.system.regressors)
+        return any(regressor.role for regressor in self.system.regressors)
 
     @property
     def shares_coefficients(self) -> bool:

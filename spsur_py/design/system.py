@@ -39,6 +39,9 @@ class Regressor:
     current_variables: tuple[str, ...] = ()  # those that enter other than from earlier periods
     # Each equation whose response it holds, however wrapped, and the fewest periods back.
     responses: tuple[tuple[int, int], ...] = ()
+    # For the starting level in a regression of growth, or its spatial lag: the level's rise by the
+    # next period, for each unit of the response.
+    gain: float = 0.0
     declared_endogenous: bool = False
     # A column that the model adds. Its coefficient is not among those that users list or restrict.
     role: Literal["time lag", "space-time lag"] | None = None
@@ -118,6 +121,11 @@ class System:
     @cached_property
     def regressors(self) -> tuple[Regressor, ...]:
         return tuple(regressor for eq in self.equations for regressor in eq.regressors)
+
+    @property
+    def is_autoregressive(self) -> bool:
+        """Whether it has time lags, or starting levels, that the bias correction knows."""
+        return any(regressor.role or regressor.gain for regressor in self.regressors)
 
     def blas_threads(self) -> AbstractContextManager[None]:
         """One thread, unless there are enough columns or dense weights to share out."""

@@ -75,8 +75,8 @@ def refuse_past_responses(model: Model, cause: str) -> None:
         raise FormulaError(
             f"With {cause}, a past response is endogenous, and would bias this estimator: "
             f"{terms_in_words(model.system, past)}. spsurml(effects='unit') corrects for an "
-            "equation's own lag(y) and slag(lag(y)). spsur3sls(effects='unit') and "
-            "spsurgs3sls(effects='unit') instrument any past response."
+            "equation's own lag(y) and slag(lag(y)), or the starting level of its growth. "
+            "spsur3sls(effects='unit') and spsurgs3sls() instrument any past response."
         )
 
 
@@ -95,6 +95,6 @@ def panel_notes(model: Model, options: Options) -> list[str]:
             f"As in splm, LeeYu=False makes the classical standard errors about {shortfall} "
             "too small."
         )
-    if model.is_dynamic and absorbed.unit and not options.bias_correction:
+    if model.system.is_autoregressive and absorbed.unit and not options.bias_correction:
         notes.append("Without the bias correction the time lag is too low, most in short panels.")
     return notes

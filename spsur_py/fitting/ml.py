@@ -36,7 +36,7 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
     recursive = is_recursive(model, structure.diagonal)
     if recursive:  # R's rounds creep here, and its tolerance would stop them far from the peak
         options = replace(options, search=replace(options.search, exact=True))
-    corrected = model.is_dynamic and system.absorbed.unit and options.bias_correction
+    corrected = model.system.is_autoregressive and system.absorbed.unit and options.bias_correction
     if corrected or options.het:
         refuse_recursion(model, structure, "het=True" if options.het else "The bias correction")
     # The marginal test needs the columns of the spatial term that the model leaves out.

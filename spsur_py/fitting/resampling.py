@@ -10,6 +10,7 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.design.model import Model
+from spsur_py.errors import SpsurError
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.fitting.options import Options
 
@@ -41,6 +42,11 @@ def sur_resampler(
     from spsur_py.inference.reduced_form import ReducedForm, spatial_filter_inverse
 
     system = model.system
+    if any(regressor.gain for regressor in system.regressors):
+        raise SpsurError(
+            "The bootstrap cannot follow growth into its starting level. Use vcov='cluster', or "
+            "take the level as the response, with dynamic=."
+        )
     innovations = model.within.residuals(estimates.beta, estimates.lag, estimates.error)
     # A past response that the formula names stays as it is, like any other regressor.
     multiplier = multiplier_of(model, estimates.parameters, options.solves_responses)

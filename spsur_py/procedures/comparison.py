@@ -51,7 +51,7 @@ class Fitted:
     def classical(self) -> Fitted:
         """The model at the likelihood's own maximum, for tests that rest on that."""
         plain = replace(self.options, covariance=Covariance(), het=False, bias_correction=False)
-        adjusted = self.options.het or self.model.is_dynamic
+        adjusted = self.options.het or self.model.system.is_autoregressive
         if adjusted and self.options.estimator == "ml":
             return fitted(self.name, self.model, replace(plain, trace=False))
         return replace(self, options=plain, estimates=self.estimates.original or self.estimates)
@@ -116,7 +116,7 @@ def likelihood_cautions(*estimates: Estimates[Any]) -> tuple[str, ...]:
 
 def refuse_biased_maximum(model: Model) -> None:
     """LR and LM tests rest on the maximum, which Nickell's (1981) bias moves."""
-    if model.is_dynamic and model.absorbed is not None and model.absorbed.unit:
+    if model.system.is_autoregressive and model.absorbed is not None and model.absorbed.unit:
         raise SpsurError(
             "With a time lag and unit effects the likelihood's maximum is biased, so LR and LM "
             "tests would reject too often. Use a Wald test on the larger model: wald_betas(), "

@@ -87,7 +87,7 @@ def _check_fixed(fixed: Fitted) -> None:
         "unit effects": model.absorbed is None or not model.absorbed.unit,
         "maximum likelihood": fixed.options.estimator != "ml",
         "one equation, as spreml() has": model.system.size > 1,
-        "no time lag": model.is_dynamic,
+        "no time lag": model.system.is_autoregressive,
         "no restrictions": model.imposed is not None,
     }
     for needed, lacking in obstacles.items():

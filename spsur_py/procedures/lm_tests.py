@@ -26,7 +26,7 @@ def lm_tests(
     exact = beyond_r or exact
     if het and system.weights is not system.error_weights:
         raise SpsurError("het=True needs one weights matrix for the lag and the error.")
-    if model.is_dynamic and has_unit_effects(model):
+    if model.system.is_autoregressive and has_unit_effects(model):
         raise SpsurError(f"A past response would bias the LM tests. {DYNAMIC_ADVICE}")
     simultaneity = check_responses(model, Structure())
     if het:

@@ -119,7 +119,7 @@ def foot(fit: Any) -> dict[str, Any]:
     found = fit._facts() | {"Estimator": options.method}
     if options.het and options.estimator == "ml":
         found["Estimator"] = "Adjusted QML"
-    if fit._model.is_dynamic and absorbed is not None and absorbed.unit:
+    if fit._model.system.is_autoregressive and absorbed is not None and absorbed.unit:
         found["Bias correction"] = "yes" if options.bias_correction else "no"
     found["Pooled R²"] = float(fit.R2.iloc[0]) if fit.G > 1 else None
     imposed, periods = fit._model.imposed, len(fit._model.sample.periods)

@@ -125,10 +125,21 @@ def test_random_effects_and_serial_errors_refuse_a_past_response(data):
         sp.spsurpanel("y ~ x + last", data, listw=W, index=INDEX)
 
 
-def test_the_starting_level_of_growth_is_a_past_response():
+@pytest.mark.parametrize("vcov", ["classical", "cluster"])
+def test_growth_on_its_starting_level_is_the_dynamic_model_of_that_level(data, vcov):
+    options = WITHIN | {"type": "sem", "vcov": vcov}
+    level = sp.spsurml("y ~ x", data, dynamic="time", **options)
+    growth = sp.spsurml("I(100 * diff(y)) ~ x + lag(y)", data, **options)
+    assert growth.coef()["lag(y)_1"] == pytest.approx(100 * (level.coef()["tau_1"] - 1))
+    assert growth.bse["lag(y)_1"] == pytest.approx(100 * level.bse["tau_1"], rel=1e-4)
+
+
+def test_a_hand_made_starting_level_is_corrected_too():
     data, weights = sp.datasets.load_us_income()
     incomes = data.groupby("state")["income"]
     data = data.assign(percent=100 * incomes.pct_change(), last=np.log(incomes.shift()))
+    options = {"listw": weights, "index": ("state", "year"), "effects": "unit"}
     recent = data[data["year"] > 1995].sample(frac=1, random_state=1)
-    with pytest.raises(sp.FormulaError, match="a past response is endogenous.*last in"):
-        sp.spsurml("percent ~ last", recent, listw=weights, index=("state", "year"), effects="unit")
+    fit = sp.spsurml("percent ~ last", recent, **options)
+    plain = fit.update(bias_correction=False)
+    assert fit.coef()["last_1"] > plain.coef()["last_1"] + 0.1

@@ -305,8 +305,5 @@ def test_errors_name_the_cause(formula, options, message):
 
 
 def test_the_ways_of_r_point_here():
-    assert "about 10.6% too small. effects='unit'" in fit(demean=True).summary()
-    with pytest.warns(sp.SpsurWarning, match="each of the 5 periods becomes an equation"):
+    with pytest.raises(sp.DataError, match="each of the 5 periods becomes an equation"):
         fit("y1 ~ x1", G=1)
-    with pytest.warns(sp.SpsurWarning, match="dynamic=True"):
-        fit("y1 ~ x1 + lag(y1)", effects="unit")

@@ -179,11 +179,10 @@ class AdjustedScores:
             columns[:, column] = self._by_row(share) * pair[1]
             quadratic.append(QuadraticScore(column, *pair, spillover))
         structure = self.likelihood.structure
-        is_dynamic = any(each.role in ("time lag", "space-time lag") for each in system.regressors)
         return Influence(
             bread @ self._loadings(found),
             columns * v[:, source],
             quadratic if structure.lag or structure.error else (),
-            by_unit=system.absorbed.unit and (is_dynamic or self.centring.het),
+            by_unit=system.absorbed.unit and (system.is_autoregressive or self.centring.het),
             products=Products(columns, v, source),
         )

@@ -51,21 +51,32 @@ class Centring:
         self.places: list[list[int | None]] = [
             [count + g if structure.lag else None, None, None, None] for g in range(system.size)
         ]
-        for at, (own, g) in enumerate(zip(system.regressors, system.equation_of, strict=True)):
-            if own.role in ("time lag", "space-time lag"):
-                self.places[g][1 + own.space_order] = at
+        self._gains = np.zeros(system.size)
+        for at, (column, g) in enumerate(zip(system.regressors, system.equation_of, strict=True)):
+            if column.role or column.gain:
+                self.places[g][1 + column.is_spatial_lag] = at
+                self._gains[g] = column.gain
         for g in range(system.size if structure.error else 0):
             self.places[g][3] = count + system.size + g
 
     def _values(self, theta: Array, g: int) -> Array:
         return np.array([0.0 if at is None else theta[at] for at in self.places[g]])
 
+    def _in_levels(self, g: int, values: Array) -> tuple[float, float, float]:
+        """The lag and the two time lags. Growth on its starting level is a model of that level."""
+        (lag, time_lag, space_time_lag), gain = values[:3].tolist(), float(self._gains[g])
+        if not gain:
+            return lag, time_lag, space_time_lag
+        return lag, 1 + gain * time_lag, gain * space_time_lag - lag
+
     def shares(self, theta: Array) -> list[Share]:
         """At these values of β, the lags and the errors."""
         spatial = self._spatial_shares(theta[len(self._system.regressors) :])
         found = []
         for g, places in enumerate(self.places):
-            dynamic = self._dynamic_shares(self._values(theta, g)[:3]) if self.corrected else None
+            dynamic = (
+                self._dynamic_shares(g, self._values(theta, g)[:3]) if self.corrected else None
+            )
             for kind, place in enumerate(places):
                 if place is None:
                     continue
@@ -112,12 +123,15 @@ class Centring:
     def _spectrum(self) -> tuple[Array, Array]:
         """Nodes and weights for the trace of a function of W, less what time effects take."""
         system, structure = self._system, self._likelihood.structure
-        in_space = any(regressor.role == "space-time lag" for regressor in system.regressors)
+        in_space = any(places[2] is not None for places in self.places)
         if not (structure.lag or structure.error or in_space):
             return np.zeros(1), np.array([float(system.effective_units)])
         operator = self._likelihood.operators[0]
         values = np.array([self._values(self._start, g) for g in range(system.size)])
-        lag, time_lag, space_time_lag, error = values.T
+        lag, time_lag, space_time_lag = np.transpose(
+            [self._in_levels(g, row) for g, row in enumerate(values)]
+        )
+        error = values[:, 3]
         long_run = np.abs(lag + space_time_lag) / np.maximum(1 - time_lag, 1e-3) * operator.norm
         nearest = np.abs([lag, error]).max() * operator.norm
         # The correction moves the lags a little, so leave them some room.
@@ -128,21 +142,24 @@ class Centring:
             return np.append(nodes, lost), np.append(weights, -shares.mean(axis=0))
         return nodes, weights
 
-    def _responses(self, lag: float, time_lag: float, space_time_lag: float) -> Array:
+    def _responses(self, g: int, values: Array) -> Array:
         """3 × periods × nodes: how Wy, past y and past Wy answer a shock 0, 1, … periods ago."""
         nodes, periods = self._spectrum[0], self._system.periods
+        lag, time_lag, space_time_lag = self._in_levels(g, values)
         now = 1 / (1 - lag * nodes)
         path = now * ((time_lag + space_time_lag * nodes) * now) ** np.arange(periods)[:, None]
         past = np.vstack([0 * now, path[:-1]])
+        if self._gains[g]:
+            path, past = path - past, self._gains[g] * past
         return np.array([nodes * path, past, nodes * past])
 
-    def _dynamic_shares(self, values: Array) -> Array:
+    def _dynamic_shares(self, g: int, values: Array) -> Array:
         """The terms that unit means add to the three shares; then their slopes in each value."""
         periods = self._system.periods
         pairs = np.arange(periods - 1, 0, -1) / (periods * (periods - 1))  # of periods so far apart
 
         def at(point: Array) -> Array:
-            return np.asarray(-pairs @ self._responses(*point)[:, 1:])
+            return np.asarray(-pairs @ self._responses(g, point)[:, 1:])
 
         slopes = [(at(values + h) - at(values - h)) / (2 * _STEP) for h in _STEP * np.eye(3)]
         functions = np.array([at(values), *slopes])
@@ -176,7 +193,7 @@ class Centring:
             values = self._values(theta, g)
             error = np.outer(np.arange(periods) == 0, nodes / (1 - values[3] * nodes))
             kept = [at is not None for at in places]
-            responses = np.array([*self._responses(*values[:3]), error])[kept]
+            responses = np.array([*self._responses(g, values), error])[kept]
             own = [at for at, share in enumerate(shares) if share.equation == g]
             responses[:, 0] -= np.array([shares[at].value for at in own])[:, None]
             # Each F is a lower triangular Toeplitz matrix in time, so sums give the traces.
@@ -191,10 +208,23 @@ class Centring:
         """Each share's F."""
         system, found = self._system, []
         for g, places in enumerate(self.places):
-            lag, time_lag, space_time_lag, error = self._values(theta, g).tolist()
-            dynamics = Dynamics(system.weights, system.units, lag, time_lag, space_time_lag)
-            kinds = [(True, False), (False, True), (True, True)]
-            own = [through_filter(dynamics.spillover(*kind), system, error) for kind in kinds]
+            values = self._values(theta, g)
+            dynamics = Dynamics(system.weights, system.units, *self._in_levels(g, values))
+            kinds, error = [(True, False), (False, True), (True, True)], float(values[3])
+            own = [dynamics.spillover(*kind) for kind in kinds]
+            if self._gains[g]:
+                own = _of_growth(own, float(self._gains[g]))
+            own = [through_filter(spillover, system, error) for spillover in own]
             own.append(Dynamics(system.error_weights, system.units, error).spillover(True, False))
             found += [each for each, place in zip(own, places, strict=True) if place is not None]
         return found
+
+
+def _of_growth(of_level: list[Spillover], gain: float) -> list[Spillover]:
+    """To W times the growth, to the starting level, and to its spatial lag."""
+    in_space, in_time, in_both = of_level
+    return [
+        lambda shocks, transpose: in_space(shocks, transpose) - in_both(shocks, transpose),
+        lambda shocks, transpose: gain * in_time(shocks, transpose),
+        lambda shocks, transpose: gain * in_both(shocks, transpose),
+    ]
