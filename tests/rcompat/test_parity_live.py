@@ -154,7 +154,7 @@ FITS = {
     "missing": lambda: sp.spsur3sls(FORMULA, GAPS, listw=W),
     "missing-scaled": lambda: sp.spsur3sls("y1 | y2 ~ scale(x1) | x2", GAPS, listw=W, type="sdm"),
     "lags": lambda: sp.spsurml("y1 | y2 ~ lag(x1) + slag(z1) | diff(x2)", listw=W, **BY_ID),
-    "time-lags": lambda: sp.spsurtime("y1 ~ lag(y1) + x1", listw=W, **BY_ID),
+    "time-lags": lambda: sp.spsurtime("y1 ~ lag(z1) + x1", listw=W, **BY_ID),
     "outside": lambda: sp.spsur3sls("y1 | y2 ~ v | x2", DATA, listw=W, env={"v": DATA["x1"] ** 3}),
     "binary": lambda: sp.spsurml(FORMULA, DATA, listw=1.0 * (W > 0), type="slx"),
     "tied": lambda: sp.spsurml(FORMULA, listw=W, R="z1_1 = z2_2", **BY_ID),
