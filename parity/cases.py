@@ -110,6 +110,7 @@ case("spc-ml-sem-restricted", "spsurml", SPC | SAME_TWO, ML["sem"], type="sem")
 case("spc-ml-slm-matrix", "spsurml", MATRICES, "lmm", type="slm")
 for kind in ("slm", "sdm"):
     case(f"spc-3sls-{kind}", "spsur3sls", SPC, type=kind)
+case("spc-3sls-slm-errors", "spsur3sls", SPC, "3sls-se", type="slm")
 case("spc-3sls-slm-maxlag3", "spsur3sls", SPC, type="slm", maxlagW=3)
 case("spc-3sls-slm-restricted", "spsur3sls", SPC | SAME_SMSA, type="slm")
 case("spc-3sls-slm-matrix", "spsur3sls", MATRICES, type="slm")

@@ -6,7 +6,11 @@ from parity.dense_model import build, columns_of, sides_of
 from spsur_py.rcompat.dense import instruments, ml, on_fits
 
 
-def call(function, given, spelling):
+def is_three_stage(function, given):
+    return function == "spsur3sls" or "3sls" in (given.get("method"), given.get("fit_method"))
+
+
+def call(function, given, spelling, defects=()):
     """What the function should return. Fits among the arguments are this module's own."""
     if function in _ON_FITS:
         return _ON_FITS[function](**given)
@@ -15,9 +19,9 @@ def call(function, given, spelling):
         return ml.lm_tests(model)
     if function == "spsurgs3sls":
         return _generalised(model, given)
-    if function == "spsur3sls" or "3sls" in (given.get("method"), given.get("fit_method")):
+    if is_three_stage(function, given):
         usual = 3 if given["type"] == "sdm" and not spelling.is_paper else 2
-        return instruments.three_stage(model, given.get("maxlagW", usual))
+        return instruments.three_stage(model, given.get("maxlagW", usual), "3sls-se" not in defects)
     roots = ml.eigenvalues(model.w)
     real = roots.real[np.abs(roots.imag) < 1e-10]
     interval = (-1, 1) if spelling.is_paper else (1 / real.min(), 1 / real.max())

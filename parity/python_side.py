@@ -52,6 +52,8 @@ class OurSide(_Side):
         seed = {"seed": 1} if case.function in _RANDOM else {}
         if case.id.startswith(case.spelling.version) and "data" in given:
             given["spsur_version"] = case.spelling.version
+        if dense_calls.is_three_stage(case.function, given) and "3sls-se" not in case.defects:
+            given["vcov"] = "textbook"
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", spsur_py.SpsurWarning)  # of islands, bounds and peaks
             cpu, wall = time.process_time(), time.perf_counter()
@@ -64,7 +66,7 @@ class DenseSide(_Side):
     """The independent values."""
 
     def _call(self, case, given):
-        return dense_calls.call(case.function, given, case.spelling)
+        return dense_calls.call(case.function, given, case.spelling, case.defects)
 
     def fields(self, case):
         return simulated_in_theory(case) if case.function == "dgp_spsur" else super().fields(case)

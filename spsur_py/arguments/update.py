@@ -17,6 +17,7 @@ from spsur_py.design.rows.grid import is_numbered
 from spsur_py.design.sample import as_frame
 from spsur_py.errors import DataError, RowOrderWarning, SpsurError, listing, warn_of
 from spsur_py.fitting.covariance import with_covariance
+from spsur_py.fitting.estimate import estimate
 from spsur_py.rcompat.spelling import SPLM_ARGUMENTS
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fit import Fit
@@ -58,7 +59,10 @@ def updated(fit: Fit, formula: str | None, changes: Mapping[str, Any]) -> Any:
     if given and given.keys() <= ARGUMENTS and fit._options.standard_errors and not untimed:
         wanted = Vcov(**{name: call.get(name) for name in ARGUMENTS})
         options = replace(fit._options, covariance=wanted.read(fit._model, call))
-        estimates = with_covariance(fit._model, options, fit._estimates)
+        if options.is_instrumental:  # the checks on the instruments follow the covariance
+            estimates = estimate(fit._model, options)
+        else:
+            estimates = with_covariance(fit._model, options, fit._estimates)
         warn_of(note for note in estimates.notes if note not in fit._estimates.notes)
         return type(fit)(call, fit._model, options, estimates)
     spelling = {call.spelling.weights_argument: None} if call.spelling.is_paper else {}

@@ -19,6 +19,7 @@ from spsur_py.results.call import Call
 
 _SETTINGS: dict[Kind, tuple[str, ...]] = {
     "classical": (),
+    "textbook": (),
     "robust": (),
     "cluster": ("cluster",),
     "hac": ("coords", "cutoff", "kernel", "longlat"),

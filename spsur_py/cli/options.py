@@ -20,7 +20,7 @@ ESTIMATORS = {
     "spreml": "spreml",
     "spsurpanel": "spsurpanel",
 }
-_COVARIANCES = ("classical", "robust", "cluster", "hac", "driscoll-kraay", "bootstrap")
+_COVARIANCES = ("classical", "textbook", "robust", "cluster", "hac", "driscoll-kraay", "bootstrap")
 _BELOW = ("std_error", "statistic", "p_value", "interval")
 # The arguments of the estimators that a flag's value is passed to as it stands.
 PASSED_FLAGS = {

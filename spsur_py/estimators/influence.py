@@ -42,3 +42,4 @@ class Influence:
     quadratic: Sequence[QuadraticScore] = ()
     by_unit: bool = False  # whether a unit's rows are correlated even when its errors are not
     products: Products | None = None  # the factors of `scores`, which give the rows' leverage
+    bias: Array | None = None  # a further error that the regressors fix; intervals count its square

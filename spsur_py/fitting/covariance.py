@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from spsur_py._types import Array
 from spsur_py.design.model import Model
@@ -41,6 +42,12 @@ def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -
             covariance, name, groups = leverage.covariance(), leverage.meat.name, None
             unknown = np.isnan(leverage.meat.influence.bread).any(axis=1)
             covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+        bias = None if leverage is None else leverage.meat.influence.bias
+        if bias is not None:
+            covariance = covariance + np.outer(bias, bias)
+            if draws is not None:  # their percentiles must widen alike
+                quantiles = special.ndtri((np.arange(len(draws)) + 0.5) / len(draws))
+                draws = draws + np.outer(quantiles, bias)
         each_df = None
         if leverage is not None:
             each_df = _with_draws(leverage.each_df(np.eye(len(covariance))), draws)
@@ -138,6 +145,10 @@ def need_classical(estimates: Estimates[Any], instead: str) -> None:
 def check_valid(model: Model, options: Options, kind: Kind) -> None:
     """Refuse a covariance whose assumptions would bias the estimates themselves."""
     structure, asked = options.structure, f"vcov={kind!r}"
+    if kind == "textbook":
+        raise SpsurError(
+            f"{asked} applies only to spsur3sls() and fit_method='3sls'. Here leave vcov out."
+        )
     if kind == "classical":
         raise SpsurError(
             f"{asked} takes the errors to have one variance, and het=True does not. Leave vcov "

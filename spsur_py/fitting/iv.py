@@ -26,31 +26,29 @@ from spsur_py.estimators.iv.gs3sls import (
     unfiltered_stages,
 )
 from spsur_py.estimators.iv.instruments import FirstStage, lag_stages
-from spsur_py.estimators.iv.three_stage import ThreeStageEstimate, spatial_three_stage
+from spsur_py.estimators.iv.three_stage import (
+    ThreeStageEstimate,
+    first_stages_leak,
+    spatial_three_stage,
+)
 from spsur_py.fitting.cautions import panel_notes
+from spsur_py.fitting.covariance import check_valid
 from spsur_py.fitting.estimate import Family
 from spsur_py.fitting.options import Options
 from spsur_py.fitting.parameters import SurDetails, present_places, sur_estimates
 from spsur_py.fitting.resampling import sur_resampler
+from spsur_py.inference.covariances import SANDWICHES
 from spsur_py.inference.instruments import InstrumentChecks, check_instruments
 from spsur_py.inference.lm import breusch_pagan
 from spsur_py.linalg import correlation, orthonormal_basis
 
-_PROJECTED_SIGMA = (
-    "As in spsur 1.0.0.4 to 1.0.1.6, Σ comes from y − Ẑθ, with Wy replaced by its first-stage "
-    "fit. Later versions use y − Zθ."
-)
 _MERGED = (
-    "As in R, tied regressors give one instrument between them, which can cost the spatial lags "
-    "much precision. spsurgs3sls() keeps each equation's instruments."
+    "Tied regressors give one instrument between them, which can cost the spatial lags much "
+    "precision. spsurgs3sls() keeps each equation's instruments."
 )
 _NOT_MERGED = (
     "R merges the instruments of tied regressors, which here would leave too few. Each equation "
     "keeps its own."
-)
-_OWN_INSTRUMENTS = (
-    "These are R's standard errors. With other regressors in each equation, they are too small if "
-    "a spatial lag is strong and the errors are correlated. Those of spsurgs3sls() hold."
 )
 _WEAK = 10  # Staiger and Stock's (1997) rule of thumb
 
@@ -73,17 +71,17 @@ def _has_ties(model: Model) -> bool:
     return tied and not model.shares_coefficients and not any(simultaneous_terms(model))
 
 
-def _three_stage(
-    model: Model, options: Options, shorten: bool = True
-) -> tuple[ThreeStageEstimate, list[FirstStage]]:
+def _three_stage(model: Model, options: Options, every_row: bool) -> ThreeStageEstimate:
+    """Without `every_row`, a few rows may stand in for long data."""
     system, highest = model.within, options.instruments.highest_power
     with system.blas_threads():
         if any(simultaneous_terms(model)):
             stages = _stages(model, options)[0]
         else:
-            stages = lag_stages(system, highest, shorten)
+            stages = lag_stages(system, highest, shorten=not every_row)
+            _check_instrument_counts(system, stages)
         choices = highest, _has_ties(model), options.instruments.projected_sigma
-        return spatial_three_stage(system, options.structure, stages, *choices), stages
+        return spatial_three_stage(system, options.structure, stages, *choices)
 
 
 def _generalised(model: Model, options: Options) -> GeneralisedEstimate:
@@ -94,45 +92,69 @@ def _generalised(model: Model, options: Options) -> GeneralisedEstimate:
 
 def fit_3sls(model: Model, options: Options) -> Estimates[SurDetails]:
     """A spatial lag system, with each equation's own X, WX, … as its instruments."""
-    system, structure = model.within, options.structure
-    found, stages = _three_stage(model, options)
-    notes = _first_notes(model, options, found.theta, found.instruments)
-    simultaneous = any(simultaneous_terms(model))
-    if simultaneous and options.standard_errors:
-        residuals = np.column_stack([stage.residuals(found.theta) for stage in stages])
-        notes += _weak_instruments(check_instruments(system, stages, residuals, False))
+    system, is_textbook = model.within, options.covariance.kind == "textbook"
+    is_corrected = options.standard_errors and not is_textbook
+    leaks = first_stages_leak(system, options.structure, _has_ties(model))
+    found = _three_stage(model, options, every_row=is_corrected and leaks)
+    theta, stages = found.solution.theta, found.instrumented.stages
+    notes = _first_notes(model, options, theta, stages)
+    if any(simultaneous_terms(model)) and options.standard_errors:
+        residuals = found.instrumented.residuals(theta)
+        notes += _weak_instruments(_checks(model, options, stages, residuals))
     if _has_ties(model):
         notes.append(_MERGED if found.merged else _NOT_MERGED)
-    if options.instruments.projected_sigma:
-        notes.append(_PROJECTED_SIGMA)
-    elif options.standard_errors and not (structure.diagonal or simultaneous):
-        notes += [_OWN_INSTRUMENTS] * _regressors_differ(system)
-    covariance = np.pad(found.covariance, (0, system.size)) if options.standard_errors else None
-    details = SurDetails(breusch_pagan(correlation(found.sigma), system.observations))
-    values = found.theta, np.zeros(system.size)
-    return sur_estimates(system, options, values, covariance, found.sigma, details, notes)
+    covariance = None
+    if options.standard_errors:
+        with system.blas_threads():
+            covariance = found.textbook_covariance() if is_textbook else found.covariance()
+        covariance = np.pad(covariance, (0, system.size))
+    details = SurDetails(
+        breusch_pagan(correlation(found.sigma), system.observations),
+        beyond_textbook=is_corrected and (found.leaks or options.instruments.projected_sigma),
+    )
+    values = theta, np.zeros(system.size)
+    estimates = sur_estimates(system, options, values, covariance, found.sigma, details, notes)
+    if is_textbook:
+        return replace(estimates, covariance_kind="textbook", covariance_name="textbook")
+    return estimates
 
 
 def fit_gs3sls(model: Model, options: Options) -> Estimates[SurDetails]:
     """Kelejian and Prucha's estimator, with the checks on its instruments."""
     system, found = model.within, _generalised(model, options)
-    checks = check_instruments(system, found.stages, found.residuals, options.het)
-    notes = _first_notes(model, options, found.theta, [len(s.basis.kept) for s in found.stages])
+    checks = _checks(model, options, found.stages, found.residuals)
+    notes = _first_notes(model, options, found.theta, found.stages)
     notes += _weak_instruments(checks) + _errors_on_bound(options, found)
     diagonality = breusch_pagan(correlation(found.sigma), system.observations)
     details, values = SurDetails(diagonality, instruments=checks), (found.theta, found.error)
     estimates = sur_estimates(
         system, options, values, found.covariance, found.sigma, details, notes
     )
-    if options.het:
+    if options.het and not system.absorbed.unit:  # unit means tie a unit's rows together
         name = "robust to heteroskedasticity"
         return replace(estimates, covariance_kind="robust", covariance_name=name)
     return estimates
 
 
+def _checks(
+    model: Model, options: Options, stages: Sequence[FirstStage], residuals: Array
+) -> InstrumentChecks:
+    """Under the covariance that the fit has. The bootstrap draws by cluster."""
+    system, wanted = model.within, options.covariance
+    kind = wanted.kind or ("robust" if options.het else "classical")
+    if kind in ("classical", "textbook") or (kind == "robust" and not system.absorbed.unit):
+        return check_instruments(system, stages, residuals, kind == "robust")
+    check_valid(model, options, kind)
+    meat = SANDWICHES["cluster" if kind == "bootstrap" else kind]
+    with system.blas_threads():
+        return check_instruments(
+            system, stages, residuals, True, lambda scores: meat(scores, system, wanted)
+        )
+
+
 def _influence(model: Model, options: Options, estimates: Estimates[SurDetails]) -> Influence:
     is_plain = options.estimator == "3sls"
-    found = _three_stage(model, options, False)[0] if is_plain else _generalised(model, options)
+    found = _three_stage(model, options, True) if is_plain else _generalised(model, options)
     influence = found.influence()
     present = present_places(model.system, options)[: len(influence.bread)]
     return replace(influence, bread=influence.bread[present], by_unit=model.recipe.demean)
@@ -175,19 +197,15 @@ def _simultaneity_notes(model: Model) -> list[str]:
 
 
 def _first_notes(
-    model: Model, options: Options, theta: Array, instruments: Sequence[int]
+    model: Model, options: Options, theta: Array, stages: Sequence[FirstStage]
 ) -> list[str]:
     system = model.within
     if options.trace:
-        print(printable(f"Instruments in each equation: {listing(instruments, 30)}"))
+        counts = [len(stage.basis.kept) for stage in stages]
+        print(printable(f"Instruments in each equation: {listing(counts, 30)}"))
     lag = theta[len(system.regressors) :]
-    problems = _unstable_lags(options, system, lag) + _saturated(system, instruments)
+    problems = _unstable_lags(options, system, lag)
     return [*map(WarningNote, problems), *_simultaneity_notes(model), *panel_notes(model, options)]
-
-
-def _regressors_differ(system: System) -> bool:
-    first = system.equations[0].x
-    return not all(np.array_equal(first, equation.x) for equation in system.equations[1:])
 
 
 def _unstable_lags(options: Options, system: System, lag: Array) -> list[str]:
@@ -208,17 +226,19 @@ def _unstable_lags(options: Options, system: System, lag: Array) -> list[str]:
     ]
 
 
-def _saturated(system: System, instruments: Sequence[int]) -> list[str]:
-    """A warning's text, if some first stage fits perfectly."""
+def _check_instrument_counts(system: System, stages: Sequence[FirstStage]) -> None:
+    """A first stage that fits perfectly would leave the bias of least squares."""
     full = [
-        system.describe(g) for g, count in enumerate(instruments) if count >= system.observations
+        system.describe(g)
+        for g, stage in enumerate(stages)
+        if stage.endogenous.size and len(stage.basis.kept) >= system.observations
     ]
-    if not full:
-        return []
-    return [
-        f"There are as many instruments as observations in {listing(full)}, so the first stage "
-        "changes nothing and the estimates keep the bias of least squares. Use fewer instruments."
-    ]
+    if full:
+        raise DataError(
+            f"There are as many instruments as observations in {listing(full)}, so they would "
+            "remove no bias. Use fewer regressors or instruments, a lower maxlagW, or maximum "
+            "likelihood."
+        )
 
 
 def _check_first_stages(model: Model, stages: Sequence[FirstStage]) -> None:
@@ -229,9 +249,8 @@ def _check_first_stages(model: Model, stages: Sequence[FirstStage]) -> None:
             "There are instruments, but nothing is endogenous. Name the endogenous regressors, "
             "as in endog='~ w | .'."
         )
+    _check_instrument_counts(model.within, stages)
     for g, stage in enumerate(stages):
-        if len(stage.basis.kept) >= system.rows:
-            continue
         spread = np.linalg.norm(stage.endogenous - stage.endogenous.mean(axis=0), axis=0)
         floor = 1e-9 * spread + 1e-14 * np.linalg.norm(stage.endogenous, axis=0)
         exact = np.linalg.norm(stage.unexplained(), axis=0) <= floor

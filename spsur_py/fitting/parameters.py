@@ -29,6 +29,7 @@ class SurDetails:
     scores: DeltaScore | None = None
     mean_traces: Array | None = None  # tr P / N for the G lags and the G errors
     instruments: InstrumentChecks | None = None
+    beyond_textbook: bool = False  # whether the covariance of 3SLS differs from the textbook's
     # How the bias of a dynamic model was removed: by the root of its equations, or by one step.
     correction: Literal["root", "step"] | None = None
 

@@ -18,7 +18,7 @@ from spsur_py.estimators.influence import Influence
 from spsur_py.inference.neighbour_scores import neighbour_products
 from spsur_py.resources import check_fits
 
-Kind = Literal["classical", "robust", "cluster", "hac", "driscoll-kraay", "bootstrap"]
+Kind = Literal["classical", "textbook", "robust", "cluster", "hac", "driscoll-kraay", "bootstrap"]
 Kernel = Literal["bartlett", "parzen", "epanechnikov", "bisquare", "uniform"]
 
 # The weight of a pair whose distance is the share z < 1 of the cutoff.

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array
 from spsur_py.design.system import System
+from spsur_py.estimators.influence import Influence, Products
 from spsur_py.estimators.iv.instruments import COORDINATE_ROUNDING, FirstStage
+from spsur_py.inference.covariances import Meat
 from spsur_py.inference.distributions import f_p_value
+from spsur_py.inference.leverage import Leverage
 from spsur_py.linalg import correlation, orthonormal_basis, solve_positive
+
+# A covariance for errors that are correlated between rows, as a function of the scores.
+Sandwich = Callable[[Influence], Meat]
 
 
 @dataclass(frozen=True)
@@ -22,7 +28,7 @@ class Strength:
     partial_r2: float
     statistic: float  # F
     excluded: int
-    residual_df: int
+    residual_df: float
     conditional: float  # the F of Sanderson and Windmeijer (2016)
 
     @property
@@ -37,30 +43,75 @@ class InstrumentChecks:
     heteroskedastic: bool
     strengths: Sequence[tuple[str, int, Strength]]  # with the term's label and its equation
     overidentification: Sequence[tuple[str, float, int]]  # name, statistic, df
+    # Under a `Sandwich` the statistics are F, with these second degrees of freedom by name.
+    denominator_df: Mapping[str, float] = field(default_factory=dict)
 
 
 def check_instruments(
-    system: System, stages: Sequence[FirstStage], residuals: Array, het: bool
+    system: System,
+    stages: Sequence[FirstStage],
+    residuals: Array,
+    het: bool,
+    sandwich: Sandwich | None = None,
 ) -> InstrumentChecks:
     """The strength of each endogenous term's instruments, and the over-identification tests."""
-    labels = [own.label for own in system.regressors] + [f"Wy_{g + 1}" for g in range(system.size)]
+    labels = [regressor.label for regressor in system.regressors]
+    labels += [f"Wy_{g + 1}" for g in range(system.size)]
     found = [
         (labels[at], g, strength)
         for g, stage in enumerate(stages)
         for at, strength in zip(
             stage.positions[stage.exogenous.shape[1] :],
-            strengths(stage, het, system.rows - system.observations),
+            strengths(stage, het, system.rows - system.observations, sandwich),
             strict=True,
         )
     ]
-    tests = [("system", *overidentification(stages, residuals, het))]
-    for g, stage in enumerate(stages):
-        tests.append((f"eq{g + 1}", *overidentification([stage], residuals[:, [g]], het)))
-    share = system.observations / system.rows
-    return InstrumentChecks(het, found, [(name, j * share, df) for name, j, df in tests])
+    parts = {"system": (stages, residuals)}
+    parts |= {f"eq{g + 1}": ([stage], residuals[:, [g]]) for g, stage in enumerate(stages)}
+    tests, denominators = [], {}
+    for name, (among, errors) in parts.items():
+        if sandwich is None:
+            statistic, df = overidentification(among, errors, het)
+            statistic *= system.observations / system.rows
+        else:
+            spare = linalg.block_diag(*map(_spare_directions, among))
+            statistic, denominators[name] = _sandwich_f(among, errors, spare, sandwich)
+            df = spare.shape[1]
+        tests.append((name, statistic, df))
+    return InstrumentChecks(het, found, tests, denominators)
 
 
-def strengths(stage: FirstStage, heteroskedastic: bool, absorbed: int = 0) -> list[Strength]:
+def _sandwich_f(
+    stages: Sequence[FirstStage], values: Array, directions: Array, sandwich: Sandwich
+) -> tuple[float, float]:
+    """F, and its second degrees of freedom, for a regression of each column on its instruments.
+
+    The null is that the coefficients on the stages' bases are zero along `directions`. Wald's
+    statistic follows Hotelling's T² (Pustejovsky and Tipton 2018). NaN with too few groups.
+    """
+    count, nothing = directions.shape[1], (float("nan"), float("nan"))
+    if not count:
+        return nothing
+    bases = [stage.basis.q for stage in stages]
+    values = values / np.linalg.norm(values, axis=0)
+    slopes = [q.T @ column for q, column in zip(bases, values.T, strict=True)]
+    left = values - np.column_stack([q @ slope for q, slope in zip(bases, slopes, strict=True)])
+    source = np.repeat(np.arange(len(stages)), list(map(len, slopes)))
+    columns = np.hstack(bases)
+    factors = Products(columns, left, source)
+    influence = Influence(np.eye(len(source)), columns * left[:, source], products=factors)
+    leverage = Leverage(sandwich(influence))
+    df = leverage.joint_df(directions.T)
+    if not df > count - 1:
+        return nothing
+    covariance = directions.T @ leverage.covariance() @ directions
+    wald = _quadratic_form(covariance, np.concatenate(slopes) @ directions)
+    return wald * (df - count + 1) / (df * count), df - count + 1
+
+
+def strengths(
+    stage: FirstStage, heteroskedastic: bool, absorbed: int = 0, sandwich: Sandwich | None = None
+) -> list[Strength]:
     """One for each endogenous column. `conditional` first takes out the other ones' fits."""
     excluded, left = stage.basis.q[:, stage.included :], stage.unexplained()
     explained = stage.coordinates[stage.included :, stage.exogenous.shape[1] :]
@@ -68,27 +119,39 @@ def strengths(stage: FirstStage, heteroskedastic: bool, absorbed: int = 0) -> li
     sizes = np.hypot(np.linalg.norm(explained, axis=0), np.linalg.norm(left, axis=0))
     explained, left = explained / sizes, left / sizes
 
-    def f_statistic(combination: Array, df: int) -> float:
+    def f_test(combination: Array, df: int) -> tuple[float, float]:
+        """F and its second degrees of freedom."""
         fit, noise = explained @ combination, left @ combination
         if df < 1 or residual_df < 1:
-            return float("nan")
+            return float("nan"), residual_df
+        if sandwich is not None:
+            tested = np.eye(stage.included + count)[:, stage.included :]
+            f, second = _sandwich_f([stage], (excluded @ fit + noise)[:, None], tested, sandwich)
+            return f * count / df, second
         if not heteroskedastic:
-            return float(fit @ fit / df / (noise @ noise / residual_df))
+            return float(fit @ fit / df / (noise @ noise / residual_df)), residual_df
         scores = excluded * noise[:, None]
-        return _quadratic_form(scores.T @ scores * len(left) / residual_df, fit) / df
+        return _quadratic_form(scores.T @ scores * len(left) / residual_df, fit) / df, residual_df
 
     found = []
     for j, alone in enumerate(np.eye(width)):
         others, net = np.flatnonzero(alone == 0), alone.copy()
         net[others] = -np.linalg.lstsq(explained[:, others], explained[:, j], rcond=None)[0]
         share = float(explained[:, j] @ explained[:, j])
-        conditional = f_statistic(net, count - width + 1)
-        found.append(Strength(share, f_statistic(alone, count), count, residual_df, conditional))
+        statistic, second = f_test(alone, count)
+        conditional = f_test(net, count - width + 1)[0] if width > 1 else statistic
+        found.append(Strength(share, statistic, count, second, conditional))
     return found
 
 
 def _quadratic_form(covariance: Array, values: Array) -> float:
     return float(values @ np.linalg.lstsq(covariance, values, rcond=None)[0])
+
+
+def _spare_directions(stage: FirstStage) -> Array:
+    """The combinations of an equation's moments that no choice of θ can change."""
+    taken = orthonormal_basis(stage.coordinates, COORDINATE_ROUNDING).q
+    return np.asarray(linalg.qr(taken)[0][:, taken.shape[1] :])
 
 
 def overidentification(
@@ -99,11 +162,7 @@ def overidentification(
     It is the least value of the efficient GMM criterion, with no restrictions. For one equation
     and a constant variance it is Sargan's statistic. It is NaN where it cannot be computed.
     """
-    # The combinations of each equation's moments that no choice of θ can change.
-    spare = []
-    for stage in stages:
-        taken = orthonormal_basis(stage.coordinates, COORDINATE_ROUNDING).q
-        spare.append(stage.basis.q @ linalg.qr(taken)[0][:, taken.shape[1] :])
+    spare = [stage.basis.q @ _spare_directions(stage) for stage in stages]
     columns = np.hstack(spare)
     equation = np.repeat(np.arange(len(stages)), [part.shape[1] for part in spare])
     rows, df = columns.shape

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from spsur_py.design.model import Model
 from spsur_py.design.sample import Sample
 from spsur_py.errors import counted, listing
+from spsur_py.estimators.estimates import Estimates
 from spsur_py.fitting.options import Options
 from spsur_py.results.call import Call
 
@@ -15,6 +17,8 @@ _FEWEST_EQUATIONS_THAT_STOP_R = 10
 R_DEFECTS = {
     "sarar-se": "R prints other standard errors: its information matrix for this type is wrong.",
     "error-se": "R prints another standard error for the spatial error: it transposes a trace.",
+    "3sls-se": "R prints other standard errors: its formula needs one set of instruments for all "
+    "equations, and Σ from y − Zθ. vcov='textbook' gives them.",
     "lmm": "R prints another LMM and p-value: it transposes traces and miscounts the degrees of "
     "freedom.",
     "fdhess-se": "With fdHess, R prints other standard errors and another Breusch-Pagan "
@@ -47,6 +51,7 @@ R_DEFECTS = {
 _FIELDS_AFFECTED = {
     "sarar-se": "the standard errors",
     "error-se": "the spatial error's standard error",
+    "3sls-se": "the standard errors",
     "lmm": "LMM",
     "fdhess-se": "the standard errors and Breusch-Pagan",
 }
@@ -99,14 +104,20 @@ def design_defects(call: Call, model: Model) -> list[str]:
     return defects
 
 
-def fit_defects(call: Call, model: Model, options: Options) -> tuple[str, ...]:
+def fit_defects(
+    call: Call, model: Model, options: Options, estimates: Estimates[Any]
+) -> tuple[str, ...]:
     """The keys of `R_DEFECTS` that R's own fit of this call would show."""
     if model.absorbed is not None or (options.het and options.estimator == "ml"):
         return ()  # R has no such fit
     if options.estimator == "ml":
         return (*design_defects(call, model), *_likelihood_defects(call, model, options))
     if options.estimator == "3sls":
-        return tuple(dict.fromkeys(design_defects(call, model) + _three_stage_defects(call, model)))
+        defects = design_defects(call, model) + _three_stage_defects(call, model)
+        in_r = not (options.structure.common_lag or options.structure.diagonal)
+        if in_r and estimates.details.beyond_textbook and estimates.covariance_kind == "classical":
+            defects.append("3sls-se")
+        return tuple(dict.fromkeys(defects))
     if options.estimator != "gs3sls":
         return ()
     endogenous = any(model.extras.get("endog", ()))

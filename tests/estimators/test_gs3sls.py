@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse
 
 import spsur_py as sp
+from spsur_py.rcompat.checking.independent import dense_fit
 from tests.oracles.instrumented import Simulation, assert_recovers, dense_three_stage
 from tests.support import nearest, peer
 
@@ -189,6 +190,77 @@ def test_robust_first_stage_and_hansen_agree_with_two_step_gmm(sample):
     assert_allclose(fit.first_stage["F"], slopes[2:] @ np.linalg.solve(covariance, slopes[2:]) / 2)
     root = np.linalg.inv(np.linalg.cholesky(h.T * fit.residuals.to_numpy() ** 2 @ h))
     assert_allclose(fit.overid["system"].statistic, squares(root @ h.T @ y, root @ h.T @ z))
+
+
+def test_a_constant_added_to_y_leaves_the_standard_errors():
+    data, weights = sp.datasets.load_ncovr()
+    fits = [
+        sp.spsurgs3sls(
+            "y ~ PS80 + UE80", data.assign(y=data["HR80"] + c), listw=weights, type="sarar"
+        )
+        for c in (0, 1e4)
+    ]
+    assert_allclose(fits[1].deltas_se, fits[0].deltas_se, rtol=1e-6)
+
+
+@pytest.mark.parametrize("het", [False, True])
+@pytest.mark.parametrize("kind", ["sem", "sarar"])
+def test_the_scale_of_the_weights_does_not_matter(kind, het):
+    world = Simulation((0.4, -0.2), (0.3, 0.5), units=200)
+    matrix, data = world.weights.toarray(), world.draw(0)
+    binary = 1.0 * (matrix + matrix.T > 0)
+    plain, small, large = (
+        sp.spsurgs3sls(FORMULA, data, listw=binary * scale, type=kind, het=het)
+        for scale in (1, 1 / 6, 1e4)
+    )
+    for fit, scale in [(small, 1 / 6), (large, 1e4)]:
+        assert_allclose(fit.deltas * scale, plain.deltas, rtol=1e-7)
+        assert_allclose(fit.tvalues, plain.tvalues, rtol=1e-7)
+    assert_allclose(dense_fit(plain, [])["deltas.se"], plain.deltas_se, rtol=1e-5)
+
+
+def test_rounded_weights_add_no_instrument(sample):
+    matrix = sample[1].toarray()
+    matrix = 1.0 * (matrix + matrix.T > 0)
+    matrix /= matrix.sum(axis=1, keepdims=True)
+    exact, rounded = (
+        sp.spsurgs3sls(FORMULA, sample[0], listw=weights, type="sarar", **ENDOGENOUS)
+        for weights in (matrix, matrix.round(4))
+    )
+    assert list(rounded.overid.df) == list(exact.overid.df)
+    assert (abs(rounded.params - exact.params) < 0.01 * exact.bse).all()
+
+
+def test_the_checks_follow_the_covariance(sample):
+    data, rows = sample[0].assign(group=np.arange(200) % 25), 200
+    fit = sp.spsurgs3sls("y1 ~ x1", data, type="iv", endog="~ w", instruments="~ z + q")
+    robust, het = fit.update(vcov="robust"), fit.update(het=True)
+    assert_allclose(robust.first_stage, het.first_stage)
+    assert_allclose(robust.overid.stat, het.overid.stat)
+    clustered = fit.update(cluster="group")
+    h, w = columns(data, 1, "x1", "z", "q"), data["w"].to_numpy()
+    gain = np.linalg.pinv(h)
+    annihilator, scores = np.eye(rows) - h @ gain, []
+    for members in data.groupby("group").indices.values():
+        root = linalg.fractional_matrix_power(annihilator[np.ix_(members, members)], -0.5)
+        scores.append(gain[2:, members] @ root @ (annihilator @ w)[members])
+    wald = gain[2:] @ w @ np.linalg.solve(np.transpose(scores) @ scores, gain[2:] @ w)
+    statistic, df = clustered.first_stage.loc["w_1", ["F", "df2"]]
+    assert 15 < df < 24
+    assert_allclose(statistic, wald / 2 * df / (df + 1))
+    assert clustered.overid["eq1"].distribution == "F"
+    assert "under the fit's covariance" in pickle.loads(pickle.dumps(clustered)).summary()
+
+
+def test_rows_that_repeat_within_clusters_do_not_strengthen_the_checks(sample):
+    options = {"type": "iv", "endog": "~ w", "instruments": "~ z + q", "cluster": "group"}
+    data = sample[0].assign(group=np.arange(200))
+    once, often = (
+        sp.spsurgs3sls("y1 ~ x1", data.loc[data.index.repeat(n)].reset_index(), **options)
+        for n in (1, 5)
+    )
+    assert_allclose(often.first_stage["F"], once.first_stage["F"], rtol=1e-6)
+    assert_allclose(often.overid.stat, once.overid.stat, rtol=1e-6)
 
 
 def test_an_invalid_instrument_is_found():

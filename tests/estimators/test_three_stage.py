@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import spsur_py as sp
+from spsur_py.rcompat.checking.independent import dense_fit
 from tests.oracles.instrumented import Simulation, assert_recovers, dense_three_stage
 from tests.support import NCOVR_FORMULA, nearest, peer, rook, simulated
 
@@ -63,7 +64,8 @@ def test_agrees_with_dense_algebra(periods, islands, options, highest):
     fit = sp.spsur3sls(formula, data, listw=weights, zero_policy=True, **options)
     y, x, wy, lag, varying = stacked(data, weights, "type" in options, "demean" in options)
     instruments = powers(x, x[:, varying], lag, highest)
-    assert_same(fit, dense_three_stage(y, np.hstack([x, wy]), instruments, 3))
+    share = 80 / 119 if "demean" in options else 1
+    assert_same(fit, dense_three_stage(y, np.hstack([x, wy]), instruments, 3, lag=lag, share=share))
     assert fit.maxlagW == highest
     assert any("[panel-3sls]" in note for note in fit.notes) == (periods > 1)
 
@@ -76,7 +78,7 @@ def test_general_restrictions_agree_with_lagrange_multipliers(periods):
     matrix[[0, 0, 1, 2, 2], [1, 5, 8, 0, 6]] = [1, 2, 1, 1, -1]
     y, x, wy, lag, varying = stacked(data, weights)
     arrays = y, np.hstack([x, wy]), powers(x, x[:, varying], lag, 2), 3
-    dense = dense_three_stage(*arrays, restrictions=(matrix[:3], value[:3]))
+    dense = dense_three_stage(*arrays, restrictions=(matrix[:3], value[:3]), lag=lag)
     for given in ({"R": text}, {"R": matrix[:, :9], "b": value}):
         fit = sp.spsur3sls(formula, data, listw=weights, zero_policy=True, **given)
         assert_same(fit, dense)
@@ -91,7 +93,9 @@ def test_tied_regressors_give_one_instrument():
     merged, matrix = x.copy(), np.zeros((1, 12))
     merged[:, 1], merged[:, 7], matrix[0, [1, 7]] = x[:, 1] + x[:, 7], 0, [1, -1]
     instruments = powers(merged, merged[:, varying], lag, 2)
-    assert_same(fit, dense_three_stage(y, np.hstack([x, wy]), instruments, 3, (matrix, [0])))
+    assert_same(
+        fit, dense_three_stage(y, np.hstack([x, wy]), instruments, 3, (matrix, [0]), lag=lag)
+    )
     assert "one instrument between them" in fit.notes[0]
 
 
@@ -109,9 +113,9 @@ def test_common_lag_and_diagonal_sigma():
     y, x, wy, lag, varying = stacked(data, weights)
     arrays = y, np.hstack([x, wy]), powers(x, x[:, varying], lag, 2), 3
     ties = np.hstack([np.zeros((2, 9)), [[1, -1, 0], [1, 0, -1]]]), [0, 0]
-    assert_same(
-        sp.spsur3sls(formula, data, listw=weights, common="lag"), dense_three_stage(*arrays, ties)
-    )
+    left = (y - arrays[2] @ np.linalg.lstsq(arrays[2], y, rcond=None)[0]).reshape(3, -1)
+    dense = dense_three_stage(*arrays, ties, lag=lag, first=np.diag(left.var(axis=1)))
+    assert_same(sp.spsur3sls(formula, data, listw=weights, common="lag"), dense)
     together = sp.spsur3sls(formula, data, listw=weights, diagonal=True)
     alone = sp.spsur3sls("y1 ~ x1 + z1", data, listw=weights)
     assert_allclose(together.coef()[alone.coef().index], alone.coef())
@@ -123,9 +127,10 @@ def test_the_papers_spelling_standardises_and_takes_sigma_from_projections():
     fit = sp.spsur3sls(Form=formula, data=data, W=3 * weights, type="sdm")
     y, x, wy, lag, varying = stacked(data, weights, durbin=True)
     instruments = powers(x, x[:, varying], lag, 2)
-    assert_same(fit, dense_three_stage(y, np.hstack([x, wy]), instruments, 3, projected=True))
+    arrays = y, np.hstack([x, wy]), instruments, 3
+    assert_same(fit, dense_three_stage(*arrays, projected=True, lag=lag))
+    assert_same(fit.update(vcov="textbook"), dense_three_stage(*arrays, projected=True))
     assert list(fit.cov.index[:5]) == ["lambda_1", "(Intercept)_1", "x1_1", "z1_1", "W_x1_1"]
-    assert "1.0.0.4" in fit.notes[0]
 
 
 def test_one_equation_over_periods_shares_beta():
@@ -147,7 +152,8 @@ def test_agrees_with_spreg_but_for_the_divisor_of_sigma():
     y = {g: data[[name]].to_numpy() for g, (name, _) in enumerate(names)}
     x = {g: np.c_[np.ones(len(data)), data[own]] for g, (_, own) in enumerate(names)}
     theirs = spreg.SURlagIV(y, x, w=libpysal.weights.W.from_sparse(weights.sparse), w_lags=2)
-    ours, share = sp.spsur3sls(NCOVR_FORMULA, data, listw=weights).tidy(), 1 - 1 / len(data)
+    ours = sp.spsur3sls(NCOVR_FORMULA, data, listw=weights, vcov="textbook").tidy()
+    share = 1 - 1 / len(data)
     assert_allclose(ours["estimate"], np.vstack(list(theirs.b3SLS.values())).ravel(), rtol=1e-6)
     assert_allclose(ours["std_error"] ** 2 * share, np.diag(theirs.varb), rtol=1e-6)
 
@@ -163,16 +169,63 @@ def test_recovers_the_truth_and_covers(kind, periods):
     )
 
 
-def test_a_strong_lag_spoils_rs_standard_errors_and_the_summary_says_so():
-    world = Simulation(lag=(0.8, 0.3))
-    fits = [sp.spsur3sls(world.formula, world.draw(s), listw=world.weights) for s in range(100)]
-    covered = [abs(fit.deltas["rho_2"] - 0.3) < 1.96 * fit.deltas_se["rho_2"] for fit in fits]
-    assert np.mean(covered) < 0.8
-    assert "too small" in fits[0].notes[0]
-    assert (
-        "too small"
-        not in sp.spsur3sls("y1 | y2 ~ x1 + x2", world.draw(0), listw=world.weights).summary()
-    )
+@pytest.mark.parametrize("vcov", [None, "robust"])
+def test_errors_cover_under_a_strong_lag_where_the_textbooks_do_not(vcov):
+    world, covered = Simulation(lag=(0.8, 0.3), units=200), []
+    for seed in range(100):
+        fit = sp.spsur3sls(world.formula, world.draw(seed), listw=world.weights, vcov=vcov)
+        errors = [fit.deltas_se["rho_2"], fit.update(vcov="textbook").deltas_se["rho_2"]]
+        covered.append(abs(fit.deltas["rho_2"] - 0.3) < 1.96 * np.array(errors))
+    ours, textbook = np.mean(covered, axis=0)
+    assert textbook < 0.8 < 0.9 <= ours
+
+
+def test_the_textbooks_errors_and_the_note_on_them():
+    data, formula, weights = small()
+    y, x, wy, lag, varying = stacked(data, weights)
+    fit = sp.spsur3sls(formula, data, listw=weights)
+    textbook = sp.spsur3sls(formula, data, listw=weights, vcov="textbook")
+    instruments = powers(x, x[:, varying], lag, 2)
+    assert_same(textbook, dense_three_stage(y, np.hstack([x, wy]), instruments, 3))
+    assert_allclose(textbook.update(vcov=None).vcov(), fit.vcov())
+    assert "[3sls-se]" in fit.summary()
+    assert "[3sls-se]" not in textbook.summary()
+    shared = sp.spsur3sls("y1 | y2 ~ x1 + x2", data, listw=weights)
+    assert_allclose(shared.vcov(), shared.update(vcov="textbook").vcov(), atol=1e-12)
+    assert "[3sls-se]" not in shared.summary()
+    for function in (sp.spsurml, sp.spsurgs3sls):
+        with pytest.raises(sp.SpsurError, match="applies only to spsur3sls"):
+            function(formula, data, listw=weights, vcov="textbook")
+
+
+@pytest.mark.parametrize("options", [{}, {"R": "x1_1 = x3_3"}, {"spsur_version": "1.0.1.6"}])
+@pytest.mark.parametrize("vcov", [None, "textbook"])
+def test_the_dense_check_against_r_agrees(options, vcov):
+    data, formula, weights = small()
+    fit = sp.spsur3sls(formula, data, listw=weights, vcov=vcov, **options)
+    dense = dense_fit(fit, [])["resvar"]
+    assert_allclose(fit.resvar, dense.loc[fit.resvar.index, fit.resvar.index], atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"vcov": "robust"}, {"vcov": "bootstrap", "nboot": 199}])
+def test_every_covariance_counts_the_bias_of_a_nearly_exact_fit(options):
+    world = Simulation(lag=(0.8, 0.3), units=200)
+    data = world.draw(0)
+    inverse = np.linalg.inv(np.eye(200) - 0.8 * world.weights.toarray())
+    data["y1"] += 30 * inverse @ data["x1"]
+    fit = sp.spsur3sls(world.formula, data, listw=world.weights)
+    assert fit.deltas_se["rho_2"] > 3 * fit.update(vcov="textbook").deltas_se["rho_2"]
+    widths = [np.ptp(f.confint().loc["rho_2"].to_numpy()) for f in (fit, fit.update(**options))]
+    assert_allclose(*widths, rtol=0.2)
+
+
+def test_long_data_has_the_errors_of_every_row(monkeypatch):
+    data, formula, weights = small(periods=2)
+    calls = [{"formula": formula}, {"formula": "y1 | y2 ~ x1 + x2", "spsur_version": "1.0.1.6"}]
+    plain = [sp.spsur3sls(data=data, listw=weights, **call).vcov() for call in calls]
+    monkeypatch.setattr("spsur_py.estimators.iv.instruments.LONG", 10)
+    for call, covariance in zip(calls, plain, strict=True):
+        assert_allclose(sp.spsur3sls(data=data, listw=weights, **call).vcov(), covariance)
 
 
 def test_a_hundred_equations():
@@ -196,7 +249,7 @@ def test_fields_follow_r():
         fit.AIC()
 
 
-@pytest.mark.parametrize("options", [{}, {"type": "sdm"}, {"R": "z2_2 = z3_3"}])
+@pytest.mark.parametrize("options", [{}, {"type": "sdm"}, {"R": "z2_2 = z3_3"}, {"common": "lag"}])
 def test_the_units_of_the_data_do_not_matter(options):
     weights = rook(9)
     data, formula = simulated(weights, LAG, NO_ERROR, seed=1)
@@ -227,10 +280,10 @@ def test_an_unstable_lag_warns():
         assert "stable interval" in sp.spsur3sls(formula, data, listw=weights).notes[0]
 
 
-def test_as_many_instruments_as_observations_warns():
+def test_as_many_instruments_as_observations_are_refused():
     weights = nearest(12, k=2)
     data, _ = simulated(weights, [0.2, 0.2], [0, 0])
-    with pytest.warns(sp.SpsurWarning, match="as many instruments as observations"):
+    with pytest.raises(sp.DataError, match="as many instruments as observations"):
         sp.spsur3sls("y1 ~ x1 + z1 + x2 + z2 + y2", data, listw=weights, maxlagW=4)
 
 

@@ -130,7 +130,7 @@ def test_ml_on_ncovr_from_a_formula_and_from_matrices(ncovr, matrices):
 
 
 def test_three_stages_on_ncovr(ncovr):
-    fit = sp.spsur3sls(**ncovr, type="slm")
+    fit = sp.spsur3sls(**ncovr, type="slm", vcov="textbook")
     assert_printed(
         fit.tidy()["estimate"],
         "8.877617 0.892351 -0.060245 -0.221472 2.9935206 0.2533626 0.0914432 0.0346575 0.2124110 "
@@ -148,7 +148,13 @@ def test_three_stages_on_ncovr(ncovr):
 def test_periods_as_equations(ncovr):
     panel = stacked(ncovr["data"])
     fit = sp.spsurtime(
-        Form="HR ~ PS + UE", data=panel, W=ncovr["W"], time=panel["time"], type="slm", method="3sls"
+        Form="HR ~ PS + UE",
+        data=panel,
+        W=ncovr["W"],
+        time=panel["time"],
+        type="slm",
+        method="3sls",
+        vcov="textbook",
     )
     assert_printed(fit.deltas, "0.405674 0.6971788 -0.172457 0.023133")
     assert_printed(fit.se_deltas, "0.392876 0.2942217 0.178288 0.073747")

@@ -9,11 +9,22 @@ from tests.support import nearest
 
 
 def dense_three_stage(
-    y, z, instruments, size, restrictions=None, projected=False, structural=False
+    y,
+    z,
+    instruments,
+    size,
+    restrictions=None,
+    projected=False,
+    structural=False,
+    lag=None,
+    first=None,
+    share=1,
 ):
     """θ, its covariance and Σ, for rows stacked by equation.
 
     `projected` takes Σ from y − Ẑθ. `structural` solves Ẑ′Ω(y − Zθ) = 0, and does not centre Σ.
+    With `lag`, the stack's W, the covariance allows for what the first stage leaves of Wy.
+    `first` is the Σ of the first step. Σ's divisor is R's times `share`.
     """
     basis = linalg.orth(instruments, 1e-10)
     fitted, count = basis @ basis.T @ z, z.shape[1]
@@ -24,11 +35,20 @@ def dense_three_stage(
         slope = weighted @ (z if structural else fitted)
         bordered = np.linalg.inv(np.block([[slope, matrix.T], [matrix, 0 * matrix @ matrix.T]]))
         gain = bordered[:count, :count]
-        return bordered[:count] @ np.r_[weighted @ y, value], gain @ weighted @ fitted @ gain.T
+        return bordered[:count] @ np.r_[weighted @ y, value], gain @ weighted
 
-    residuals = (y - (fitted if projected else z) @ solve(np.eye(size))[0]).reshape(size, -1)
+    start = solve(np.eye(size) if first is None else first)[0]
+    residuals = (y - (fitted if projected else z) @ start).reshape(size, -1)
     sigma = residuals @ residuals.T / (len(residuals.T) - 1) if structural else np.cov(residuals)
-    return (*solve(sigma), sigma)
+    sigma = sigma / share
+    (theta, gain), rows = solve(sigma), np.eye(len(y) // size)
+    if lag is None:
+        return theta, gain @ np.kron(sigma, rows) @ gain.T, sigma
+    identity, links = np.eye(len(y)), np.kron(np.diag(theta[-size:]), rows) @ lag
+    leak = gain @ (identity - basis @ basis.T) @ links @ np.linalg.inv(identity - links)
+    bias = leak @ z[:, :-size] @ theta[:-size]
+    errors = np.kron(np.cov((y - z @ start).reshape(size, -1)) / share, rows)
+    return theta, (gain + leak) @ errors @ (gain + leak).T + np.outer(bias, bias), sigma
 
 
 class Simulation:

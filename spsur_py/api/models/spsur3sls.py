@@ -102,7 +102,8 @@ def spsur3sls(
     effects, LeeYu : optional
         Fixed effects, as in `spsurml`.
     vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs : optional
-        The covariance, as in `spsurml`.
+        The covariance, as in `spsurml`. Each allows for instruments that differ between
+        equations, except "textbook": R's [Ẑ′(Σ⁻¹ ⊗ I)Ẑ]⁻¹, which can then be far too small.
 
     Returns
     -------

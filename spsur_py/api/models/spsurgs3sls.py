@@ -104,7 +104,7 @@ def spsurgs3sls(
     -------
     Gs3slsFit
         An `SpsurFit` that also has `first_stage`, a table of the instruments' strength, and
-        `overid`, the over-identification tests. Weak instruments warn.
+        `overid`, the over-identification tests. Both follow `vcov`. Weak instruments warn.
 
     Examples
     --------

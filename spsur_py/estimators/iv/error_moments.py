@@ -34,14 +34,16 @@ class ErrorMoments:
 
     For a constant variance they are what is left of the three moments of Kelejian and Prucha
     (1999) once σ² is solved for. Under heteroskedasticity their diagonals are zero (Kelejian and
-    Prucha 2010).
+    Prucha 2010). One is of W′W and the other of W, so W is first scaled to a mean row sum of one.
     """
 
     def __init__(self, weights: Weights, heteroskedastic: bool, centred: bool = False) -> None:
         """`centred` residuals have lost each period's mean, which the diagonals make up for."""
         self._weights, self._heteroskedastic = weights, heteroskedastic
         square = sparse.csr_array(weights._multiplier.T @ weights._multiplier)
-        matrices = [square, (weights._matrix + weights._matrix.T) / 2]
+        self._scale = float(np.abs(weights._matrix.data).sum() / (weights.n - len(weights.islands)))
+        symmetric = (weights._matrix + weights._matrix.T) / 2
+        matrices = [square / self._scale**2, symmetric / self._scale]
         diagonals = np.array([matrix.diagonal() for matrix in matrices])
         self._off_diagonal: list[Sparse] = [
             sparse.csr_array(matrix - sparse.diags_array(diagonal))
@@ -76,20 +78,20 @@ class ErrorMoments:
     def estimate(self, residuals: Array) -> ErrorEstimate:
         """The criterion is a quartic, so its minima are found exactly and need no start."""
         size = np.linalg.norm(residuals)
-        pair = np.column_stack([residuals, self._weights._lag(residuals)]) / size
+        pair = np.column_stack([residuals, self._weights._lag(residuals) / self._scale]) / size
         forms = pair.T @ self.times(pair)
         moments = [np.polynomial.Polynomial([f[0, 0], -2 * f[0, 1], f[1, 1]]) for f in forms]
         criterion = moments[0] ** 2 + moments[1] ** 2
         roots = criterion.deriv().roots()
         turning = roots.real[np.abs(roots.imag) < 1e-9]
-        minima = turning[criterion.deriv(2)(turning) > 0]
+        minima = turning[criterion.deriv(2)(turning) > 0] / self._scale
         operator = self._weights._operator
         inside = minima[np.abs(minima) * operator.norm < 1]
         if not len(inside):
             inside = minima[operator.is_stable(minima)]
         candidates = inside if len(inside) else _BOUND * np.array(operator.stable_interval)
-        value = float(candidates[np.argmin(criterion(candidates))])
-        slopes = np.array([moment.deriv()(value) for moment in moments])
+        value = float(candidates[np.argmin(criterion(candidates * self._scale))])
+        slopes = np.array([moment.deriv()(value * self._scale) for moment in moments]) * self._scale
         return ErrorEstimate(value, -slopes / (slopes @ slopes) / size**2, not len(inside))
 
     def off_diagonal_covariance(self, errors: Array, loadings: Array) -> Array:

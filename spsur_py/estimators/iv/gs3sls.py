@@ -19,13 +19,14 @@ from scipy import linalg
 from spsur_py._types import Array, Indices
 from spsur_py.design.endogenous import Endogeneity, varying
 from spsur_py.design.system import System
-from spsur_py.estimators.influence import Influence, QuadraticScore
+from spsur_py.estimators.influence import Influence, Products, QuadraticScore
 from spsur_py.estimators.iv.error_moments import ErrorEstimate, ErrorMoments
 from spsur_py.estimators.iv.instruments import FirstStage, first_stage, spatial_powers
 from spsur_py.estimators.iv.three_stage import InstrumentedSystem, Solution
 from spsur_py.estimators.sur.likelihood import Structure
 
 HIGHEST_POWER = 2
+_ROUNDED_SUMS = 0.1  # how far apart rounding to two decimals can leave the rows' sums
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,18 @@ def unfiltered_stages(
             sources = [*equation.x.T[varying(equation, own.columns)], *own.borrowed.T]
             others += spatial_powers(system, sources, highest)
         if lag:
-            endogenous = np.column_stack([endogenous, system.lag(equation.y)])
+            endogenous = np.column_stack([endogenous, system.lagged_response(equation)])
             positions = np.append(positions, len(system.regressors) + g)
         stages.append(first_stage(equation.y, exogenous, endogenous, others, positions))
-        kept.append([exogenous, *others] if lagged else others)
+        kept.append([exogenous, *others] if lagged and _has_uneven_rows(system) else others)
     return stages, kept
+
+
+def _has_uneven_rows(system: System) -> bool:
+    """Otherwise the filtered X and WX span X, and X would add only the weights' rounding."""
+    assert system.weights is not None
+    sums = system.weights._row_sums
+    return bool(np.ptp(sums) > _ROUNDED_SUMS * np.abs(sums).mean())
 
 
 def generalised_three_stage(
@@ -113,18 +121,21 @@ def generalised_three_stage(
     covariance, sigma = covariance * correction, sigma * correction
 
     def influence() -> Influence:
-        scores = [term.columns * term.noise[:, term.source] for term in terms]
         bread = linalg.block_diag(*(term.influence for term in terms))
-        if moments is None:
-            return Influence(bread, scores[0])
-        forms = [moments.off_diagonal(own.loadings) for own in found]
-        pairs = list(zip(forms, residuals.T, strict=True))
-        scores += [(column * form(column, False))[:, None] for form, column in pairs]
-        quadratic = [
-            QuadraticScore(at, e, e, form) for at, (form, e) in enumerate(pairs, bread.shape[1])
-        ]
-        bread = np.hstack([bread, np.eye(len(bread))[:, -system.size :]])
-        return Influence(bread, np.hstack(scores), quadratic)
+        factors, quadratic = _side_by_side(terms), []
+        if moments is not None:
+            forms = [moments.off_diagonal(estimate.loadings) for estimate in found]
+            pairs = list(zip(forms, residuals.T, strict=True))
+            quadratic = [
+                QuadraticScore(at, e, e, form) for at, (form, e) in enumerate(pairs, bread.shape[1])
+            ]
+            # The residuals are the second G columns of the noise.
+            columns = np.column_stack([factors.columns, *(form(e, False) for form, e in pairs)])
+            source = np.append(factors.source, system.size + np.arange(system.size))
+            factors = Products(columns, factors.noise, source)
+            bread = np.hstack([bread, np.eye(len(bread))[:, -system.size :]])
+        scores = factors.columns * factors.noise[:, factors.source]
+        return Influence(bread, scores, quadratic, products=factors)
 
     return GeneralisedEstimate(
         solution.theta, error, at_bound, covariance, sigma, last.stages, residuals, influence
@@ -151,10 +162,16 @@ class _Terms:
     influence: Array
 
 
-def _sandwich(terms: Sequence[_Terms], heteroskedastic: bool) -> Array:
+def _side_by_side(terms: Sequence[_Terms]) -> Products:
     columns, noise = np.hstack([t.columns for t in terms]), np.hstack([t.noise for t in terms])
     starts = np.cumsum([0, *(t.noise.shape[1] for t in terms)])
     source = np.concatenate([t.source + start for t, start in zip(terms, starts, strict=False)])
+    return Products(columns, noise, source)
+
+
+def _sandwich(terms: Sequence[_Terms], heteroskedastic: bool) -> Array:
+    factors = _side_by_side(terms)
+    columns, noise, source = factors.columns, factors.noise, factors.source
     if heteroskedastic:
         columns *= noise[:, source]
         middle = columns.T @ columns
@@ -175,7 +192,8 @@ def _error_terms(
 ) -> _Terms:
     """What the moments' diagonals, and step 1's error in θ, add to the error parameters' own.
 
-    Step 1 matters only through endogenous terms (Kelejian and Prucha 2010, theorem 2).
+    Step 1 matters only if there are endogenous terms (Kelejian and Prucha 2010, theorem 2). Then
+    every column counts, since the intercept's error offsets that of a term with a large mean.
     """
     system, equations = first.system, np.arange(first.system.size)
     assert system.weights is not None
@@ -186,8 +204,8 @@ def _error_terms(
         slopes = np.zeros((system.size, len(initial.theta)))
         for g, (stage, own) in enumerate(zip(last.stages, found, strict=True)):
             gradient = own.loadings @ moments.times(residuals[:, g])
-            slopes[g, stage.positions[stage.exogenous.shape[1] :]] = (
-                -2 * gradient @ stage.endogenous
+            slopes[g, stage.positions] = (
+                -2 * gradient @ np.hstack([stage.exogenous, stage.endogenous])
             )
         # Step 1 is linear in u, and u = (I − error·W)⁻¹e.
         operator = system.weights._operator

@@ -47,6 +47,11 @@ class FirstStage:
         fitted += np.dot(self.endogenous, own[split:])  # `@` is slow on a single column
         return np.subtract(self.y, fitted, out=fitted)
 
+    def noise_size(self) -> float:
+        """The length of what the instruments leave of y, and at least a millionth of y's spread."""
+        left = self.y - self.basis.q @ (self.basis.q.T @ self.y)
+        return float(max(np.linalg.norm(left), 1e-6 * np.linalg.norm(self.y - self.y.mean())))
+
     def unexplained(self) -> Array:
         """The endogenous columns less their projections."""
         return self.endogenous - self.basis.q @ self.coordinates[:, self.exogenous.shape[1] :]
@@ -109,7 +114,7 @@ def lag_stages(system: System, highest: int, shorten: bool = True) -> list[First
     def columns_of(equation: Equation) -> list[Array]:
         sources = [equation.x[:, at] for at in _worth_lagging(system, equation)]
         powers = spatial_powers(system, sources, highest)
-        return [equation.y, system.lag(equation.y), *equation.x.T, *powers]
+        return [equation.y, system.lagged_response(equation), *equation.x.T, *powers]
 
     def stage(g: int) -> FirstStage:
         positions = np.append(np.flatnonzero(system.equation_of == g), len(system.regressors) + g)

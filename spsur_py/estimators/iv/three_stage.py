@@ -6,7 +6,7 @@ blocks stand in for Ẑ′(Σ⁻¹ ⊗ I)Ẑ, so the work is linear in the numbe
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -17,14 +17,20 @@ from spsur_py._types import Array
 from spsur_py.design.rank import collinearity_error, exact_fit_error, precision_of
 from spsur_py.design.system import System
 from spsur_py.errors import DataError, counted
-from spsur_py.estimators.influence import Influence
+from spsur_py.estimators.influence import Influence, Products
 from spsur_py.estimators.iv.instruments import (
     COORDINATE_ROUNDING,
     FirstStage,
     merged_instruments,
 )
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.linalg import invert_triangle, orthonormal_basis, solve_positive
+from spsur_py.linalg import covariance_root, invert_triangle, orthonormal_basis, solve_positive
+from spsur_py.resources import check_dense_fits
+
+# P is needed at a stable lag, so one outside the stable interval gives way to this share of it.
+_SHARE_OF_STABLE = 0.99
+_NO_LEAK = 1e-9  # of a column's length
+_TOO_LARGE = "spsurgs3sls() fits the same model without them."
 
 
 class NotIdentifiedError(DataError):
@@ -54,7 +60,7 @@ class InstrumentedSystem:
         stages: Sequence[FirstStage],
         span: Array | None = None,
     ) -> None:
-        self.system, self.stages = system, stages
+        self.system, self.stages, self._span = system, stages, span
         for g, stage in enumerate(stages):
             if stage.y.min() == stage.y.max():
                 raise exact_fit_error(system, g)
@@ -63,7 +69,7 @@ class InstrumentedSystem:
         self._sparse_basis = (
             sparse.csr_array(self._basis) if self._basis.size > 1e4 else self._basis
         )
-        self._is_tied = system.restrictions is not None or structure.common_lag
+        self._has_common_lag = structure.common_lag
         edges = np.cumsum([0, *(len(stage.coordinates) for stage in stages)])
         coordinates = np.zeros((edges[-1], len(self._offset)))
         for stage, start, end in zip(stages, edges, edges[1:], strict=False):
@@ -104,6 +110,22 @@ class InstrumentedSystem:
         pairs = zip(self.stages, self._rotations, strict=True)
         return np.vstack([rotation.T @ (stage.basis.q.T @ values) for stage, rotation in pairs])
 
+    def outside_instruments(self, values: Array) -> list[Array]:
+        """(I − H) times stacked columns, which `values` holds as one block an equation."""
+        bases = [stage.basis.q for stage in self.stages]
+        parts = [q.T @ block for q, block in zip(bases, values, strict=True)]
+        if self._span is not None:
+            edges = np.cumsum([len(part) for part in parts])[:-1]
+            parts = np.vsplit(self._span @ (self._span.T @ np.vstack(parts)), edges)
+        return [block - q @ part for block, q, part in zip(values, bases, parts, strict=True)]
+
+    def covariance(self, solution: Solution, sigma: Array) -> Array:
+        """Of an estimate whose errors have the covariance Σ, whichever weighted them."""
+        weighted = solution.weighting.T @ sigma @ solution.weighting
+        middle = self._products * weighted[np.ix_(self.equation, self.equation)]
+        covariance: Array = solution.influence @ middle @ solution.influence.T
+        return (covariance + covariance.T) / 2
+
     def residuals(self, theta: Array) -> Array:
         """y − Zθ, one column an equation."""
         residuals = np.empty((len(self.stages[0].y), self.system.size), order="F")
@@ -122,8 +144,11 @@ class InstrumentedSystem:
 
     def two_stage(self) -> tuple[Solution, Array]:
         """Least squares on Ẑ, whose `covariance` is not meaningful, and its residuals y − Zθ."""
-        # Equations that nothing ties may be rescaled, so that a large one costs no other digits.
-        sizes = [1.0 if self._is_tied else float(np.linalg.norm(stage.y)) for stage in self.stages]
+        sizes = [1.0] * self.system.size  # tied coefficients put the responses in the same units
+        if self._has_common_lag:  # a lag has no units, so those of the responses must not count
+            sizes = [stage.noise_size() for stage in self.stages]
+        elif self.system.restrictions is None:  # so that a large equation costs no other digits
+            sizes = [float(np.linalg.norm(stage.y)) for stage in self.stages]
         solution = self._solve(np.diag(1 / np.square(sizes)), self._offset, structural=False)
         residuals = self.residuals(solution.theta)
         for g, stage in enumerate(self.stages):
@@ -199,14 +224,100 @@ def _free_parameters(system: System, structure: Structure) -> tuple[Array, Array
 
 @dataclass(frozen=True)
 class ThreeStageEstimate:
-    """A spatial lag system by 3SLS."""
+    """A spatial lag system by 3SLS, which solves Ẑ′(Σ⁻¹ ⊗ I)(y − Ẑθ) = 0.
 
-    theta: Array
-    covariance: Array
-    sigma: Array  # from the two-stage residuals
-    instruments: tuple[int, ...]  # how many each equation has
+    With H the projection on the instruments and P = W(I − aW)⁻¹,
+
+        y_h − Ẑ_h·θ = ε_h + a_h(I − H)Wy_h,   and   Wy_h = P_h·ε_h + P_h·X_h·β.
+
+    The textbook's covariance counts only the first ε_h. That is right if all equations have the
+    same instruments, for otherwise (I − H)Wy_h is not orthogonal to the other equations' Ẑ
+    (Schmidt 1990). Its part in ε then adds to the variance, and its part in X is a bias.
+    """
+
+    instrumented: InstrumentedSystem
+    solution: Solution
+    sigma: Array  # that weights the equations, from the two-stage residuals
+    error_sigma: Array  # from y − Zθ, whatever `sigma` is from
     merged: bool  # whether tied regressors shared their instruments
-    influence: Callable[[], Influence]  # of θ, if the stages hold every row
+    leaks: bool  # whether what a first stage leaves of Wy may reach the estimates
+
+    @property
+    def _weight(self) -> float:
+        """How many observations a row stands for."""
+        return self.instrumented.system.rows / len(self.instrumented.stages[0].y)
+
+    def textbook_covariance(self) -> Array:
+        """[Ẑ′(Σ⁻¹ ⊗ I)Ẑ]⁻¹, as Zellner and Theil (1962) print it."""
+        return self.solution.covariance / self._weight
+
+    def covariance(self) -> Array:
+        """The mean squared error: Σ_gh σ_gh·L_g′L_h, and the square of the bias."""
+        if not self.leaks:
+            return self.instrumented.covariance(self.solution, self.error_sigma) / self._weight
+        loadings, bias = self._loadings()
+        stacked = np.tensordot(covariance_root(self.error_sigma), loadings, 1)
+        stacked = stacked.reshape(-1, loadings.shape[2])
+        bread = self.solution.influence
+        covariance: Array = bread @ (stacked.T @ stacked) @ bread.T + np.outer(bias, bias)
+        return (covariance + covariance.T) / 2
+
+    def influence(self) -> Influence:
+        """Of θ. The stages must hold every row."""
+        instrumented, solution = self.instrumented, self.solution
+        residuals = instrumented.residuals(solution.theta)
+        bread, bias = solution.influence, None
+        if self.leaks:
+            loadings, bias = self._loadings()
+            source = np.repeat(np.arange(len(loadings)), loadings.shape[2])
+            factors = Products(np.hstack(list(loadings)), residuals, source)
+            bread = np.tile(bread, len(loadings))
+        else:
+            weighted = residuals @ solution.weighting
+            factors = Products(instrumented.columns, weighted, instrumented.equation)
+        scores = factors.columns * factors.noise[:, factors.source]
+        return Influence(bread, scores, products=factors, bias=bias)
+
+    def _loadings(self) -> tuple[Array, Array]:
+        """Each L_h and the bias b, with which θ's error is b + influence @ Σ_h L_h′ε_h.
+
+        With C_h = Ẑ times row h of Σ⁻¹, L_h = C_h + a_h·P_h′(I − H)C_h.
+        """
+        instrumented, solution = self.instrumented, self.solution
+        system, width = instrumented.system, len(instrumented.equation)
+        assert system.weights is not None
+        weights, operator = system.weights, system.weights._operator
+        check_dense_fits(system.rows, 3 * system.size * width, "The standard errors", _TOO_LARGE)
+        loadings = instrumented.columns * solution.weighting[:, None, instrumented.equation]
+        outside = instrumented.outside_instruments(loadings)
+        lags, residuals = solution.theta[-system.size :], instrumented.residuals(solution.theta)
+        stable = lags
+        if np.abs(lags).max() * operator.norm >= 1:
+            edges = _SHARE_OF_STABLE * np.array(operator.stable_interval)
+            stable = np.where(operator.is_stable(lags), lags, np.clip(lags, *edges))
+
+        def add_spillover(h: int) -> Array:
+            """Complete L_h, and return the equation's part in the bias."""
+            sizes = np.linalg.norm(outside[h], axis=0)
+            leaking = sizes > _NO_LEAK * np.linalg.norm(loadings[h], axis=0)
+            bias = np.zeros(width)
+            if leaking.any():
+                leak = lags[h] * outside[h][:, leaking]
+                spillover = operator.solve(stable[h], weights._lag(leak, True), transpose=True)
+                loadings[h][:, leaking] += spillover
+                lagged = instrumented.stages[h].endogenous[:, -1]
+                bias[leaking] = lagged @ leak - residuals[:, h] @ spillover
+            return bias
+
+        biases = operator.map_factors(add_spillover, range(system.size), "solving")
+        return loadings, solution.influence @ np.sum(biases, axis=0)
+
+
+def first_stages_leak(system: System, structure: Structure, merged: bool) -> bool:
+    """Whether (I − H)Wy of one equation may be correlated with the weighted Ẑ."""
+    first, *others = (equation.x for equation in system.equations)
+    differ = not all(np.array_equal(first, x) for x in others)
+    return bool(others) and (merged or (differ and not structure.diagonal))
 
 
 def spatial_three_stage(
@@ -220,31 +331,27 @@ def spatial_three_stage(
     """3SLS as in López, Mínguez and Mur (2020), with instruments up to the `highest` power of W.
 
     With `merge`, regressors with one coefficient give one instrument, if that leaves enough.
-    With `projected_sigma`, Σ comes from y − Ẑθ and not from y − Zθ.
+    With `projected_sigma`, the equations are weighted by the Σ of y − Ẑθ and not of y − Zθ.
     """
     span = merged_instruments(system, stages, highest) if merge else None
     instrumented = InstrumentedSystem(system, structure, stages, span)
+    # R has no model with other endogenous terms than Wy, so nothing keeps those to y − Ẑθ.
+    structural = any(stage.endogenous.shape[1] > 1 for stage in stages)
     try:
         start, residuals = instrumented.two_stage()
     except NotIdentifiedError:
         if not merge:
             raise
         return spatial_three_stage(system, structure, stages, highest, False, projected_sigma)
+
+    def covariance_of(errors: Array) -> Array:
+        errors = errors - errors.mean(axis=0)
+        found: Array = errors.T @ errors * (system.rows / len(errors)) / system.sample_divisor
+        return np.diag(np.diag(found)) if structure.diagonal else found
+
+    sigma = error_sigma = covariance_of(residuals)
     if projected_sigma:
-        residuals = instrumented.projected_residuals(start.theta)
-    residuals -= residuals.mean(axis=0)
-    weight = system.rows / len(residuals)  # how many observations a row stands for
-    sigma = residuals.T @ residuals * weight / system.sample_divisor
-    if structure.diagonal:
-        sigma = np.diag(np.diag(sigma))
-    solution = instrumented.three_stage(sigma, start.theta, structural=False)
-    counts = tuple(len(stage.basis.kept) for stage in stages)
-
-    def influence() -> Influence:
-        weighted = instrumented.residuals(solution.theta) @ solution.weighting
-        return Influence(
-            solution.influence, instrumented.columns * weighted[:, instrumented.equation]
-        )
-
-    covariance = solution.covariance / weight
-    return ThreeStageEstimate(solution.theta, covariance, sigma, counts, merge, influence)
+        sigma = covariance_of(instrumented.projected_residuals(start.theta))
+    solution = instrumented.three_stage(sigma, start.theta, structural)
+    leaks = not structural and first_stages_leak(system, structure, merge)
+    return ThreeStageEstimate(instrumented, solution, sigma, error_sigma, merge, leaks)

@@ -52,7 +52,7 @@ def dense_fit(fit: SpsurFit, defects: Sequence[str]) -> Answer | None:
             return _generalised(fit, model)
         if fit.LL is None:
             assert fit.maxlagW is not None
-            return instruments.three_stage(model, fit.maxlagW)
+            return instruments.three_stage(model, fit.maxlagW, fit.vcov_type == "textbook")
         return _maximum_likelihood(fit, model)
     except np.linalg.LinAlgError:
         return None

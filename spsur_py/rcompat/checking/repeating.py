@@ -39,6 +39,7 @@ WATCHED = {
     "spatialreg": [*spatialreg.TYPES_OF, *list(_NOT_COMPARED)[1:]],
 }
 _BY_R = "R computed this formula's variables, because spsur_py cannot: {}"
+_TEXTBOOK = "Compared under vcov='textbook', as R's errors can be too small. [3sls-se]"
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,8 @@ class Repeater:
             except sp.FormulaError:
                 raise refusal from None
             notes.append(_BY_R.format(refusal))
+        if given.get("vcov") == "textbook":
+            notes.append(_TEXTBOOK)
         if given.get("type", "sim" if call.name in ("spsurml", "spsurtime") else "") != "sim":
             row_order += dict.fromkeys(row_order_warnings(given, self._maps))
         theirs = call.answer.result
@@ -127,6 +130,8 @@ class Repeater:
             given["data"] = pd.DataFrame(index=range(max(map(np.size, given["env"].values()))))
         if call.package == "spsur" and not any(isinstance(own, bytes) for own in given.values()):
             given["spsur_version"] = nearest_release(call.version).version
+        if call.name == "spsur3sls" or "3sls" in (given.get("method"), given.get("fit_method")):
+            given["vcov"] = "textbook"
         # R may have been allowed islands by an option, and not by an argument.
         if weights is not None and call.answer.error is None and call.name != "impactspsur":
             given["zero.policy"] = True

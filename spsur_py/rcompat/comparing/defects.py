@@ -20,6 +20,7 @@ _COUNTS = ["p", "parameters", "df.residual", "df"]
 FIELDS_OF = {
     "sarar-se": [*ERRORS, *_FROM_ERRORS],
     "error-se": ["deltas.se", "se_deltas", "resvar", "cov", *_WALD],
+    "3sls-se": [*ERRORS, *_FROM_ERRORS],
     "lmm": ["LMM"],
     "fdhess-se": [*ERRORS, "BP", "LMM", *_FROM_ERRORS],
     "paper-lm": ["stat"],

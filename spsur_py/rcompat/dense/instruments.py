@@ -40,7 +40,7 @@ def _flat(values: Array) -> Array:
     return values.reshape(-1, values.shape[-1])
 
 
-def three_stage(model: Model, highest: int) -> Answer:
+def three_stage(model: Model, highest: int, textbook: bool) -> Answer:
     """spsur3sls's fields, with instruments up to the `highest` power of W."""
     x, shape = model.x @ model.basis, model.y.shape
     y = (model.y - model.x @ model.offset).ravel()
@@ -51,22 +51,36 @@ def three_stage(model: Model, highest: int) -> Answer:
         equation, column = np.nonzero(model.uses)
         sources = model.x[..., column] * np.eye(len(model.y))[:, None, None, equation]
     z = _flat(np.concatenate([x, _own_columns(model.lag(model.y))], axis=-1))
-    z_hat = _projected(z, _flat(_with_powers(model, sources, highest)))
+    instruments = _flat(_with_powers(model, sources, highest))
+    z_hat = _projected(z, instruments)
     sizes = np.linalg.norm(z_hat, axis=0)
     theta = np.linalg.lstsq(z_hat / sizes, y, rcond=None)[0] / sizes
-    sigma = covariance_of(
-        (y - (z_hat if model.spelling.projects_sigma else z) @ theta).reshape(shape)
-    )
+    sigma = error_sigma = covariance_of((y - z @ theta).reshape(shape))
+    if model.spelling.projects_sigma:
+        sigma = covariance_of((y - z_hat @ theta).reshape(shape))
     blocks, precision = z_hat.reshape(*shape, -1), np.linalg.inv(sigma)
     covariance: Any = np.linalg.inv(product(blocks, precision, blocks))
     theta = covariance @ product(blocks, precision, y.reshape(shape))
     free, lag = np.split(theta, [x.shape[-1]])
+    if not textbook:
+        # θ's error is gain′ε + outside′(lag·Wy), and Wy = W(I − lag·W)⁻¹(Xβ + ε).
+        gain = _flat(np.tensordot(precision, blocks, 1)) @ covariance
+        outside = (gain - _projected(gain, instruments)).reshape(blocks.shape)
+        roots = eigenvalues(model.w).real
+        edges = 1 / roots.min(), 1 / roots.max()
+        stable = np.where(lag.clip(*edges) == lag, lag, lag.clip(*np.multiply(0.99, edges)))
+        inverses = np.linalg.inv(np.eye(shape[2]) - stable[:, None, None] * model.w)
+        spillovers = (lag[:, None, None] * model.w @ inverses).transpose(0, 2, 1)[:, None] @ outside
+        loadings = gain.reshape(blocks.shape) + spillovers
+        bias = z[:, len(free) :] @ lag @ _flat(outside) - (y - z @ theta) @ _flat(spillovers)
+        covariance = product(loadings, error_sigma, loadings) + np.outer(bias, bias)
     deltas = pd.Series(lag, delta_names(model, True, False))
     return result(model, free, deltas, covariance, sigma, (y - z @ theta).reshape(shape))
 
 
 def _moment_matrices(w: Array, het: bool) -> Array:
     """Kelejian and Prucha's (2010) two matrices, for equal and for unequal variances."""
+    w = w / np.abs(w[w.any(axis=1)]).sum(axis=1).mean()
     square = w.T @ w
     if het:
         return np.array([square - np.diag(np.diag(square)), (w + w.T) / 2])
@@ -79,9 +93,10 @@ def _error_parameter(u: Array, w: Array, matrices: Array) -> float:
         e = (u - value * w @ u) / np.linalg.norm(u)
         return float(((matrices @ e @ e) ** 2).sum())
 
-    grid = np.linspace(1 / eigenvalues(w).real.min(), 1, 401)
-    best = grid[np.argmin([criterion(value) for value in grid])]
-    bounds, options = (best - 0.01, best + 0.01), {"xatol": 1e-12}
+    roots = eigenvalues(w).real
+    grid = np.linspace(1 / roots.min(), 1 / roots.max(), 401)
+    best, step = grid[np.argmin([criterion(value) for value in grid])], grid[1] - grid[0]
+    bounds, options = (best - 2 * step, best + 2 * step), {"xatol": 1e-12}
     return float(optimize.minimize_scalar(criterion, bounds=bounds, options=options).x)
 
 
@@ -106,6 +121,8 @@ def generalised(
         errors = np.array([_error_parameter(own, w, matrices) for own in u])
     filters = np.eye(size * units) - np.kron(np.diag(errors), w)
     y, z = filters @ y, filters @ z
+    if np.ptp(w.sum(axis=1)) <= 0.1 * w.sum() / units:  # X would add only W's rounding
+        h = h[:, x.shape[-1] :]
     z_hat = _projected(z, np.column_stack([filters @ _flat(x), *[h] * lag, *outside]))
     e = (y - z @ np.linalg.pinv(z_hat) @ y).reshape(size, units)
     sigma = e @ e.T / units
@@ -120,8 +137,7 @@ def generalised(
         form = np.tensordot(-slopes / (slopes @ slopes), matrices, 1)
         own = np.eye(size)[g]
         pull = -2 * np.kron(own, form @ e[g]) @ z
-        pull[: len(model.names)] *= np.isin(model.names, endogenous)
-        through_step_one = pull @ first @ np.linalg.inv(filters)
+        through_step_one = pull @ first @ np.linalg.inv(filters) * bool(lag or endogenous)
         linear = np.vstack([linear, np.append(through_step_one, np.kron(own, np.diag(form)))])
         forms.append(form - np.diag(np.diag(form)))
     noise = np.vstack([e, e**2 - np.diag(sigma)[:, None]])

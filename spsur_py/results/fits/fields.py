@@ -205,7 +205,7 @@ class FitFields(Result):
 
     @property
     def _defects(self) -> tuple[str, ...]:
-        return fit_defects(self._call, self._model, self._options)
+        return fit_defects(self._call, self._model, self._options, self._estimates)
 
     def _remarks(self) -> list[str]:
         """What to know when reading this kind of fit."""

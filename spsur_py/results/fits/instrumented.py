@@ -45,17 +45,23 @@ class Gs3slsFit(SpsurFit):
     def overid(self) -> HypothesisTests:
         """Tests that the instruments are valid: "system", then "eq1", "eq2" and so on.
 
-        With no instrument to spare, a test has no degrees of freedom and its statistic is NaN.
+        They follow the fit's covariance. A statistic is NaN with no instrument to spare, or with
+        more of them than the clusters or periods can test.
         """
+        second, null = self._checks.denominator_df, "the instruments are valid"
         tests = [
-            HypothesisTest(name, statistic, df, "the instruments are valid")
+            HypothesisTest(name, statistic, df, null, "F", denominator_df=second[name])
+            if second and df
+            else HypothesisTest(name, statistic, df, null)
             for name, statistic, df in self._checks.overidentification
         ]
         return HypothesisTests(f"Over-identification ({self._overid_name})", tests)
 
     @property
     def _overid_name(self) -> str:
-        return "Hansen's J" if self.het else "Sargan"
+        if self._checks.denominator_df:
+            return "F, under the fit's covariance"
+        return "Hansen's J" if self._checks.heteroskedastic else "Sargan"
 
     def _blocks(self) -> Iterator[Block]:
         yield from super()._blocks()
@@ -71,7 +77,7 @@ class Gs3slsFit(SpsurFit):
                     label,
                     f"{s.partial_r2:.4f}",
                     f"{s.statistic:.2f}",
-                    f"{s.excluded}, {s.residual_df}",
+                    f"{s.excluded}, {round(s.residual_df, 1)}",
                     report.p_value(s.p_value),
                     f"{s.conditional:.2f}",
                 ]
@@ -80,7 +86,7 @@ class Gs3slsFit(SpsurFit):
         )
         yield Heading(f"Over-identification ({self._overid_name}), H0: the instruments are valid")
         rows = [
-            [t.method, f"{t.statistic:.4f}", str(t.parameter), report.p_value(t.p_value)]
+            [t.method, f"{t.statistic:.4f}", t._df_text, report.p_value(t.p_value)]
             for t in self.overid
             if t.parameter
         ]

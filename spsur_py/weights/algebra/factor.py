@@ -34,7 +34,7 @@ _BYTES = {"cholesky": 36, "lu": 50, "complex": 85}
 # Beyond this many entries a factorisation takes many minutes, and strains 32-bit indices.
 _MOST_ENTRIES = 3e8
 _MOST_ENTRIES_KEPT = 3e7  # larger solvers are not kept for their analysis
-_ADVICE = "spsur3sls and lmtestspsur factorise nothing."
+_ADVICE = "lmtestspsur and spsurgs3sls(type='slm') factorise nothing."
 
 
 class Pencil:

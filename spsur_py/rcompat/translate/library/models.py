@@ -69,6 +69,7 @@ _FORMULAS = ("formula", "Form", "Durbin", "endog", "instruments")
 _WITHOUT_EFFECT = ("tr", "trs", "evalues")
 _BY_PERIOD = {"formula", "data", "time", "listw", "type", "method", "fit_method", "control"}
 _BY_POSITION = ("obj", "spsurfit")
+_TEXTBOOK = "R's standard errors for 3SLS can be too small, and vcov='textbook' gives them"
 
 
 def argument(c: Call, name: str) -> Value:
@@ -128,6 +129,9 @@ def _spsur(c: Call) -> Value:
     # R fits with weights that were allowed to have islands, without being told again.
     if variety in ("fit", "tests") and given.get("listw", v.NOTHING).constant is True:
         codes.setdefault("zero_policy", "True")
+    methods = (codes.get(name) for name in ("method", "fit_method"))
+    if c.name == "spsur3sls" or literal("3sls") in methods:
+        c.scope.remark(c.node, "note", _TEXTBOOK)
     if c.name == "spsurtime" and (several := _equation_a_period(c, given, codes)):
         return several
     if is_paper and not {"Form", "W", "results"} & codes.keys():
