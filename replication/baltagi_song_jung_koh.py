@@ -5,7 +5,9 @@ The paper calls the spatial error λ and the serial correlation ρ; here they ar
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,11 +61,10 @@ def generate(rng: np.random.Generator, error: float, psi: float, eta: float) -> 
 
 
 def estimate(data: pd.DataFrame, test: str) -> dict[str, object]:
-    """Both forms of one test, on the same sample."""
-    return {
-        form: sp.bsjktest("y ~ x1", data, ("unit", "time"), lattice(), test, form.lower())
-        for form in ("LM", "LR")
-    }
+    """Both forms of one test, on the same sample. The authors refer all to the plain χ²."""
+    panel = "y ~ x1", data, ("unit", "time"), lattice()
+    tests: dict[str, Any] = {form: sp.bsjktest(*panel, test, form.lower()) for form in ("LM", "LR")}
+    return {form: replace(found, distribution="chi2") for form, found in tests.items()}
 
 
 STUDY = Study(

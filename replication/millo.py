@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -56,12 +57,13 @@ def generate(
 
 def estimate(data: pd.DataFrame) -> dict[str, object]:
     """Both tests, on the same sample, allowing for a spatial lag and a spatial error."""
-    return {
-        f"AR_{transform.upper()}": sp.serialtest(
-            "y ~ x1 + x2", data, ("unit", "time"), states(), transform, lag=True
-        )
-        for transform in ("od", "fe")
-    }
+    tests: dict[str, object] = {}
+    for transform in ("od", "fe"):
+        test = sp.serialtest("y ~ x1 + x2", data, ("unit", "time"), states(), transform, lag=True)
+        # Millo takes the Hessian's standard error, however short the panel.
+        statistic = (test.psi - test.psi_null) / test.fit.bse["psi"]
+        tests[f"AR_{transform.upper()}"] = replace(test, statistic=statistic)
+    return tests
 
 
 STUDY = Study(

@@ -11,7 +11,7 @@ import numpy as np
 import spsur_py as sp
 from replication.coverage.design import Design, nearest_weights, rejected
 
-_UNITS, _INDEX = 150, ("unit", "time")
+_UNITS, _INDEX = 100, ("unit", "time")
 _BETAS, _ERRORS = (1.0, 2.0), (0.7, 0.3)
 _SYSTEM = "y1 | y2 ~ x1 + x2 | x3"
 _CORRELATED = np.array([[1, 0.5], [0.5, 1]])
@@ -105,7 +105,7 @@ def _variants(processes: str, methods: str, **shared: str) -> dict[str, dict[str
 
 def _bsjk() -> Design:
     """Each test meets a sample with all the dependence that its null allows."""
-    weights = nearest_weights(100)[0]
+    weights = nearest_weights(50)[0]
     present: dict[str, dict[str, Any]] = {
         "all": {},
         "C.1": {"psi": 0.5, "sigma2_mu": 1},
@@ -117,7 +117,7 @@ def _bsjk() -> Design:
     }
 
     def generate(rng: np.random.Generator) -> Any:
-        return {name: sp.dgp_spreml(weights, 4, **kept, seed=rng) for name, kept in present.items()}
+        return {name: sp.dgp_spreml(weights, 5, **kept, seed=rng) for name, kept in present.items()}
 
     def judge(samples: Any) -> _Shares:
         tests = {}
@@ -130,11 +130,11 @@ def _bsjk() -> Design:
                     tests[f"{statistic} {name}"] = found
         return {"rejects": rejected(tests)}
 
-    return Design("`bsjktest`, LM and LR", "All 13 tests, T = 4", generate, judge)
+    return Design("`bsjktest`, LM and LR", "All 13 tests, N = 50, T = 5", generate, judge)
 
 
 def _millo(periods: int) -> Design:
-    weights = nearest_weights(100)[0]
+    weights = nearest_weights(_UNITS)[0]
     process: dict[str, Any] = {"spatial_error": 0.5, "sigma2_mu": 1}
 
     def generate(rng: np.random.Generator) -> Any:
@@ -158,7 +158,7 @@ def _millo(periods: int) -> Design:
 
 def _across_equations(effects: Any, variance: float) -> Design:
     """Uncorrelated equations with one spatial error."""
-    weights, same = nearest_weights(100)[0], np.eye(2)
+    weights, same = nearest_weights(_UNITS)[0], np.eye(2)
 
     def generate(rng: np.random.Generator) -> Any:
         shapes = {"p": [3, 2], "Sigma_mu": variance * same, "Sigma_v": same}
@@ -180,7 +180,7 @@ def _across_equations(effects: Any, variance: float) -> Design:
 
 def _no_effects() -> Design:
     """The variances that are tested lie on their bound."""
-    weights = nearest_weights(100)[0]
+    weights = nearest_weights(_UNITS)[0]
 
     def generate(rng: np.random.Generator) -> Any:
         nothing = 1e-12 * np.eye(2)
@@ -207,10 +207,10 @@ _MOMENTS = {
 }
 _RANDOM = "`spsurpanel`, random effects"
 DESIGNS: dict[str, Callable[[], Design]] = {
-    "spreml-lag": partial(_serial, "Lag 0.8", 2, "ols re sr sem sem2re", 0.8, 1, 0.9),
-    "spreml-full": partial(_serial, "Lag 0.7", 4, "semsr semsrre", 0.7, 1, 0.5),
-    "spreml-ridge": partial(_serial, "psi = 0.6", 3, "srre sem2srre", 0, 1, 0.6),
-    "spreml-small": partial(_serial, "phi = 0.03", 4, "re srre semre", 0, 0.03, 0.3),
+    "spreml-lag": partial(_serial, "Lag 0.8", 2, "ols re sr sem", 0.8, 1, 0.9),
+    "spreml-full": partial(_serial, "Lag 0.7", 4, "semsr sem2re semsrre", 0.7, 1, 0.5),
+    "spreml-ridge": partial(_serial, "psi = 0.6", 3, "srre", 0, 1, 0.6),
+    "spreml-small": partial(_serial, "phi = 0.03", 4, "sem2srre semre", 0, 0.03, 0.3),
     "spsurpanel-random": partial(
         _system, f"{_RANDOM}; `hausmantest`", "ML and GM", 2, 1, _variants("sar sma none", "ml gm")
     ),
@@ -235,7 +235,6 @@ DESIGNS: dict[str, Callable[[], Design]] = {
     },
     "bsjk": _bsjk,
     "millo-3": partial(_millo, 3),
-    "millo-6": partial(_millo, 6),
     "equations-random": partial(_across_equations, "random", 1),
     "equations-small": partial(_across_equations, "random", 0.02),
     "equations-fixed": partial(_across_equations, "fixed", 1),

@@ -97,7 +97,8 @@ class FilterSquare:
     def _factorised(
         self, kappa: float, error: float, multiples: Array
     ) -> tuple[Callable[[Array], Array], Array]:
-        across = min(1.0, 3 / self._operator.norm) / max(1.0, abs(error))
+        norm = self._operator.norm
+        across = 1 / (norm * max(1.0, abs(error) * norm))
         steps = _STEP * (1 + kappa) * np.array([1, across, across**2 / 100])
         solve, logdet, single, double = self._pencil.expansion(
             _IDENTITY + kappa * multiples[0], multiples, steps, paired=2

@@ -184,17 +184,17 @@ def _mean_covariance(
 ) -> Array:
     """For the mean of one spatial parameter a period, if unit effects are a `lasting` share.
 
-    The mean keeps a cross-section's bias while its spread shrinks. The pooled estimate's bias
-    shrinks as the variance does, so their gap measures it. Standard errors are widened until a 95%
-    interval covers in spite of it (Armstrong and Kolesár 2018).
+    The mean keeps a cross-section's bias, which the pooled estimate mostly lacks. So this is the
+    pooled covariance, widened until a 95% interval around the mean covers in spite of the gap
+    between the two (Armstrong and Kolesár 2018).
     """
+    alone = replace(options, effects="pooled", moments="initial")
+    pooled = estimate_panel(system, process, alone, ())
     inflation = 1 + (system.periods - 1) * np.outer(lasting, lasting)
-    covariance: Array = means.error_covariance * inflation
-    pooled = replace(options, effects="pooled", moments="initial")
-    gap = means.error - estimate_panel(system, process, pooled, ()).error
-    bias = gap / np.maximum(1 - np.diag(inflation) / system.periods, 0.5)
-    widening = np.sqrt(special.chndtrix(0.95, 1, bias**2 / np.diag(covariance)))
-    widening = np.nan_to_num(widening / special.ndtri(0.975), nan=1.0)
+    covariance: Array = pooled.error_covariance * inflation
+    gaps = (means.error - pooled.error) ** 2 / np.diag(covariance)
+    widening = np.sqrt(special.chndtrix(0.95, 1, gaps)) / special.ndtri(0.975)
+    widening[means.at_bound] = np.nan
     return covariance * np.outer(widening, widening)
 
 

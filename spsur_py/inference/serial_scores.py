@@ -117,6 +117,22 @@ def _information(likelihood: SerialLikelihood, values: Array, used: list[int]) -
     return information
 
 
+def demeaned_variance_ratio(periods: int) -> float:
+    """For an AR(1) fitted to demeaned white noise: its estimate's variance over the Hessian's.
+
+    Demeaned errors are no AR(1), so the score's variance is not the information (White 1982).
+    """
+    serial, demean = -1 / (periods - 1), np.eye(periods) - 1 / periods
+    inner = np.diag(np.pad(np.ones(periods - 2), 1))
+    adjacent = np.eye(periods, k=1) + np.eye(periods, k=-1)
+    precision = np.eye(periods) + serial**2 * inner - serial * adjacent
+    squares, slope = np.vdot(precision, demean), 2 * serial * inner - adjacent
+    rate, curvature = np.vdot(slope, demean) / squares, 2 * np.vdot(inner, demean) / squares
+    score = periods / 2 * (slope - rate * precision) @ demean / squares
+    information = periods / 2 * (curvature - rate**2) + (1 + serial**2) / (1 - serial**2) ** 2
+    return float(2 * np.trace(score @ score) / information)
+
+
 def score_statistic(
     likelihood: SerialLikelihood, values: Array, tested: Mask, nuisance: Mask
 ) -> float:

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 import spsur_py as sp
 from spsur_py.estimators.newton import maximise
@@ -92,6 +93,93 @@ def test_the_fit_is_the_dense_peak_with_its_curvature(errors):
     assert_allclose(fit.update(joint=False)["vcov"], given, rtol=1e-8)
     assert_allclose(fit["vcov"], given + drift @ covariance @ drift.T, rtol=1e-3)
     assert_allclose(fit.vcov().iloc[4:, :4], drift @ covariance, rtol=1e-3, atol=1e-6)
+
+
+def everyone_near(units, seed=0):
+    """Dense weights, whose admissible interval reaches far below −1."""
+    links = np.random.default_rng(seed).random((units, units)) ** 3
+    links = (links + links.T) * (1 - np.eye(units))
+    return links / links.sum(axis=1, keepdims=True)
+
+
+@pytest.mark.usefixtures("method")
+@pytest.mark.parametrize(("errors", "term"), [("re", "rho"), ("semre", "lambda")])
+def test_the_search_goes_below_minus_one(errors, term):
+    w, lag = everyone_near(24), term == "rho"
+    process = {"spatial_lag" if lag else "spatial_error": -1.8, "sigma2_mu": 1}
+    data = sp.dgp_spreml(w, 6, **process, seed=1)
+    fit = sp.spreml("y ~ x1", data, INDEX, w, errors, lag)
+
+    def loss(point):
+        spatial = (0, point[1]) if lag else (point[1], 0)
+        return -serial_dense.profile(*arrays(data), w, point[0], 0, *spatial)[0]
+
+    best = optimize.minimize(loss, [1, -1.8], method="Nelder-Mead", options={"xatol": 1e-6})
+    assert_allclose(fit.coef()[["phi", term]], best.x, atol=1e-4)
+    assert fit.coef()[term] < -1.2
+    if not lag:
+        restricted = sp.bsjktest("y ~ x1", data, INDEX, w, "C.2").restricted
+        assert restricted["lambda"] == pytest.approx(best.x[1], abs=1e-4)
+
+
+@pytest.mark.usefixtures("method")
+@pytest.mark.parametrize("binary", [False, True])
+def test_units_of_measurement_change_no_estimate_interval_or_test(binary):
+    w = (nearest(30, 3) + nearest(30, 3).T > 0) / 6.0 if binary else nearest(30, 3)
+    data = sp.dgp_spreml(w, 4, **FULL, seed=6)
+
+    def figures(data, scale):
+        panel = "y ~ x1", data, INDEX, sp.Weights(scale * w)
+        table = sp.spreml(*panel, lag=True).tidy().set_index("term").drop("(Intercept)")
+        table = table[["estimate", "std_error", "conf_low", "conf_high"]]
+        table.loc[["rho", "lambda"]] *= scale
+        tests = [*sp.bsjktest(*panel, "all"), sp.bsjktest(*panel, "C.1", "lr")]
+        return [*table.to_numpy().ravel(), *(t.statistic for t in [*tests, sp.serialtest(*panel)])]
+
+    usual = figures(data, 1)
+    # Unless W's rows have one sum, the lag of a constant is a regressor of its own.
+    moved = data.assign(y=1e3 * data["y"] + (0 if binary else 1e5), x1=1e3 * data["x1"] - 50)
+    for scale in (1e-4, 1e4):
+        assert_allclose(figures(moved, scale), usual, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(("errors", "effects"), [("semsrre", 8), ("sem2srre", 0)])
+def test_intervals_end_where_the_dense_likelihood_ratio_is_critical(errors, effects):
+    weights = nearest(20, 3)
+    data = sp.dgp_spreml(weights, 5, **FULL | {"sigma2_mu": effects, "psi": 0}, seed=3)
+    fit = sp.spreml("y ~ x1", data, INDEX, weights, errors, lag=True)
+    peak, w, bounds = (
+        fit.coef().to_numpy()[:4],
+        weights.toarray(),
+        [(0, None), *[(-0.99, 0.99)] * 3],
+    )
+
+    def ratio(at, value):
+        def loss(point):
+            return -serial_dense.profile(*arrays(data), w, *point, "2" in errors)[0]
+
+        held = [(value, value) if other == at else ends for other, ends in enumerate(bounds)]
+        start = np.where(np.arange(4) == at, value, peak)
+        return 2 * (fit.logLik + optimize.minimize(loss, start, bounds=held).fun)
+
+    limits = fit.confint(level=0.9).to_numpy()[:4]
+    assert (limits[0, 0] > 0) == (fit.phi > 0) == bool(effects)
+    ratios = [ratio(at, end) for at, ends in enumerate(limits) for end in ends if end]
+    assert_allclose(ratios, stats.chi2.ppf(0.9, 1), atol=2e-3)
+    expected = stats.chi2.sf(ratio(0, 0), 1) / 2 if effects else 1
+    assert fit.pvalues["phi"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_phis_interval_leaves_out_zero_just_when_its_test_rejects():
+    weights, outcomes = sp.Weights(rook(5)), set()
+    for seed in range(25):
+        data = sp.dgp_spreml(weights, 4, sigma2_mu=0.2, seed=seed)
+        fit = sp.spreml("y ~ x1", data, INDEX, weights, "re")
+        test = sp.bsjktest("y ~ x1", data, INDEX, weights, "M.3", "lr")
+        if fit.phi:
+            assert test.p_value == pytest.approx(fit.pvalues["phi"])
+        outcomes.add((fit.pvalues["phi"] < 0.05, fit.confint("phi").iloc[0, 0] > 0))
+    assert outcomes == {(True, True), (False, False)}
 
 
 def likelihood_of(data, weights):
@@ -188,6 +276,20 @@ def test_millos_tests_have_their_size_and_power(transform):
     process = {"sigma2_mu": 1, "spatial_error": 0.5}
     assert rejections(test, process, 250, seed=3) == NEAR_FIVE_PERCENT
     assert rejections(test, process | {"psi": 0.5}, 20, seed=3) > 0.9
+
+
+@pytest.mark.parametrize("periods", [3, 4])
+def test_a_short_panels_standard_error_is_the_spread_of_psi(periods):
+    weights = sp.Weights(rook(10))
+    data = sp.dgp_spreml(weights, periods, sigma2_mu=1, seed=1)
+    test = sp.serialtest("y ~ x1", data, INDEX, weights, "fe")
+    noise = np.random.default_rng(1).standard_normal((2000, periods, weights.n))
+    noise -= noise.mean(axis=1, keepdims=True)
+    parts = noise**2, -2 * noise[:, 1:] * noise[:, :-1], noise[:, 1:-1] ** 2
+    grid = np.linspace(-0.7, 0, 701)
+    squares = sum(np.outer(part.sum(axis=(1, 2)), grid**power) for power, part in enumerate(parts))
+    estimates = grid[np.argmax(np.log(1 - grid**2) - periods * np.log(squares), axis=1)]
+    assert test.std_error == pytest.approx(estimates.std(), rel=0.1)
 
 
 def test_a_large_panel_is_recovered_without_a_square_array():

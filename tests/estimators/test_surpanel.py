@@ -197,6 +197,26 @@ def test_the_weights_scale_only_rescales_lambda(options, binary):
         assert_allclose(scaled.coefficients, usual.coefficients, rtol=1e-5)
 
 
+@pytest.mark.parametrize("periods", [2, 5])
+def test_fixed_effects_give_the_digits_of_spsurml(periods):
+    data = DATA[DATA["time"] <= periods]
+    ours = fit_of(data, effects="fixed")
+    model = {"listw": W, "index": ("unit", "time"), "type": "sem", "effects": "unit"}
+    theirs = sp.spsurml("y1 | y2 ~ x1 | x2", data, **model)
+    pd.testing.assert_frame_equal(ours.tidy(), theirs.tidy(), rtol=1e-5)
+    assert ours.BIC() == pytest.approx(theirs.BIC())
+
+
+@pytest.mark.parametrize("method", ["ml", "gm"])
+@pytest.mark.parametrize(("errors", "value"), [("sar", -1.5), ("sma", 1.5)])
+def test_lambda_is_sought_beyond_one(method, errors, value):
+    weights = sp.nb2listw(sp.cell2nb(12, 12, type="queen"))
+    data = sp.dgp_spsurpanel(weights, 8, errors=errors, spatial_error=value, seed=1)
+    fit = fit_of(data, listw=weights, errors=errors, method=method)
+    assert (abs(fit.spatial_error - value) < 3 * fit.deltas_se).all()
+    assert (abs(fit.spatial_error) > 1.2).all()
+
+
 def test_weights_need_not_be_row_standardised():
     for options in ({}, {"errors": "sma"}):
         usual, tripled = (fit_of(listw=sp.Weights(k * W.sparse, W.ids), **options) for k in (1, 3))

@@ -16,12 +16,15 @@ from spsur_py.errors import choose, flag, listing, warn_of
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.fitting.estimate import estimate
 from spsur_py.fitting.options import Options, PanelErrors
+from spsur_py.inference.serial_scores import demeaned_variance_ratio
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results.call import Call
 from spsur_py.results.fits.serial import SpremlFit
 from spsur_py.results.hypothesis import HypothesisTest
 
 _TRANSFORMS = {"od": "forward orthogonal deviations", "fe": "deviations from unit means"}
+# With fewer periods, the Hessian's standard error leaves AR_FE a size under 3% at the 5% level.
+_FEWEST_FOR_HESSIAN = 5
 
 
 @r_call()
@@ -100,8 +103,11 @@ def serialtest(
         remarks.append(f"Left out, being then zero or collinear: {listing(dropped)}.")
     fit = SpremlFit(call, swept, options, replace(estimates, notes=tuple(remarks)))
 
-    psi, error = fit.psi, float(fit.tidy().set_index("kind").loc["serial correlation", "std_error"])
+    psi, error = fit.psi, float(fit.bse["psi"])
     expected = 0.0 if forward else -1 / (system.periods - 1)
+    if not forward and system.periods < _FEWEST_FOR_HESSIAN:
+        error *= demeaned_variance_ratio(system.periods) ** 0.5
+        remarks.append("In so short a panel the standard error is a sandwich, and not Millo's.")
     found = f"The serial correlation is psi = {psi:.4g} (standard error {error:.4g}), "
     found += f"against {expected:.4g} under the null."
     spatial = ", a spatial error and a spatial lag" if structure.lag else " and a spatial error"

@@ -179,6 +179,12 @@ class _Search:
             best = max(found, key=lambda peak: peak.value)
             mirrored = (best.x / self._units)[[EFFECTS, SERIAL, LAG, ERROR]] * self._units
             found.append(self.climb(mirrored, effects))
+        if self._free[EFFECTS] and self._free[SERIAL]:
+            # So can unit effects and serial correlation. Without the effects all forms agree.
+            best = max(found, key=lambda peak: peak.value)
+            without = self.climb(best.x * [0, 1, 1, 1], "filtered", held=EFFECTS)
+            if without.value > best.value + 1e-8:
+                found.append(self.climb(without.x, effects))
         distinct: list[Peak] = []
         for peak in sorted(found, key=lambda peak: -peak.value):
             if all(np.abs((peak.x - other.x) / self._units).max() > 1e-4 for other in distinct):

@@ -24,6 +24,7 @@ from spsur_py.results.report import Block, Heading, Line
 _ERROR_COMPONENTS: tuple[Kind, ...] = ("random effects", "serial correlation", "spatial error")
 # From here up the likelihood is so flat in phi that splm's search tends to stall.
 _PERSISTENT = 0.97
+_SPLM_LIMIT = 0.999
 _FIELDS = (
     "coefficients rest.se arcoef errcomp vcov vcov.arcoef vcov.errcomp residuals fitted.values "
     "sigma2 sigma2_e sigma2_mu phi psi spatial_lag spatial_error type.des call errors logLik N Tm"
@@ -201,8 +202,9 @@ class SpremlFit(Fit):
             )
         if random and self.psi > _PERSISTENT:
             notes.append("With psi so near 1, R's splm can stop at another phi, short of the peak.")
-        if structure.lag or structure.error:
-            notes.append("R's splm swaps the names: its lambda is the lag and its rho the error.")
+        dependence = self._estimates.positions("serial correlation", "spatial error", "spatial lag")
+        if (np.abs(self._estimates.values[dependence]) > _SPLM_LIMIT).any():
+            notes.append(f"R's splm prints other estimates: its search stops at ±{_SPLM_LIMIT}.")
         if structure.lag and self.vcov_type == "classical":
             notes.append(
                 "R's splm prints smaller standard errors for the coefficients: it takes the "
