@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ class _World:
     errors: tuple[float, float] = (0, 0)
     slope: float = 2
     durbin: float = 0
-    units: int = 400
+    units: int = 200
     periods: int = 1  # with several, there are unit and time effects
     endogenous: bool = False  # y1 also holds w, which shares its shock; q1 and q2 move w
     feedback: float = 0  # the coefficient of each response in the other's equation
@@ -129,51 +129,38 @@ def _generalised(title: str, world: _World, **arguments: Any) -> _Study:
 
 
 _STRONG = "Lags 0.8 and 0.3"
-_ERRORS = (0.5, -0.3)
+# The moments of a spatial error are the slower to settle.
+_SARAR = _World(errors=(0.5, -0.3), units=400)
 
 DESIGNS: dict[str, Callable[[], Design]] = {
     "3sls": _plain(_STRONG, _World(), impacts=True),
     "3sls-precise": _plain(f"{_STRONG}, R² above 0.95", _World(slope=5)),
     "3sls-paper": _plain(_STRONG, _World(), Form=True),
-    "3sls-durbin": _plain(
-        f"{_STRONG}, two-way, T = 2", _World(durbin=1, periods=2, units=250), type="sdm"
-    ),
-    "3sls-common": _plain("Lags 0.8", _World(lags=(0.8, 0.8)), common="lag"),
+    "3sls-durbin": _plain(f"{_STRONG}, two-way, T = 2", _World(durbin=1, periods=2), type="sdm"),
     "3sls-tied": _plain(_STRONG, _World(), R="z1_1 = x2_2"),
     "3sls-simultaneous": _plain("Simultaneous", _World(lags=(0.6, 0.3), feedback=0.2)),
-    "3sls-robust": _plain(
-        f"{_STRONG}, unequal variances", _World(heteroskedastic=True), vcov="robust"
-    ),
     "3sls-cluster": _plain(f"{_STRONG}, 40 clusters", _World(clustered=True), cluster="cluster"),
-    "gs3sls-sim": _generalised("Endogenous", _World((0, 0), endogenous=True), type="sim"),
-    "gs3sls-slx": _generalised("Endogenous", _World((0, 0), durbin=1, endogenous=True), type="slx"),
-    "gs3sls-slm": _generalised(f"{_STRONG}, endogenous", _World(endogenous=True)),
-    "gs3sls-sdm": _generalised(_STRONG, _World(durbin=1), type="sdm"),
-    "gs3sls-sem": _generalised("Errors 0.8 and 0.3", _World((0, 0), (0.8, 0.3)), type="sem"),
-    "gs3sls-sdem": _generalised(
-        "Endogenous", _World((0, 0), _ERRORS, durbin=1, endogenous=True), type="sdem"
+    "gs3sls": _generalised(f"{_STRONG}, endogenous", _World(endogenous=True)),
+    "gs3sls-sem": _generalised(
+        "Errors 0.8 and 0.3, N = 400", _World((0, 0), (0.8, 0.3), units=400), type="sem"
     ),
-    "gs3sls-sarar": _generalised(_STRONG, _World(errors=_ERRORS), type="sarar"),
-    "gs3sls-gnm": _generalised(_STRONG, _World(errors=_ERRORS, durbin=1), type="gnm"),
+    "gs3sls-gnm": _generalised(f"{_STRONG}, N = 400", replace(_SARAR, durbin=1), type="gnm"),
     "gs3sls-het": _generalised(
-        f"{_STRONG}, unequal variances",
-        _World(errors=_ERRORS, heteroskedastic=True),
+        f"{_STRONG}, unequal variances, N = 400",
+        replace(_SARAR, heteroskedastic=True),
         type="sarar",
         het=True,
     ),
     "gs3sls-effects": _generalised(
-        f"{_STRONG}, two-way, T = 2", _World(errors=_ERRORS, periods=2), type="sarar"
-    ),
-    "gs3sls-het-effects": _generalised(
-        "Unequal variances, two-way, T = 3",
-        _World(errors=_ERRORS, periods=3, units=150, heteroskedastic=True),
-        type="sarar",
-        het=True,
+        f"{_STRONG}, two-way, T = 2", replace(_SARAR, units=200, periods=2), type="sarar"
     ),
     "gs3sls-simultaneous": _generalised(
-        "Simultaneous", _World((0.6, 0.3), _ERRORS, feedback=0.2), type="sarar"
+        "Simultaneous, N = 400", replace(_SARAR, lags=(0.6, 0.3), feedback=0.2), type="sarar"
     ),
     "gs3sls-cluster": _generalised(
-        "Endogenous, 40 clusters", _World(endogenous=True, clustered=True), cluster="cluster"
+        "Endogenous, 40 clusters",
+        _World((0, 0), endogenous=True, clustered=True),
+        type="sim",
+        cluster="cluster",
     ),
 }

@@ -245,7 +245,9 @@ def _clustered_tests() -> Design:
         x, errors = rng.standard_normal((2, 3, weights.n, 2)).cumsum(axis=1).reshape(2, -1, 2)
         spread = np.sqrt(rng.uniform(0.2, 2, (weights.n, 1)))[unit]
         columns = np.hstack([x * spread * _BETAS + errors * spread, x * spread])
-        return pd.DataFrame(columns, columns=["y1", "y2", "x1", "x2"]).assign(unit=unit + 1, time=time)
+        return pd.DataFrame(columns, columns=["y1", "y2", "x1", "x2"]).assign(
+            unit=unit + 1, time=time
+        )
 
     def judge(data: Any) -> dict[str, dict[str, float]]:
         model = {"index": ("unit", "time"), "effects": "unit", "vcov": "cluster"}
@@ -278,5 +280,14 @@ DESIGNS = {
     **{f"common-shocks-{periods}": partial(_common_shocks, periods) for periods in (10, 20)},
     "bootstrap-ml": partial(_heteroskedastic, sp.spsurml, 3, 39),
     "bootstrap-gs3sls": partial(_heteroskedastic, sp.spsurgs3sls, 1, 39),
-    "bootstrap-few-treated": partial(_few_treated, sp.spsurml, 'vcov="bootstrap"', ", two-way; `nboot=19`", effects="twoways", vcov="bootstrap", nboot=19, n_jobs=1),
+    "bootstrap-few-treated": partial(
+        _few_treated,
+        sp.spsurml,
+        'vcov="bootstrap"',
+        ", two-way; `nboot=19`",
+        effects="twoways",
+        vcov="bootstrap",
+        nboot=19,
+        n_jobs=1,
+    ),
 }
