@@ -10,6 +10,8 @@ from typing import Any, ParamSpec
 from spsur_py.design.endogenous import has_unit_effects
 from spsur_py.errors import SpsurError
 from spsur_py.fitting.cautions import DYNAMIC_ADVICE
+from spsur_py.fitting.covariance import need_classical
+from spsur_py.inference.covariances import is_by_unit, row_clusters
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTests
 
@@ -42,6 +44,8 @@ def or_from_fit(
         _check(name, fit)
         arguments = {key: own for key, own in call.keywords().items() if key in taken}
         arguments.pop("control", None)  # the fit's search is not the test's
+        if fit.vcov_type != "classical" and "het" not in given:
+            arguments |= _robust_arguments(name, fit, "het" in taken)
         weights = [*args[1:], *(given.pop(key) for key in ("listw", "W") if key in given)]
         if weights:
             arguments[call.spelling.weights_argument] = weights[-1]
@@ -55,6 +59,24 @@ def or_from_fit(
         return tests
 
     return either
+
+
+def _robust_arguments(name: str, fit: Fit, takes_het: bool) -> dict[str, bool]:
+    """het=True allows for any variances, and with unit effects for any correlation within a unit."""
+    system, wanted = fit._model.within, fit._options.covariance
+    by_unit = fit.vcov_type in ("cluster", "bootstrap") and is_by_unit(
+        system, row_clusters(system, wanted)
+    )
+    covered = fit.vcov_type == "robust" or (
+        by_unit and (system.absorbed.unit or system.periods == 1)
+    )
+    if not (takes_het and covered):
+        instead = "Fit the spatial model and use wald_deltas()"
+        need_classical(
+            fit._estimates,
+            f"{instead}, or for unequal variances alone use lmtestspsur(fit, het=True)",
+        )
+    return {"het": True}
 
 
 def _check(name: str, fit: Fit) -> None:

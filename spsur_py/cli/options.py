@@ -188,7 +188,7 @@ def _add_inference(parser: argparse.ArgumentParser, fitting: bool) -> None:
     add("--cluster", metavar="COLUMN", help="the clusters; default: the units")
     add("--cutoff", type=float, help="hac's distance, by --coords; or driscoll-kraay's lags")
     add("--longlat", action="store_true", help="--coords are degrees, and --cutoff is in km")
-    add("--kernel", help="bartlett (the default), parzen, epanechnikov, bisquare or uniform")
+    add("--kernel", help="uniform (hac's default), bartlett, parzen, epanechnikov or bisquare")
     add("--nboot", type=int, metavar="N", help="the bootstrap's refits")
     add("--jobs", type=int, metavar="N", help="processes that share them")
     add("--impacts", action="store_true", help="add direct, indirect and total impacts")

@@ -10,7 +10,10 @@ from spsur_py._types import Array
 from spsur_py.design.endogenous import is_recursive
 from spsur_py.errors import SpsurError
 from spsur_py.estimators.estimates import Kind
+from spsur_py.estimators.influence import Influence
+from spsur_py.fitting.covariance import meat_of, need_classical
 from spsur_py.fitting.estimate import family_of
+from spsur_py.inference.leverage import Leverage
 from spsur_py.inference.lm import breusch_pagan
 from spsur_py.linalg import correlation
 from spsur_py.procedures.comparison import (
@@ -19,7 +22,7 @@ from spsur_py.procedures.comparison import (
     need_likelihood,
     refuse_biased_maximum,
 )
-from spsur_py.procedures.wald import wald_test
+from spsur_py.procedures.wald import check_testable, hotelling, wald_test
 from spsur_py.results.hypothesis import HypothesisTest
 
 _STATISTICS = {"lm": "LM", "lr": "LR", "wald": "Wald"}
@@ -43,6 +46,7 @@ def constancy(fit: Fitted, statistic: str, tested: list[str]) -> HypothesisTest:
             fit = fit.refitted("unrestricted", structure=free, covariance=True)
         return wald_test(method, null, fit, _differences(fit, tested))
     need_likelihood(fit, "use statistic='wald'")
+    need_classical(fit.estimates, "Use statistic='wald'")
     refuse_biased_maximum(fit.model)
     fit = fit.classical
     small = fit.refitted("restricted", structure=tied, exact=True, covariance=statistic == "lm")
@@ -62,9 +66,38 @@ def _differences(fit: Fitted, tested: list[str]) -> Array:
     return np.vstack([np.diff(rows, axis=0) for rows in picked])
 
 
+def _robust_diagonality(fit: Fitted) -> HypothesisTest:
+    """That the products of two equations' residuals have mean zero, by the fit's sandwich."""
+    small = fit.refitted(
+        "restricted", structure=replace(fit.options.structure, diagonal=True), exact=True
+    )
+    system, estimates = small.model.within, small.estimates
+    residuals = system.residuals(estimates.beta, estimates.lag, estimates.error)
+    residuals /= residuals.std(axis=0)
+    first, second = np.triu_indices(system.size, 1)
+    products = residuals[:, first] * residuals[:, second]
+    means, identity = products.mean(axis=0), np.eye(len(first))
+    by_unit = system.absorbed.unit or fit.model.recipe.demean
+    influence = Influence(identity / system.rows, products - means, by_unit=by_unit)
+    leverage = Leverage(meat_of(influence, system, fit.options))
+    covariance, df = leverage.covariance(), leverage.joint_df(identity)
+    check_testable(fit, df, len(means))
+    statistic = float(means @ np.linalg.lstsq(covariance, means, rcond=None)[0])
+    method = "Robust LM test for a diagonal Sigma"
+    test = HypothesisTest(method, statistic, len(means), _UNCORRELATED, notes=tuple(small.notes))
+    return hotelling(test, df)
+
+
 def diagonality(fit: Fitted, statistic: str) -> HypothesisTest:
     """The test on checked arguments, with any doubts about a maximum left in its notes."""
     need_likelihood(fit, "read the Breusch-Pagan statistic in fit.BP")
+    if (
+        statistic == "lm"
+        and fit.estimates.covariance_kind != "classical"
+        and fit.options.estimator == "ml"
+    ):
+        return _robust_diagonality(fit)
+    need_classical(fit.estimates, "Use statistic='lm' on a fit of spsurml()")
     fit = fit.classical
     structure, method = fit.options.structure, f"{statistic.upper()} test for a diagonal Sigma"
     small = fit.refitted("restricted", structure=replace(structure, diagonal=True), exact=True)

@@ -167,8 +167,8 @@ def spsurml(
     coords, cutoff, kernel, longlat : optional
         For "hac": two columns of coordinates, and the distance beyond which errors are
         uncorrelated; with `longlat`, degrees and kilometres. For "driscoll-kraay" `cutoff` is the
-        number of lags. The kernels are "bartlett" (the default), "parzen", "epanechnikov",
-        "bisquare" and "uniform".
+        number of Newey and West's lags, in place of its cosines. The kernels are "uniform" (the
+        default for "hac"), "bartlett" (for lags), "parzen", "epanechnikov" and "bisquare".
     nboot, seed, n_jobs : int, optional
         For "bootstrap": the number of draws (999), their seed (0), and workers as in `montecarlo`.
 

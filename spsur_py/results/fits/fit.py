@@ -118,7 +118,10 @@ class Fit(FitFields):
         return pd.DataFrame(covariance[np.ix_(self._shown, self._shown)], labels, labels)
 
     def confint(self, parm: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Intervals for `coef()`, or for the names in `parm`, from the summary's distribution."""
+        """Intervals for `coef()`, or for the names in `parm`, from the summary's distribution.
+
+        After the bootstrap of a dynamic, GM or averaged fit they are the percentiles of its draws.
+        """
         limits = self._limits(self._shown, self.bse.to_numpy(), level)
         low, high = (pd.Series(own, self._labels(self._shown)) for own in limits)
         return limits_frame(low, high, level, parm)
@@ -126,6 +129,9 @@ class Fit(FitFields):
     def _limits(self, positions: Indices, errors: Array, level: float) -> Array:
         estimates = self._estimates
         margin = critical_value(level, estimates.df_at(positions)) * errors
+        if estimates.draws is not None and estimates.each_df is None:
+            tails = [(1 - level) / 2, (1 + level) / 2]
+            return np.quantile(estimates.draws[:, positions], tails, axis=0)
         return np.array(
             [estimates.values[positions] - margin, estimates.values[positions] + margin]
         )
