@@ -62,7 +62,7 @@ def or_from_fit(
 
 
 def _robust_arguments(name: str, fit: Fit, takes_het: bool) -> dict[str, bool]:
-    """het=True allows for any variances, and with unit effects for any correlation within a unit."""
+    """het=True allows for any variances, and with unit effects for correlation within a unit."""
     system, wanted = fit._model.within, fit._options.covariance
     by_unit = fit.vcov_type in ("cluster", "bootstrap") and is_by_unit(
         system, row_clusters(system, wanted)

@@ -33,6 +33,8 @@ _UNCORRELATED = "the errors of different equations are uncorrelated"
 def constancy(fit: Fitted, statistic: str, tested: list[str]) -> HypothesisTest:
     """The test on checked arguments, with any doubts about a maximum left in its notes."""
     structure = fit.options.structure
+    if statistic == "lm" and fit.estimates.covariance_kind != "classical":
+        statistic = "wald"  # which follows the sandwich
     tied = replace(structure, **{f"common_{name}": True for name in tested})
     free = replace(structure, **{f"common_{name}": False for name in tested})
     method = f"{_STATISTICS[statistic]} test for constant spatial parameters"

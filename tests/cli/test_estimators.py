@@ -96,10 +96,9 @@ def test_flags_give_the_librarys_fit(flags, formula, function, options):
         assert command(f"{flags} -o out.{ending}", formula) == 0
 
 
-def test_driscoll_kraay_warns_of_few_periods():
-    found = as_json("--effects unit --vcov driscoll-kraay --cutoff 1", ONE)
-    assert found["model"]["vcov"] == "driscoll-kraay"
-    assert "only 6 periods" in found["warnings"][0]
+def test_driscoll_kraay_refuses_few_periods(capsys):
+    assert command("--effects unit --vcov driscoll-kraay --cutoff 1", ONE) == 1
+    assert "needs 8 periods or more" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -234,7 +234,7 @@ def test_update_does_not_refit_and_everything_follows(monkeypatch):
     for test in (
         lambda: sp.lr_betas(own, "x1_1 = 2"),
         lambda: sp.anova(own.update(type="sim"), own),
-        lambda: sp.constancytest(own, "lm"),
+        lambda: sp.constancytest(own, "lr"),
         lambda: sp.diagonalitytest(own, "lr"),
         lambda: sp.lrtestspsur(own),
         lambda: sp.lmtestspsur(own),
