@@ -28,7 +28,7 @@ from spsur_py.estimators.serial.likelihood import (
 from spsur_py.linalg import invert_positive
 from spsur_py.weights.matrix import Weights
 
-_LIMIT = 1 - 1e-9  # of `serial`
+_LIMIT = 1 - 1e-6  # of `serial`; any nearer to 1, rounding swamps the curvature
 _LARGEST_SPREAD = 30.0
 _SPREADS = np.array([0, 0.25, 0.6, 1.2, 2, 3, 4.2, 5.6, 7.2, 9, 12])
 _SERIALS = np.array([-0.9, -0.6, -0.3, 0, 0.2, 0.4, 0.6, 0.75, 0.88, 0.96, 0.99, 0.999])
