@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,16 @@ def chi2_p_value(statistic: float, df: float) -> float:
     return float(special.chdtrc(df, np.maximum(statistic, 0))) if df > 0 else float("nan")
 
 
-def chi_bar_p_value(statistic: float, df: float) -> float:
-    """The upper tail of ½χ²(df − 1) + ½χ²(df).
+def chi_bar_p_value(statistic: float, df: float, bounded: int = 1) -> float:
+    """The upper tail of χ² that loses a degree of freedom for each head in `bounded` tosses.
 
-    That is a likelihood ratio's law if one tested parameter cannot be negative (Self and Liang
-    1987).
+    That is a likelihood ratio's law if so many independent parameters cannot be negative (Self and
+    Liang 1987).
     """
-    fewer = chi2_p_value(statistic, df - 1) if df > 1 else float(statistic <= 0)
-    return (fewer + chi2_p_value(statistic, df)) / 2
+    if statistic <= 0:
+        return 1.0
+    shares = {df - lost: math.comb(bounded, lost) / 2**bounded for lost in range(bounded + 1)}
+    return sum(share * chi2_p_value(statistic, left) for left, share in shares.items() if left)
 
 
 def f_p_value(statistic: float, df: float, denominator_df: float) -> float:

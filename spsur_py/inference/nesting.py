@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy import linalg, special
 from spsur_py._types import Array
 from spsur_py.design.system import System
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.inference.distributions import chi2_p_value
+from spsur_py.inference.distributions import chi_bar_p_value
 from spsur_py.linalg import orthonormal_basis
 from spsur_py.weights.matrix import Weights
 
@@ -117,8 +116,7 @@ def boundary_p_value(statistic: float, df: int, size: int, diagonal: bool) -> fl
     if statistic <= 0:
         return 1.0
     if diagonal or size == 1:
-        shares = {df - zeros: math.comb(size, zeros) / 2**size for zeros in range(size + 1)}
-        return sum(share * chi2_p_value(statistic, left) for left, share in shares.items() if left)
+        return chi_bar_p_value(statistic, df, size)
     generator = np.random.default_rng(0)
     draws = generator.standard_normal((max(1000, 400_000 // size**2), size, size))
     roots = np.linalg.eigvalsh((draws + draws.transpose(0, 2, 1)) / 2)

@@ -13,7 +13,7 @@ from spsur_py.design.effects import within
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Kind
 from spsur_py.fitting.serial import MEANINGS, profile_of
-from spsur_py.inference.distributions import two_sided_p_value
+from spsur_py.inference.distributions import chi_bar_p_value
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results import report
 from spsur_py.results.fits.fit import Fit
@@ -145,7 +145,7 @@ class SpremlFit(Fit):
         is_phi = np.isin(positions, self._estimates.positions("random effects"))
         if self._profiled and is_phi.any():
             root = profile_of(self._model, self._options, self._estimates).root_at_zero
-            p_values[is_phi] = two_sided_p_value(root) / 2 if root else 1.0
+            p_values[is_phi] = chi_bar_p_value(root**2, 1)
         return p_values
 
     def _limits(self, positions: Indices, errors: Array, level: float) -> Array:
