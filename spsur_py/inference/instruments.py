@@ -140,6 +140,9 @@ def strengths(
         share = float(explained[:, j] @ explained[:, j])
         statistic, second = f_test(alone, count)
         conditional = f_test(net, count - width + 1)[0] if width > 1 else statistic
+        if sandwich is not None and np.isnan(conditional):
+            # Too few groups for a test must not hide instruments that are weak even row by row.
+            conditional = strengths(stage, True, absorbed)[j].conditional
         found.append(Strength(share, statistic, count, second, conditional))
     return found
 

@@ -186,7 +186,9 @@ def _working_rows(influence: Influence, bread: Array) -> tuple[Array, Array]:
     check_fits(32 * len(noise) * len(root) * len(bread), "The leverages of the rows")
     columns, sources = products.columns, (products.source == at for at in range(len(root)))
     rows = np.stack([columns[:, of] @ bread[:, of].T for of in sources])
-    return np.tensordot(root, rows, 1).transpose(1, 0, 2), noise @ vectors / np.sqrt(np.maximum(values, _ROUNDING))
+    return np.tensordot(root, rows, 1).transpose(1, 0, 2), noise @ vectors / np.sqrt(
+        np.maximum(values, _ROUNDING)
+    )
 
 
 def _period_dummies(meat: Meat, shocks: int) -> Array:

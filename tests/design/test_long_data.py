@@ -61,6 +61,9 @@ def assert_same_fit(found, expected):
 )
 def test_three_stage_fits_agree(options, stands_in, monkeypatch):
     options = options | {"data": DATA, "W" if "Form" in options else "listw": W}
+    options["vcov"] = (
+        "textbook"  # the other errors need every row, unless the regressors are shared
+    )
     plain = sp.spsur3sls(**options)
     served = as_if_long(monkeypatch)
     assert_same_fit(sp.spsur3sls(**options), plain)

@@ -252,6 +252,15 @@ def test_the_checks_follow_the_covariance(sample):
     assert "under the fit's covariance" in pickle.loads(pickle.dumps(clustered)).summary()
 
 
+def test_too_few_clusters_for_a_test_do_not_hide_weak_instruments(sample):
+    data = sample[0].assign(group=np.arange(200) % 3)
+    options = {"endog": "~ w", "instruments": "~ sin(99 * z) + sin(99 * q) + cos(99 * q)"}
+    with pytest.warns(sp.SpsurWarning, match="instruments are weak"):
+        fit = sp.spsurgs3sls("y1 ~ x1", data, type="iv", cluster="group", **options)
+    assert fit.first_stage["F"].isna().all()
+    assert "too few degrees of freedom" in fit.summary()
+
+
 def test_rows_that_repeat_within_clusters_do_not_strengthen_the_checks(sample):
     options = {"type": "iv", "endog": "~ w", "instruments": "~ z + q", "cluster": "group"}
     data = sample[0].assign(group=np.arange(200))

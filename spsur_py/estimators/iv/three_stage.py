@@ -30,6 +30,7 @@ from spsur_py.resources import check_dense_fits
 # P is needed at a stable lag, so one outside the stable interval gives way to this share of it.
 _SHARE_OF_STABLE = 0.99
 _NO_LEAK = 1e-9  # of a column's length
+_SOLVED = 1e-5  # as closely as a standard error needs
 _TOO_LARGE = "spsurgs3sls() fits the same model without them."
 
 
@@ -303,7 +304,7 @@ class ThreeStageEstimate:
             bias = np.zeros(width)
             if leaking.any():
                 leak = lags[h] * outside[h][:, leaking]
-                spillover = operator.solve(stable[h], weights._lag(leak, True), transpose=True)
+                spillover = operator.solve(stable[h], weights._lag(leak, True), True, _SOLVED)
                 loadings[h][:, leaking] += spillover
                 lagged = instrumented.stages[h].endogenous[:, -1]
                 bias[leaking] = lagged @ leak - residuals[:, h] @ spillover

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import pandas as pd
@@ -67,7 +68,8 @@ class Gs3slsFit(SpsurFit):
         yield from super()._blocks()
         if self.het:
             yield Line("Standard errors and instrument tests allow for heteroskedasticity")
-        if not self._checks.strengths:
+        strengths = self._checks.strengths
+        if not strengths:
             return
         yield Heading("First stage (a conditional F below 10 is weak):")
         yield Table(
@@ -81,7 +83,7 @@ class Gs3slsFit(SpsurFit):
                     report.p_value(s.p_value),
                     f"{s.conditional:.2f}",
                 ]
-                for label, _, s in self._checks.strengths
+                for label, _, s in strengths
             ],
         )
         yield Heading(f"Over-identification ({self._overid_name}), H0: the instruments are valid")
@@ -94,3 +96,8 @@ class Gs3slsFit(SpsurFit):
             yield Table(["", "Statistic", "DF", "p-value"], rows)
         else:
             yield Line("No instrument is spare, so this cannot be tested.")
+        if self._checks.denominator_df and any(math.isnan(s.statistic) for *_, s in strengths):
+            yield Line(
+                "The covariance has too few degrees of freedom to test so many instruments. "
+                "Where F is NaN, the conditional F allows only for heteroskedasticity."
+            )

@@ -370,13 +370,16 @@ class Operator:
             iterate = columns * (products - 15) < 3 * self.n**0.5
         return self.pencil.factor([1, -value], iterate, tolerance)
 
-    def solve(self, value: float, right: Array, transpose: bool = False) -> Array:
-        """(I − aW)⁻¹ times each period's block of `right`."""
+    def solve(
+        self, value: float, right: Array, transpose: bool = False, tolerance: float = 1e-14
+    ) -> Array:
+        """(I − aW)⁻¹ times each period's block of `right`; for a large W, to this `tolerance`."""
         if value == 0:
             return right
         rows = to_unit_rows(right, self.n)
         is_large = self.n > MOST_UNITS_FOR_EXACT
-        solver = self.solver(value, rows.shape[1]) if is_large else self._recent_solver(value)
+        count = rows.shape[1]
+        solver = self.solver(value, count, tolerance) if is_large else self._recent_solver(value)
         return from_unit_rows(solver.solve(rows, transpose), right.shape)
 
     @cached_property
