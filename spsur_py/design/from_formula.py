@@ -23,6 +23,7 @@ from spsur_py.design.formula.text_checks import NumbersAsTextError
 from spsur_py.design.formula.values import Value
 from spsur_py.design.model import Model, Recipe, assemble, demeaned
 from spsur_py.design.rank import refuse_shares
+from spsur_py.design.rows.clues import Clues
 from spsur_py.design.sample import Sample, arrange
 from spsur_py.design.spatial_terms import named_weights_notes, paired, with_durbin
 from spsur_py.design.system import Equation, Regressor
@@ -63,7 +64,7 @@ def from_formula(formula: Any, data: Any, recipe: Recipe, instrumental: bool = F
         needs_time=recipe.needs_time,
     )
     sample = usable_periods(every_period, nodes, whole)
-    _warn_if_units_are_unnamed(nodes, frame, recipe)
+    _warn_if_units_are_unnamed(nodes, frame, recipe, len(every_period.units))
     notes = named_weights_notes(nodes, whole.env, recipe.weights)
     notes += _kept_rows_notes(plans)
     if recipe.env is not None:
@@ -160,11 +161,15 @@ def formula_inputs(formula: Any, data: Any, recipe: Recipe) -> tuple[list[Any], 
         return inputs_of(plans_of(formula, table_of(formula, data, recipe.env), recipe))
 
 
-def _warn_if_units_are_unnamed(nodes: list[Node], frame: pd.DataFrame, recipe: Recipe) -> None:
+def _warn_if_units_are_unnamed(
+    nodes: list[Node], frame: pd.DataFrame, recipe: Recipe, units: int
+) -> None:
     """With neither ids nor weights, nothing can show that a lag reads the same unit's row."""
     named = recipe.index is not None or frame.index.nlevels > 1
     lagged = next(filter(lags_in_time, nodes), None)
-    if lagged is not None and not (named or recipe.weights or recipe.order):
+    if lagged is None or named or recipe.weights or recipe.order:
+        return
+    if not Clues(frame).unit_columns(units):
         warn(
             f"{lagged.text} takes the rows to run period after period, each with its units in the "
             "same order. To be sure of that, pass index=(unit, time).",

@@ -155,8 +155,8 @@ def arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
         return laid_out((), *keys, periods, order)
     weights = recipe.weights[0]
     if inherits and _follows_the_fit(model, weights):
-        seen, own = Origin(**model.sample.origin or {}), weights._origin or Origin()
-        known = replace(own, labels=seen.labels, keys=own.keys | seen.keys, sums=seen.sums)
+        seen, own = Origin.from_state(**model.sample.origin or {}), weights._origin or Origin()
+        known = replace(own, labels=seen.labels, keys=own.keys | seen.keys, digests=seen.digests)
         twin = weights._remembering(known)
         order = replace(order, inherited=weights.ids is None)
         found = laid_out([twin], *keys, periods, order, variables=list)

@@ -32,7 +32,7 @@ from spsur_py.errors import (
     warn,
 )
 from spsur_py.weights.matrix import Weights
-from spsur_py.weights.origin import Origin, column_sums
+from spsur_py.weights.origin import Origin, column_digests
 
 __all__ = ["Sample", "arrange", "as_frame", "index_names", "key_column"]
 
@@ -60,6 +60,9 @@ class Sample:
     # The rows that met the first weights, as an `Origin`'s state, to know them in new data.
     origin: dict[str, Any] | None = None
     keywords: dict[str, Any] | None = None  # the index= and order= that the spatial pattern chose
+
+    def _stored_fields(self) -> dict[str, Any]:
+        return vars(self) | {"origin": self.origin and Origin.from_state(**self.origin).state()}
 
     @property
     def dropped(self) -> pd.Index:
@@ -273,4 +276,4 @@ def _origin(clues: Clues, grid: Grid, reading: Reading) -> dict[str, Any] | None
     unmoved = len(grid.rows) == 1 and reading.rows is grid.rows
     index = clues.data.index
     labels = None if index.nlevels > 1 else index if unmoved else index[first]
-    return Origin(labels, keys=keys, sums=column_sums(clues.columns.items(), first)).state()
+    return Origin(labels, keys=keys, digests=column_digests(clues.columns.items(), first)).state()

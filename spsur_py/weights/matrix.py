@@ -169,14 +169,14 @@ class Weights:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {"format": 1, "matrix": self._matrix, "ids": self._ids, "style": self._style}
-        return state | ({"origin": self._origin.state()} if self._origin else {})
+        return state | ({"origin": self._origin._stored_fields()} if self._origin else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._matrix, self._ids, self._style = state["matrix"], state["ids"], state["style"]
         if "origin" in state:
             from spsur_py.weights.origin import Origin
 
-            self._origin = Origin(**state["origin"])
+            self._origin = Origin.from_state(**state["origin"])
 
     # The rest serves the package itself.
 

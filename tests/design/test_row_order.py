@@ -76,6 +76,7 @@ def test_a_panel_in_statas_order():
         ml(afresh(data)),
         ml(data.drop(columns="unit")),
         ml(data.drop(columns="year")),
+        ml(data.rename(columns={"unit": "prov", "year": "jaar"})),
         ml(data, index=("unit", "year")),
         ml(data, order="by_unit"),
         ml(data.set_index(["unit", "year"])),
@@ -513,6 +514,7 @@ def test_neighbours_from_all_rows_of_a_long_panel_are_refused(builder):
     if builder != "kernel":  # the others remember their places
         calls += [
             lambda: fit(data[DATA.columns], weights),
+            lambda: sp.spsurtime("y1 ~ x1", data, "time", listw=weights, type="slm"),
             lambda: sp.moran_test(data["y1"], weights),
             lambda: sp.lag_listw(weights, data["y1"].to_numpy()),
             lambda: sp.spsurml(Y=data["y1"], X=data[["x1"]], G=1, listw=weights, type="slm"),

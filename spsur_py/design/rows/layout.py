@@ -16,7 +16,7 @@ from spsur_py.design.rows.grid import Grid, by_keys, by_position, in_time
 from spsur_py.design.rows.links import links_to, same_places
 from spsur_py.design.rows.order import SORTS, Order, counts_rows
 from spsur_py.design.rows.stacking import restacked
-from spsur_py.errors import DataError
+from spsur_py.errors import DataError, SpsurError, WeightsError
 from spsur_py.weights.ids import match_ids
 from spsur_py.weights.matrix import Weights
 
@@ -57,11 +57,15 @@ def lay_out(
     if known is not None and not order.units and label is not None and _are_ids(clues, known):
         return replace(by_keys(clues, label, moment, order), declared=True)
 
-    failure = None
+    failure: SpsurError | None = None
     try:
         grid = by_position(clues, weights, moment, count, order)
     except DataError as error:
         failure = error
+        if moment is not None and weights and weights[0].n == len(data):
+            failure = WeightsError(
+                "The weights have a unit for each row of the panel. Build them from one row a unit."
+            )
     labelled = [own for own in weights if own.ids is not None or own._origin is not None]
     for own in () if order.overrules else labelled:
         places = None if grid is None else grid.places
@@ -69,6 +73,8 @@ def lay_out(
             if link.sure and link.places.min() >= 0:
                 if grid is not None and same_places(link.places, places):
                     return in_time(clues, replace(grid, keyed=True), moment, order)
+                if isinstance(failure, WeightsError) and len(np.unique(link.places)) == own.n:
+                    raise failure
                 named = len(link.columns) == 1 and link.columns[0] in clues.columns
                 unit = clues.columns[link.columns[0]] if named else pd.Series(link.places + 1)
                 return replace(by_keys(clues, unit, moment, order), units=None)

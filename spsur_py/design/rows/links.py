@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from math import isclose
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,15 @@ from spsur_py.design.rows.order import counts_rows, in_order, serial_numbers
 from spsur_py.errors import WeightsError, counted, listing
 from spsur_py.weights.ids import match_ids, spellings
 from spsur_py.weights.matrix import Weights
-from spsur_py.weights.origin import HEAD, Origin, checksums, markers, shapes_in
+from spsur_py.weights.origin import (
+    HEAD,
+    Origin,
+    checksums,
+    digest_name,
+    is_alias,
+    markers,
+    shapes_in,
+)
 
 # With fewer units, any small numbers could pass for their ids.
 _FEWEST_UNITS = 4
@@ -171,16 +178,17 @@ def remembered(clues: Clues, origin: Origin, declared: Any = None) -> list[Link]
 
 
 def _remembered(clues: Clues, origin: Origin, declared: Any) -> Iterator[Link]:
-    shared = [name for name in origin.keys if name in clues.columns]
     if origin.points is not None:
         yield from _by_points(clues, origin, origin.points)
+    shared = origin.keys_among(clues.columns)
     for name in sorted(shared, key=lambda name: name != declared):
-        column, known = clues.columns[name], origin.keys[name]
+        column, known = clues.columns[name], shared[name]
         # Numbers that count the rows may have been counted afresh since.
-        if name == declared or is_text(column) or serial_numbers(known) is None:
+        if name == declared or is_text(column) or is_alias(name) or serial_numbers(known) is None:
             places = _places(column, known)
             if places is not None and (places >= 0).any():
-                yield Link(places, f"the column {name!r}", (name,))
+                words = "a column of ids" if is_alias(name) else f"the column {name!r}"
+                yield Link(places, words, (name,))
 
 
 def _by_points(clues: Clues, origin: Origin, points: Array) -> Iterator[Link]:
@@ -260,12 +268,12 @@ def label_places(clues: Clues, labels: pd.Index | None) -> Indices:
 def by_checksums(clues: Clues, origin: Origin, rows: Indices) -> bool | None:
     """Whether remembered columns have their values in the order `rows`; None if none is here."""
     verdict = None
-    for name, (plain, ordered) in origin.sums.items():
-        column = clues.columns.get(name)
-        if column is not None and column.dtype == np.float64:
+    for name, column in clues.columns.items() if origin.digests else ():
+        known = origin.digests.get(digest_name(name)) if column.dtype == np.float64 else None
+        if known is not None:
             found = checksums(column.to_numpy()[rows])
-            if isclose(found[0], plain, rel_tol=1e-12):
-                if isclose(found[1], ordered, rel_tol=1e-13):
-                    return True
+            if found == known:
+                return True
+            if found[0] == known[0]:
                 verdict = False
     return verdict

@@ -23,7 +23,7 @@ from spsur_py.design.rows.order import Order, ordering, serial_numbers
 from spsur_py.errors import DataError, WeightsError, counted
 from spsur_py.weights.matrix import Weights
 
-_FEWEST_PLACES = 3
+_FEWEST_PLACES, _ROWS_LOOKED_AT = 3, 50
 
 
 def restacked(clues: Clues, grid: Grid, moment: pd.Series | None, order: Order) -> Grid:
@@ -39,14 +39,12 @@ def restacked(clues: Clues, grid: Grid, moment: pd.Series | None, order: Order) 
     if any(_is_steady(unit, grid.rows) for unit in codes):
         return grid
     # Of several columns that name the units, one that counts them says most and reveals least.
-    pairs = sorted(
-        zip(columns, codes, strict=True),
-        key=lambda pair: serial_numbers(pair[0].unique()) is None,
-    )
-    for column, unit in pairs:
-        times = clues.time_columns(unit, periods)
+    counting = [serial_numbers(column.unique()) is not None for column in columns]
+    for at in np.argsort(np.logical_not(counting), kind="stable"):
+        column, times = columns[at], clues.time_columns(codes[at], periods)
         timed = moment is not None or (bool(times) and looks_like_time(times[0]))
-        if named_as_id(column.name) or (is_text(column) and timed):
+        coded = column.name is not None and (is_text(column) or counting[at])
+        if named_as_id(column.name) or (timed and coded):
             return by_keys(clues, column, moment, order)
 
     by_unit = stacked(np.arange(grid.rows.size), units, "by_unit")
@@ -63,16 +61,17 @@ def restacked(clues: Clues, grid: Grid, moment: pd.Series | None, order: Order) 
         times = [] if grid.dated else clues.time_columns(codes[0], periods)
         keys = (name, times[0].name) if times else name
         argument = "order='original'" if name is None else f"index={keys!r}"
-        labels, steady = codes[0], lambda rows: rows
+        labels, axes = codes[0], (0, 1)
     else:
         assert mixed is not None
         cause, argument = f"{mixed.name!r} mixes the periods", f"index=(unit, {mixed.name!r})"
-        labels, steady = pd.factorize(mixed)[0], np.transpose
-    if not grid.dated and _is_steady(labels, steady(by_unit)):
+        labels, axes = pd.factorize(mixed)[0], (1, 0)
+    if not grid.dated and _is_steady(labels, by_unit.transpose(axes)):
         argument = "order='by_unit'"
     elif not grid.dated and clues.row_numbers is not None:
         for layout, words in (("by_unit", "('original', 'by_unit')"), ("by_period", "'original'")):
-            if _is_steady(labels, steady(stacked(ordering(clues.row_numbers), units, layout))):
+            earlier = stacked(ordering(clues.row_numbers), units, layout)
+            if _is_steady(labels, earlier.transpose(axes)):
                 argument = f"order={words}"
     return replace(
         grid,
@@ -124,48 +123,55 @@ def refuse_links_across_periods(clues: Clues, rows: Indices, weights: Weights, e
 
     There a row's neighbours are its own unit, or another unit, in several periods.
     """
-    found = _repeated_units(clues, rows, weights)
-    if found is None:
-        return
-    units, name = found
-    links = weights._matrix.tocoo()
-    apart = links.row != links.col
-    one, other = links.row[apart].astype(np.int64), units[links.col[apart]]
-    if (units[one] == other).any() or not pd.Index(one * weights.n + other).is_unique:
-        example = "" if name is None else f", as in data.drop_duplicates({name!r})"
-        raise WeightsError(
-            f"The weights seem to be built from all {weights.n:,} rows of a panel of "
-            f"{units.max() + 1:,} units, so units are linked to themselves or their neighbours in "
-            f"other periods. Build them from one row a unit{example}. If these links are meant, "
-            f"pass {escape}."
-        )
-
-
-def _repeated_units(clues: Clues, rows: Indices, weights: Weights) -> tuple[Indices, Any] | None:
-    """The unit of each of `rows` and the column that says so, if they are a panel's rows."""
     points = None if weights._origin is None else weights._origin.points
     periods = [column for column in clues.columns.values() if looks_like_time(column)]
     if points is None and not periods:
-        return None
+        return
     ids = [c for c in clues.columns.values() if is_text(c) or named_as_id(c.name)]
-    candidates = [(column.name, column.array.take(rows)) for column in ids] if periods else []
+    candidates = [(column.name, column.array, rows) for column in ids] if periods else []
     if points is None and clues.points is not None:
         points = clues.points[rows]
     if points is not None:
-        candidates.append((None, points[:, 0] + 1j * points[:, 1]))
-    for name, values in candidates:
+        candidates.append((None, points[:, 0] + 1j * points[:, 1], np.arange(weights.n)))
+    centres, members = _neighbourhoods(weights)
+    for name, labels, positions in candidates:
         with suppress(TypeError):  # cells that are lists
-            units = pd.factorize(values, use_na_sentinel=False)[0]
-            count = int(units.max()) + 1
-            if count < _FEWEST_PLACES or 3 * count > 2 * len(rows):
+            if _are_distinct_pairs(centres, _codes(labels.take(positions[members]))):
                 continue
-            for period in periods:
-                times, labels = pd.factorize(period.array.take(rows), use_na_sentinel=False)
-                filled = count * len(labels) <= 3 * len(rows)
-                if filled and pd.Index(units * len(labels) + times).is_unique:
-                    return units, name
+            units = _codes(labels.take(positions))
             # Households may share their village's place, but then each has an id.
-            named = weights.ids is not None or any(column.is_unique for column in ids)
-            if name is None and not named and np.ptp(np.bincount(units)) == 0:
-                return units, name
-    return None
+            even = name is None and weights.ids is None and np.ptp(np.bincount(units)) == 0
+            nameless = even and not any(column.is_unique for column in ids)
+            dated = any(_make_a_panel(units, _codes(time.array.take(rows))) for time in periods)
+            if units.max() + 1 >= _FEWEST_PLACES and (nameless or dated):
+                example = "" if name is None else f", as in data.drop_duplicates({name!r})"
+                raise WeightsError(
+                    f"The weights seem to be built from all {weights.n:,} rows of a panel of "
+                    f"{units.max() + 1:,} units, so units are linked to themselves or their "
+                    f"neighbours in other periods. Build them from one row a unit{example}. If "
+                    f"these links are meant, pass {escape}."
+                )
+
+
+def _neighbourhoods(weights: Weights) -> tuple[Indices, Indices]:
+    """A spread of rows, each paired with itself and with its neighbours."""
+    some = np.arange(0, weights.n, 1 + weights.n // _ROWS_LOOKED_AT)
+    links = weights._matrix[some].tocoo()
+    apart = some[links.row] != links.col
+    return np.r_[some, some[links.row[apart]]], np.r_[some, links.col[apart]]
+
+
+def _codes(labels: Any) -> Indices:
+    codes: Indices = pd.factorize(labels, use_na_sentinel=False)[0]
+    return codes
+
+
+def _are_distinct_pairs(first: Indices, second: Indices) -> bool:
+    return bool(pd.Index(first * (second.max() + 1) + second).is_unique)
+
+
+def _make_a_panel(units: Indices, times: Indices) -> bool:
+    """Whether units recur, once a period, and fill at least a third of the cells."""
+    count, rows = units.max() + 1, len(units)
+    filled = 3 * count <= 2 * rows and count * (times.max() + 1) <= 3 * rows
+    return bool(filled) and _are_distinct_pairs(units, times)
