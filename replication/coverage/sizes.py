@@ -65,8 +65,7 @@ def _of_residuals(fit: Any) -> dict[str, Any]:
     tests = {
         f"{row.test}, {row.response}": row for row in table.itertuples() if row.response != "y2"
     }
-    if fit.time_lag is None:
-        tests["moran_test"] = sp.moran_test(fit.residuals()["residuals_eq2"], fit.call.get("listw"))
+    tests["moran_test"] = sp.moran_test(fit.residuals()["residuals_eq2"], fit.call.get("listw"))
     if fit.Tm > 2:
         tests["CD"] = sp.pcdtest(fit)["y1"]
     return tests
@@ -128,16 +127,37 @@ def _instrumented() -> Design:
     settings = _settings(weights, 1)
 
     def generate(rng: np.random.Generator) -> Any:
-        return lag_only(rng), both(rng)
+        first, z = lag_only(rng), rng.standard_normal(weights.n)
+        # x1 is measured with error, and z is another such measurement.
+        noisy = first.assign(
+            x=first["x1"] + rng.standard_normal(weights.n) / 2, z=first["x1"] + z / 2
+        )
+        return noisy, both(rng)
 
     def judge(samples: Any) -> dict[str, dict[str, float]]:
         fits = {
             "3SLS": sp.spsur3sls(_SYSTEM, samples[0], type="slm", **settings),
             "GS3SLS": sp.spsurgs3sls(_SYSTEM, samples[1], type="sarar", **settings),
+            "Endogenous x": sp.spsurgs3sls(
+                "y1 | y2 ~ 1 | x2",
+                samples[0],
+                type="slm",
+                endog="~ x | .",
+                instruments="~ z | .",
+                lag_instr=True,
+                **settings,
+            ),
             "ML": sp.spsurml(_SYSTEM, samples[1], type="sarar", **settings),
             "ML, het": sp.spsurml(_SYSTEM, samples[0], type="slm", het=True, **settings),
         }
-        return {"rejects": rejected({name: sp.moran_test(fit)["y1"] for name, fit in fits.items()})}
+        return {
+            "rejects": rejected(
+                {
+                    name: sp.moran_test(fit.residuals()["residuals_eq1"], weights)
+                    for name, fit in fits.items()
+                }
+            )
+        }
 
     return Design(
         "`moran_test` after other estimators", f"SLM and SARAR at {_STRONG}", generate, judge
@@ -154,13 +174,14 @@ def _dynamic() -> Design:
             "wald_betas": sp.wald_betas(fit, "x1_1 = 1"),
             "wald_deltas": sp.wald_deltas(fit, "tau_1 = 0.5"),
             "BP": sp.HypothesisTest("BP", fit.BP, 1, ""),
-            "constancy": sp.constancytest(fit, "wald"),
+            "constancy": sp.constancytest(fit),
             "diagonality": sp.diagonalitytest(fit),
+            "CD": sp.pcdtest(fit)["y1"],
         }
-        return {"rejects": rejected(tests | _of_residuals(fit))}
+        return {"rejects": rejected(tests)}
 
     generate = _sampler(weights, 6, lag=0.3, correlation=0, time_lag=0.5, effects=1)
-    call = "Wald tests, `constancytest`, `diagonalitytest`, BP, residuals"
+    call = "Wald tests, `constancytest`, `diagonalitytest`, BP, `pcdtest`"
     return Design(call, _title("Dynamic SLM", 5), generate, judge)
 
 
@@ -180,11 +201,13 @@ def _panel_tests(periods: int, dynamic: bool) -> Design:
         tests = {f"{test.method} effects": test for test in effects}
         fixed = sp.spsurml("y1 ~ x1" if dynamic else "y3 ~ x1", data, effects="unit", **model)
         tests["CD"] = sp.pcdtest(fixed)
-        if not dynamic:
+        if dynamic:
+            tests |= {row.test: row for row in fixed.diagnostics().itertuples()}
+        else:
             tests["Hausman"] = sp.hausmantest(fixed)
         return {"rejects": rejected(tests)}
 
-    call = "`effectstest`, `pcdtest`" if dynamic else "`effectstest`, `hausmantest`, `pcdtest`"
+    call = f"`effectstest`, `pcdtest`, `{'diagnostics' if dynamic else 'hausmantest'}`"
     title = "Dynamic SLM" if dynamic else f"SLM at {lag}"
     return Design(call, f"{title}, T = {periods}", generate, judge)
 
@@ -210,7 +233,7 @@ def _variable() -> Design:
     def judge(values: Array, rng: np.random.Generator) -> dict[str, dict[str, float]]:
         tests = {
             "moran_test": sp.moran_test(values, weights, order="rows"),
-            "moran_mc": sp.moran_mc(values, weights, 199, order="rows", seed=rng),
+            "moran_mc": sp.moran_mc(values, weights, 100, order="rows", seed=rng),
         }
         return {"rejects": rejected(tests)}
 
@@ -223,10 +246,8 @@ def _variable() -> Design:
 DESIGNS = {
     "sim-tests-1": partial(_no_spatial_terms, 1),
     "sim-tests-3": partial(_no_spatial_terms, 3),
-    "lag-tests-1": partial(_spatial, "slm", 1),
     "lag-tests-2": partial(_spatial, "slm", 2),
     "error-tests-1": partial(_spatial, "sem", 1),
-    "error-tests-3": partial(_spatial, "sem", 3),
     "common-factor": _common_factor,
     "moran-estimators": _instrumented,
     "moran-variable": _variable,

@@ -108,10 +108,11 @@ class FixedEffects:
             found.append(np.sqrt(noise + ((means @ block) * means).sum(axis=1)))
         return np.column_stack(found)
 
-    def test(self, covariance: Array, of_units: bool) -> tuple[float, int, int]:
+    def test(self, covariance: Array, of_units: bool, spread: float = 1) -> tuple[float, int, int]:
         """Wald's test that the effects are all equal, as an F statistic with its two df.
 
-        For one equation without spatial terms it is the textbook F test.
+        For one equation without spatial terms it is the textbook F test. `spread` is the mean
+        square of the units' variances over their squared mean, by which ln F varies more.
         """
         system, estimates = self._system, self._estimates
         gaps, slopes = [], []
@@ -146,20 +147,18 @@ class FixedEffects:
         spare, count = system.size * cells - len(places), system.size * (len(gap) - 1)
         # Σ's divisor has not allowed for the coefficients, and its inverse is too large on average.
         unbiased = (spare - system.size * (system.size - 1)) / estimates.observations
-        if not (of_units and len(estimates.positions("time lag"))):
+        variance, added = 2 / count + 2 / spare, 0.0
+        if of_units and len(estimates.positions("time lag")):
+            # A past response's mean holds the errors' own, so the estimates' error moves ln F in
+            # the first order. The delta method gives that variance.
+            inside = self._within_products(precision, owner)
+            gradient = 2 * (inside / estimates.observations - shared / wald)
+            added = gradient @ block @ gradient
+            wald *= count / (count + np.vdot(block, products))
+        else:
             wald -= shared @ block @ np.linalg.solve(np.eye(len(places)) + products @ block, shared)
-            return float(wald * unbiased / count), count, spare
-        # A past response's mean holds the errors' own, so the estimates' error moves ln F in the
-        # first order. The delta method gives that variance, and ln F is scaled back to F's own.
-        inside = self._within_products(precision, owner)
-        gradient = 2 * (inside / estimates.observations - shared / wald)
-        variance = 2 / count + 2 / spare
-        ratio = wald * unbiased / (count + np.vdot(block, products))
-        return (
-            float(ratio ** math.sqrt(variance / (variance + gradient @ block @ gradient))),
-            count,
-            spare,
-        )
+        power = math.sqrt(variance / (spread * variance + added))  # gives ln F its usual variance
+        return float((wald * unbiased / count) ** power), count, spare
 
     def _within_products(self, precision: Array, owner: Indices) -> Array:
         """Of each column with its equation's innovations times Σ⁻¹, once the effects are out."""

@@ -15,6 +15,7 @@ from spsur_py.linalg import orthonormal_basis
 
 # Traces are exact up to the most probes. With the fewest, z moves by 0.1 or less.
 _FEWEST_PROBES, _MOST_PROBES, _CELLS_AT_ONCE = 101, 503, 2_000_000
+_STEPS = 40  # each halves the distance to the solution, or nearly
 
 
 def moran_moments(
@@ -127,14 +128,33 @@ def residual_moran(fit: Regression, matrix: Sparse, linked: int) -> tuple[float,
     if not variance > 1e-12 * products[0, 0]:
         return float(moran), np.nan, np.nan
     variance *= _inflation(by_unit, matrix, free_periods, fit.robust)
+    score = weights @ scores
     if fit.instrumented.size:
-        gradients = np.hstack(columns) + np.hstack([operator(e, True) for operator in operators])
-        gradient = (gradients - 2 * e * means / count) @ weights
-        slopes = gradient @ without_x(fit.instrumented) / sigma
-        variance += slopes @ fit.covariance @ slopes
-    scale = linked / matrix.sum()
-    expectation = moran - weights @ scores / count
+        both = np.hstack([e, without_x(fit.instrumented) / sigma])
+        form = (
+            count * both.T @ np.tensordot(weights, _symmetric_parts(operators, without_x, both), 1)
+        )
+        score, variance = _given_instruments(score, variance, form, both.T @ both, fit.covariance)
+    scale, expectation = linked / matrix.sum(), moran - score / count
     return float(scale * moran), float(scale * expectation), float(variance * (scale / count) ** 2)
+
+
+def _given_instruments(
+    score: float, variance: float, form: Array, squares: Array, covariance: Array
+) -> tuple[float, float]:
+    """The score and its variance, with the part of the instrumented coefficients added.
+
+    If those move by δ, the score moves as a′·form·a / a′·squares·a with a = (1, −δ). That is far
+    from linear, so it is linearised where δ and the score together are likeliest under the null.
+    """
+    offset, moved = score - form[0, 0] / squares[0, 0], np.zeros(len(covariance))
+    for _ in range(_STEPS):
+        a = np.r_[1, -moved]
+        ratio = a @ form @ a / (a @ squares @ a)
+        slopes = 2 * (form - ratio * squares)[1:] @ a / (a @ squares @ a)
+        score, total = offset + ratio + slopes @ moved, variance + slopes @ covariance @ slopes
+        moved = (moved + covariance @ slopes * score / total) / 2
+    return score, total
 
 
 def _symmetric_parts(

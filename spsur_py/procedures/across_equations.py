@@ -20,7 +20,6 @@ from spsur_py.procedures.comparison import (
     Fitted,
     likelihood_ratio,
     need_likelihood,
-    refuse_biased_maximum,
 )
 from spsur_py.procedures.wald import check_testable, hotelling, wald_test
 from spsur_py.results.hypothesis import HypothesisTest
@@ -33,8 +32,9 @@ _UNCORRELATED = "the errors of different equations are uncorrelated"
 def constancy(fit: Fitted, statistic: str, tested: list[str]) -> HypothesisTest:
     """The test on checked arguments, with any doubts about a maximum left in its notes."""
     structure = fit.options.structure
-    if statistic == "lm" and fit.estimates.covariance_kind != "classical":
-        statistic = "wald"  # which follows the sandwich
+    corrected = fit.model.is_dynamic and fit.model.within.absorbed.unit
+    if statistic == "lm" and (corrected or fit.estimates.covariance_kind != "classical"):
+        statistic = "wald"  # which follows the sandwich, and the bias correction
     tied = replace(structure, **{f"common_{name}": True for name in tested})
     free = replace(structure, **{f"common_{name}": False for name in tested})
     method = f"{_STATISTICS[statistic]} test for constant spatial parameters"
@@ -49,7 +49,6 @@ def constancy(fit: Fitted, statistic: str, tested: list[str]) -> HypothesisTest:
         return wald_test(method, null, fit, _differences(fit, tested))
     need_likelihood(fit, "use statistic='wald'")
     need_classical(fit.estimates, "Use statistic='wald'")
-    refuse_biased_maximum(fit.model)
     fit = fit.classical
     small = fit.refitted("restricted", structure=tied, exact=True, covariance=statistic == "lm")
     if statistic == "lr":

@@ -18,6 +18,18 @@ from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
 _STRONG_CORRELATION = 0.9
 
 
+def model_lines(model: Model) -> list[str]:
+    """What a table of tests says of its sample, and of periods that became equations."""
+    lines = sample_lines(model.sample)
+    if model.by_period:
+        slopes = "one β between them" if model.shares_coefficients else "its own β"
+        lines.append(
+            f"Each of the {model.system.size:,} periods is an equation, with {slopes}, as in R. To "
+            "keep them in one, pass index=(unit, time) and effects=, which may be 'pooled'."
+        )
+    return lines
+
+
 def lm_tests(
     call: Call, model: Model, exact: bool | None = None, het: bool = False
 ) -> HypothesisTests:
@@ -34,8 +46,8 @@ def lm_tests(
     exact = is_recursive(model, diagonal=False) or exact
     with system.blas_threads():
         found = robust_spatial_tests(system) if het else spatial_tests(system, bool(exact))
-    doubtful = not exact and found.strongest_correlation > _STRONG_CORRELATION
-    if doubtful and exact is None:
+    # There OLS overstates Σ's least eigenvalue, and the tests reject too seldom.
+    if exact is None and found.strongest_correlation > _STRONG_CORRELATION:
         return lm_tests(call, model, exact=True)
     tests = [
         HypothesisTest("LM-SUR-SLM", found.lag, size, "no spatial lag"),
@@ -44,18 +56,13 @@ def lm_tests(
         HypothesisTest("LM*-SUR-SEM", found.robust_error, size, "no spatial error (robust)"),
         HypothesisTest("LM-SUR-SARAR", found.joint, 2 * size, "neither"),
     ]
-    notes = [*sample_lines(model.sample), *simultaneity]
+    notes = [*model_lines(model), *simultaneity]
     if model.absorbed is not None:
         notes.append(f"Under effects={model.absorbed.name!r}.")
     if het:
         notes.append("The tests are robust to heteroskedasticity.")
     if exact and not beyond_r:
         notes.append("Taken at the exact maximum under the null, where R takes one GLS step.")
-    if doubtful:
-        notes.append(
-            f"Two equations' residuals are correlated at {found.strongest_correlation:.3f}. Near "
-            "1, these tests reject too seldom; control={'mle': True} mends that."
-        )
     if any(math.isnan(test.statistic) for test in tests):
         notes.append(
             "NA: a lag cannot be told from an error here. Each equation needs a regressor that "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, stats
+from scipy import linalg, optimize, stats
 
 import spsur_py as sp
 from spsur_py.inference.nesting import boundary_p_value
@@ -35,10 +35,12 @@ def test_moran_has_the_digits_of_lm_morantest():
 
 
 @pytest.mark.parametrize("kind", ["slm", "sem", "sarar"])
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
+@pytest.mark.parametrize("estimator", [sp.spsurml, sp.spsurgs3sls])
 @pytest.mark.parametrize("periods", [1, PERIODS])
-def test_moran_after_maximum_likelihood(kind, periods):
+def test_moran_after_a_spatial_fit(kind, periods, estimator):
     data, panel = (FIRST, {}) if periods == 1 else (PANEL, {"index": INDEX, "effects": "twoways"})
-    fit = sp.spsurml("y1 ~ x1", data, type=kind, **PLAIN, **panel)
+    fit = estimator("y1 ~ x1", data, type=kind, **PLAIN, **panel)
     lag, error = (fit.params.get(name, 0) for name in ("rho_1", "lambda_1"))
     big, identity = np.kron(np.eye(periods), W), np.eye(len(data))
     y, filtering = data["y1"].to_numpy(), identity - error * big
@@ -70,16 +72,23 @@ def test_moran_after_maximum_likelihood(kind, periods):
     assert sp.moran_test(fit).statistic == pytest.approx(expected, abs=1e-7)
 
 
-def test_moran_after_instruments_adds_the_variance_of_the_lag():
-    fit = sp.spsur3sls("y1 ~ x1", FIRST, type="slm", **PLAIN)
-    y, left = FIRST["y1"].to_numpy(), annihilator(np.column_stack([np.ones(UNITS), FIRST["x1"]]))
-    e, count = left @ (y - fit.params["rho_1"] * W @ y), UNITS - 2
+def test_moran_after_instruments_allows_for_the_endogenous_coefficient():
+    z, v, noise = np.random.default_rng(0).standard_normal((3, UNITS))
+    x = z + v
+    data = pd.DataFrame({"y": x + v + noise + 2 * W @ noise, "x": x, "z": z})
+    fit = sp.spsurgs3sls("y ~ 1", data, type="sim", endog="~ x", instruments="~ z", **PLAIN)
+    left, count = annihilator(np.ones((UNITS, 1))), UNITS - 1
     form = left @ (W + W.T) @ left / 2
     form -= np.trace(form) / count * left
     variance = 2 * np.sum(form**2) / (count * (count + 2))
-    variance += (2 * e @ form @ W @ y / (e @ e) * fit.bse["rho_1"]) ** 2
-    expected = e @ form @ e / (e @ e) / np.sqrt(variance)
-    assert sp.moran_test(fit).statistic == pytest.approx(expected)
+
+    def distance(slope):
+        e = left @ (data["y"] - slope * x)
+        moved = (slope - fit.params["x_1"]) / fit.bse["x_1"]
+        return (e @ form @ e / (e @ e)) ** 2 / variance + moved**2
+
+    least = optimize.minimize_scalar(distance, fit.params["x_1"] + np.array([-0.01, 0.01])).fun
+    assert sp.moran_test(fit).statistic ** 2 == pytest.approx(least, rel=1e-5)
 
 
 def test_only_unchanged_residuals_stand_for_their_fit():
@@ -149,3 +158,22 @@ def test_unit_effects_of_a_dynamic_model_have_a_standard_deviate():
     assert abs(np.mean(null)) < 0.4
     assert 0.75 < np.std(null) < 1.25
     assert deviate("unit", 0) > 3
+
+
+@pytest.mark.parametrize("function", [sp.lmtestspsur, sp.lrtestspsur])
+def test_periods_that_become_equations_are_said(function):
+    said = "Each of the 4 periods is an equation"
+    assert said in " ".join(function("y1 ~ x1", PANEL, index=INDEX, **PLAIN).notes)
+    assert said not in " ".join(
+        function("y1 ~ x1", PANEL, index=INDEX, effects="unit", **PLAIN).notes
+    )
+
+
+def test_unit_effects_follow_a_robust_covariance():
+    generator = np.random.default_rng(0)
+    sizes, deviates = np.where(PANEL["unit"].factorize()[0] % 4, 1, 4), []
+    for _ in range(60):
+        data = PANEL.assign(y1=PANEL["x1"] + sizes * generator.standard_normal(len(PANEL)))
+        fit = sp.spsurml("y1 ~ x1", data, index=INDEX, effects="unit", vcov="robust")
+        deviates.append(stats.norm.isf(sp.effectstest(fit)["unit"].p_value))
+    assert 0.75 < np.std(deviates) < 1.25

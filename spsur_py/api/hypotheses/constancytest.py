@@ -35,7 +35,8 @@ def constancytest(
         test needs is fitted here, with the same restrictions on β and Σ.
     statistic : {"lm", "lr", "wald"}
         "lm" and "lr" are taken at the exact maxima, as with `control={"mle": True}`. "wald" uses
-        the fit's own estimates and covariance, so it also serves 3SLS and GM fits.
+        the fit's own estimates and covariance, so it also serves 3SLS and GM fits. It takes the
+        place of "lm" under a robust covariance, and in a dynamic model with unit effects.
     which : {"lag", "error", "both"}, optional
         The parameters to test. By default those that the fit holds common, or else all that it
         has. One that is not tested stays free or common, as it is in the fit.

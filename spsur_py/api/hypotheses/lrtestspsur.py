@@ -14,8 +14,9 @@ from spsur_py.arguments.settings import (
 )
 from spsur_py.arguments.specify import Links, Request, Rows, Source, read_panel
 from spsur_py.errors import warn_of
+from spsur_py.procedures.lm_tests import model_lines
 from spsur_py.procedures.model_types import TypeFits, title
-from spsur_py.rcompat.notes import difference, sample_lines
+from spsur_py.rcompat.notes import difference
 from spsur_py.results.call import Call
 from spsur_py.results.hypothesis import HypothesisTests
 
@@ -104,7 +105,7 @@ def lrtestspsur(
     kinds = ["sim", "slm", "sem", "sarar", *([] if fits.durbin_obstacle else ["sdm"])]
     logliks = details["logLik"] = pd.Series({kind: fits[kind].loglik for kind in kinds})
     listed = ", ".join(f"{title(kind)} {value:.3f}" for kind, value in logliks.items())
-    notes = [f"Log-likelihoods: {listed}.", *sample_lines(fits.plain.sample)]
+    notes = [f"Log-likelihoods: {listed}.", *model_lines(fits.plain)]
     if effects is None and tests["slm_sdm"].parameter not in (None, fits.plain.system.size):
         notes.append(difference("lr-sdm-df"))
     result = HypothesisTests(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spsur_py.design.effects import across, is_rounding, time_invariant
+from spsur_py.design.effects import across, is_rounding, time_invariant, unit_means
 from spsur_py.errors import SpsurError
 from spsur_py.inference.diagnostics import pesaran_cd
 from spsur_py.inference.fixed_effects import FixedEffects
@@ -17,7 +17,8 @@ def effectstest(fit: Fit) -> HypothesisTests:
     """Test whether each set of fixed effects is needed, over all equations at once.
 
     Each is a Wald test that the effects are all equal, in F form. For one equation without spatial
-    terms it is the textbook F test. It takes the errors to be independent, with one variance.
+    terms it is the textbook F test. It takes the errors to be independent. After a
+    robust covariance it lets the units' variances differ.
 
     Parameters
     ----------
@@ -50,15 +51,20 @@ def effectstest(fit: Fit) -> HypothesisTests:
     effects, tests = FixedEffects(fit._system, absorbed, estimates), []
     for name in ("unit", "time"):
         if getattr(absorbed, name):
-            value, df, spare = effects.test(covariance, of_units=name == "unit")
+            spread = _spread(fit) if name == "unit" and fit.vcov_type != "classical" else 1.0
+            value, df, spare = effects.test(covariance, name == "unit", spread)
             null = f"no {name} effects"
             tests.append(HypothesisTest(name, value, df, null, "F", denominator_df=spare))
-    notes = []
-    if fit.vcov_type != "classical":
-        notes.append(
-            "These tests take the errors to have one variance, unlike the fit's covariance."
-        )
-    return HypothesisTests("F tests for fixed effects", tests, notes, heading="F")
+    return HypothesisTests("F tests for fixed effects", tests, heading="F")
+
+
+def _spread(fit: Fit) -> float:
+    """How unequal the units' variances are: 1, less sampling error, if they are all the same."""
+    residuals = fit._residuals()
+    squares = unit_means(
+        (residuals @ np.linalg.inv(fit._estimates.sigma) * residuals).sum(axis=1), fit.Tm
+    )
+    return float(np.mean(squares**2) / squares.mean() ** 2 / (1 + 2 / (fit.G * (fit.Tm - 1))))
 
 
 def pcdtest(fit: Fit) -> HypothesisTest | HypothesisTests:

@@ -132,6 +132,8 @@ class Repeater:
             given["spsur_version"] = nearest_release(call.version).version
         if call.name == "spsur3sls" or "3sls" in (given.get("method"), given.get("fit_method")):
             given["vcov"] = "textbook"
+        if call.name == "lmtestspsur":  # R's single GLS step, even where the default leaves it
+            given["control"] = {"mle": False}
         # R may have been allowed islands by an option, and not by an argument.
         if weights is not None and call.answer.error is None and call.name != "impactspsur":
             given["zero.policy"] = True

@@ -94,7 +94,11 @@ def regression(fit: Fit, g: int) -> Regression:
         lags_of[len(places)] = (True, False)
         columns = np.column_stack([columns, system.lagged_response(equation)])
         places = np.append(places, estimates.positions("spatial lag")[g])
-    if options.is_instrumental:
+    # The likelihood's scores serve any estimator, if Wy alone is endogenous and its lag is stable.
+    unstable = False
+    if lag and system.weights is not None:
+        unstable = not system.weights._operator.is_stable(estimates.lag)[g]
+    if options.is_instrumental and (endogenous or unstable):
         endogenous, lags_of = endogenous | set(lags_of), {}
     disturbances = equation.y - columns @ estimates.values[places]
     columns, residuals = differenced(filtered(columns)), differenced(filtered(disturbances))
