@@ -15,7 +15,7 @@ from spsur_py.design.from_formula import from_formula
 from spsur_py.design.from_matrices import from_matrices
 from spsur_py.design.model import Model, Periods, Recipe
 from spsur_py.design.panel import TIME_LAGS, Panel, lagged_responses, with_panel_terms
-from spsur_py.errors import DataError, SpsurError, WeightsError, choose, flag, whole_number
+from spsur_py.errors import DataError, SpsurError, WeightsError, choose, flag, warn, whole_number
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
 from spsur_py.weights.matrix import Weights
@@ -255,8 +255,7 @@ def _check_stated_sizes(source: Source, model: Model) -> None:
         if stated is not None and whole_number(name, stated) not in found:
             raise DataError(f"{name}={stated}, but the formula and data give {max(found)}.")
     if model.by_period and source.G == 1:
-        raise DataError(
+        warn(
             f"G=1, but each of the {model.system.size} periods becomes an equation. "
-            "Leave G out, or to keep one equation pass effects='pooled', 'unit', 'time' or "
-            "'twoways'."
+            "To keep one equation, pass effects='pooled', 'unit', 'time' or 'twoways'."
         )

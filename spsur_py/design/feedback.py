@@ -28,7 +28,9 @@ Key = TypeVar("Key")
 
 _FEWEST_ROWS, _MOST_ROWS = 20, 2000
 _CORRELATED = 0.55  # with a lower R² on a response, a column is not looked at further
-_NOISE_LEFT = 0.05  # a copy of a response misses no more than this share of its error
+# A copy of a response misses no more than this share of its error. Another equation's error is not
+# net of the column, which may just explain it well.
+_NOISE_LEFT, _OTHERS_NOISE_LEFT = 0.07, 0.005
 _EXPLAINED = 0.99
 
 
@@ -117,10 +119,12 @@ class Responses:
                 if is_response and np.abs(column - target).max() <= 1e-12 * np.abs(target).max():
                     found[int(at)] = replace(form, is_equal=True)
                     continue
-                noise = self._lagged(self._errors[form.equation], form, change).std()
+                errors = self._lagged(self._errors[form.equation], form, change)
+                noise = np.median(np.abs(errors - np.median(errors)))
                 if series >= len(self._equations):
                     noise *= self._series[series][1].std() / self._equations[form.equation].y.std()
-                close, shown = _NOISE_LEFT * noise, (column[column != 0], target[column != 0])
+                close = noise * (_NOISE_LEFT if form.equation == g else _OTHERS_NOISE_LEFT)
+                shown = column[column != 0], target[column != 0]
                 if _distance(*shown) < close or _is_monotone(*shown):
                     is_equal = is_response and np.abs(column - target).mean() < close
                     found[int(at)] = replace(form, is_equal=bool(is_equal))
@@ -142,7 +146,8 @@ class Responses:
         def left_of(values: Array) -> Array:
             return np.asarray(values - now * ((now * values).sum(axis=0) / sizes))
 
-        news, found = left_of(then), {}
+        news = left_of(then)
+        found: dict[int, Match] = {}
         news_size = np.square(news).sum(axis=0)
         for h, equation in enumerate(self._equations):
             left = left_of(across(equation.y, periods)[earlier, None])
@@ -322,7 +327,8 @@ class FormulaResponses:
         in_time |= any(copy.time_order for copy in self._copies.values())
         basis = np.column_stack([*self._exogenous(outside, in_time)])
         fitted = {self._nodes[name]: self._fitted(basis, y) for name, y in variables.items()}
-        evaluator, expected = self._evaluator.with_inputs(fitted), {}
+        evaluator = self._evaluator.with_inputs(fitted)
+        expected: dict[str, Array] = {}
         for matrix, places in wanted:
             try:
                 again = model_matrix(matrix.coding.terms, evaluator, self._rows, matrix.coding)
@@ -372,7 +378,7 @@ class FormulaResponses:
         fitted = np.full(len(self._evaluator.data), y.mean())
         fitted[self._evaluator.layout_rows] = means
         fitted[rows] += path.reshape(rows.shape)
-        return np.clip(fitted, y.min(), y.max())  # which keeps log(y) finite
+        return np.asarray(np.clip(fitted, y.min(), y.max()))  # which keeps log(y) finite
 
 
 def _projection(x: Array, y: Array) -> Array:

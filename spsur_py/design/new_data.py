@@ -117,7 +117,8 @@ def on_new_matrix(model: Model, x: Any, recipe: Recipe) -> tuple[System, Sample]
     periods = model.system.size if model.by_period else None
     if periods is None and recipe.demean and not recipe.weights:
         periods = model.system.periods
-    new = from_matrices(np.arange(rows), x, size, None, None, replace(recipe, periods=periods))
+    y = np.random.default_rng(0).random(rows)  # a placeholder that no column resembles
+    new = from_matrices(y, x, size, None, None, replace(recipe, periods=periods))
     found, wanted = (np.bincount(own.system.equation_of).tolist() for own in (new, model))
     if found != wanted:
         raise DataError(

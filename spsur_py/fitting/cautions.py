@@ -28,8 +28,8 @@ def check_responses(model: Model, structure: Structure) -> list[str]:
         refuse_past_responses(model, "unit effects")
     if not is_recursive(model, structure.diagonal):
         return []
-    named, notes = terms_in_words(model.system, simultaneous_terms(model)), []
-    notes += starting_values(model, structure)
+    named = terms_in_words(model.system, simultaneous_terms(model))
+    notes = starting_values(model, structure)
     for g in underidentified(model.within, endogeneity_of(model)):
         cause = (
             f"{model.system.describe(g)} holds another equation's response, and leaves out too few "

@@ -13,6 +13,7 @@ from spsur_py.design.endogenous import (
     endogeneity_of,
     simultaneous_terms,
     terms_in_words,
+    underidentified,
 )
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
@@ -31,7 +32,7 @@ from spsur_py.estimators.iv.three_stage import (
     first_stages_leak,
     spatial_three_stage,
 )
-from spsur_py.fitting.cautions import panel_notes
+from spsur_py.fitting.cautions import panel_notes, starting_values
 from spsur_py.fitting.covariance import check_valid
 from spsur_py.fitting.estimate import Family
 from spsur_py.fitting.options import Options
@@ -40,7 +41,7 @@ from spsur_py.fitting.resampling import sur_resampler
 from spsur_py.inference.covariances import SANDWICHES
 from spsur_py.inference.instruments import InstrumentChecks, check_instruments
 from spsur_py.inference.lm import breusch_pagan
-from spsur_py.linalg import correlation, orthonormal_basis
+from spsur_py.linalg import correlation
 
 _MERGED = (
     "Tied regressors give one instrument between them, which can cost the spatial lags much "
@@ -177,22 +178,16 @@ def _simultaneity_notes(model: Model) -> list[str]:
     if not any(terms):
         return []
     notes = [
-        f"Taken as endogenous, being other equations' responses: {terms_in_words(system, terms)}. "
-        "Every equation's exogenous regressors serve as instruments. R takes them as exogenous."
+        f"Taken as endogenous, for holding a response: {terms_in_words(system, terms)}. Every "
+        "equation's exogenous regressors serve as instruments. R takes them as exogenous."
     ]
-    for g, (equation, own) in enumerate(zip(system.equations, endogeneity_of(model), strict=True)):
-        included = equation.x[:, ~own.columns]
-        everything = orthonormal_basis(np.hstack([included, own.outside, own.borrowed]))
-        plain = [
-            at for at in np.flatnonzero(own.columns) if not equation.regressors[at].is_spatial_lag
-        ]
-        if len(everything.kept) - included.shape[1] < len(plain):
-            text = (
-                f"Only spatial lags identify {system.describe(g)}: it leaves out fewer of the "
-                "system's exogenous regressors than it has endogenous ones. That fails where the "
-                "spatial dependence is weak."
-            )
-            notes.append(WarningNote(text))
+    for g in underidentified(system, endogeneity_of(model)):
+        text = (
+            f"Only spatial lags identify {system.describe(g)}: it leaves out fewer of the "
+            "system's exogenous regressors than it has endogenous ones. That fails where the "
+            "spatial dependence is weak."
+        )
+        notes.append(WarningNote(text))
     return notes
 
 
@@ -205,7 +200,8 @@ def _first_notes(
         print(printable(f"Instruments in each equation: {listing(counts, 30)}"))
     lag = theta[len(system.regressors) :]
     problems = _unstable_lags(options, system, lag)
-    return [*map(WarningNote, problems), *_simultaneity_notes(model), *panel_notes(model, options)]
+    notes = _simultaneity_notes(model) + starting_values(model, options.structure)
+    return [*map(WarningNote, problems), *notes, *panel_notes(model, options)]
 
 
 def _unstable_lags(options: Options, system: System, lag: Array) -> list[str]:

@@ -128,7 +128,8 @@ def _net_of_innovations(point: Point, precision: Array) -> Array:
         errors = moments.columns @ point.combination
         regressors[:, -moments.size :] = system.centred(system.error_weights._lag(errors))
     regressors -= innovations @ np.linalg.lstsq(innovations, regressors, rcond=None)[0]
-    return regressors.T @ regressors * precision[np.ix_(moments.equation, moments.equation)]
+    products: Array = regressors.T @ regressors
+    return products * precision[np.ix_(moments.equation, moments.equation)]
 
 
 def _without_period_means(traces: Traces, system: System, deltas: Array) -> Traces:

@@ -143,3 +143,9 @@ def test_a_hand_made_starting_level_is_corrected_too():
     fit = sp.spsurml("percent ~ last", recent, **options)
     plain = fit.update(bias_correction=False)
     assert fit.coef()["last_1"] > plain.coef()["last_1"] + 0.1
+
+
+def test_a_column_that_only_explains_another_response_well_is_exogenous():
+    data, weights = sp.datasets.load_ncovr()
+    fit = sp.spsur3sls("HR90 | PO90 ~ PO80 + UE90 | UE90", data, listw=weights, type="sdm")
+    assert not [note for note in fit.notes if "endogenous" in note]
