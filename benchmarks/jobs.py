@@ -85,7 +85,9 @@ def either(function: str, units: int | None, **options: Any) -> Work:
     ys, xs, w = problems.spreg_arguments(formula, data, listw)
     ours = getattr(sp, function, None)
     theirs = getattr(spreg, function, None)
-    return lambda: ours(formula, data, listw=listw) if ours else theirs(ys, xs, w=w, **options)
+    return lambda: (
+        ours(formula, data, listw=listw, **options) if ours else theirs(ys, xs, w=w, **options)
+    )
 
 
 def serial_panel(units: int, periods: int, errors: str, lag: bool) -> Work:

@@ -151,9 +151,9 @@ def r_spsur_types(options: argparse.Namespace) -> Rows:
 
 
 def linear(_: argparse.Namespace) -> Rows:
-    three_stage = cost("either", "spsur3sls", LARGE)
+    three_stage = cost("either", "spsur3sls", LARGE, vcov="textbook")
     theirs = cost("either", "SURlagIV", LARGE, w_lags=2)
-    yield _faster("3SLS, N = 100,000", three_stage, "spreg's `SURlagIV`", theirs, 1)
+    yield _faster("Textbook 3SLS, N = 100,000", three_stage, "spreg's `SURlagIV`", theirs, 1)
     theirs = cost("either", "SUR", LARGE, spat_diag=True)
     yield _faster(
         "LM tests, N = 100,000", cost("either", "lmtestspsur", LARGE), "spreg's `SUR`", theirs, 1

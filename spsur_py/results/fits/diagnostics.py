@@ -167,7 +167,8 @@ def covariance_lines(fit: Fit) -> Iterator[Line]:
     yield Line(f"Standard errors: {estimates.covariance_name}")
     innovations = fit._innovations()
     drivers = _drivers(fit, len(innovations))
-    if fit.vcov_type != "classical" or sum(own.shape[1] for own in drivers) > _MOST_DRIVERS:
+    is_robust = fit.vcov_type not in ("classical", "textbook")
+    if is_robust or sum(own.shape[1] for own in drivers) > _MOST_DRIVERS:
         return
     test = _heteroskedasticity(innovations, drivers, fit.N)
     if test.parameter:
