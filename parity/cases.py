@@ -91,7 +91,8 @@ ML |= {"sdem": "lmm error-se", "sarar": "sarar-se", "gnm": "sarar-se"}
 # spc, in the current spelling.
 case("spc-lm", "lmtestspsur", SPC)
 for kind, defects in ML.items():
-    case(f"spc-ml-{kind}", "spsurml", SPC, defects, type=kind)
+    lower = " local-peak" if kind == "gnm" else ""
+    case(f"spc-ml-{kind}", "spsurml", SPC, defects + lower, type=kind)
 for kind in ("sim", "slm", "sem"):
     case(f"spc-ml-{kind}-tight", "spsurml", SPC, ML[kind], type=kind, control={"tol": 1e-10})
 for kind in ("slm", "sem"):
@@ -124,7 +125,8 @@ for kind in ("slm", "sdm", "sarar", "slx", "sdem", "sdm-durbin"):
     defects = "impact-se" * (kind in ("slx", "sdem"))
     case(f"spc-impacts-{kind}", "impactspsur", {"obj": f"#spc-ml-{kind}"}, defects, listw="@spc_w")
 # spc's rows sum to one only to five digits, which this fit magnifies enough to show.
-case("spc-impacts-gnm", "impactspsur", {"obj": "#spc-ml-gnm"}, "impact-rows", listw="@spc_w")
+ON_GNM = {"obj": "#spc-ml-gnm", "listw": "@spc_w"}
+case("spc-impacts-gnm", "impactspsur", ON_GNM, "impact-rows local-peak")
 case("spc-impacts-3sls", "impactspsur", obj="#spc-3sls-slm", listw="@spc_w")
 case("spc-gs3sls-sim", "spsurgs3sls", SPC, type="sim")
 for kind in ("slm", "sem", "sarar"):
@@ -188,7 +190,8 @@ case("daily-3sls-restricted", "spsurtime", DAYS | BY_3SLS | TIED, "restrictions"
 # The paper's spelling.
 case("paper-spc-lm", "lmtestspsur", paper(SPC), "paper-lm")
 for kind in [name for name in ML if name != "gnm"]:
-    case(f"paper-spc-ml-{kind}", "spsurml", paper(SPC), ML[kind], type=kind)
+    bound = " false-bound" if kind in ("sdem", "sarar") else ""
+    case(f"paper-spc-ml-{kind}", "spsurml", paper(SPC), ML[kind] + bound, type=kind)
 case("paper-spc-ml-slm-restricted", "spsurml", paper(SPC) | SAME_SMSA, "lmm", type="slm")
 case("paper-spc-ml-slm-nocov", "spsurml", paper(SPC), type="slm", cov=False)
 for kind in ("slm", "sdm"):
@@ -200,7 +203,7 @@ case("paper-spc-lr-betas", "lr_betas_spsur", paper(SPC) | SAME_SMSA, type="slm")
 MOBILITY = paper(model("Within | Exits ~ Emergence + Incidence", "spain_covid", type="slm"))
 case("paper-covid-panel-ml-slm", "spsurml", MOBILITY, "lmm")
 WITHIN = MOBILITY | {"Form": "Within | Exits ~ Emergence + EmergenceTotal", "demean": True}
-case("paper-covid-panel-ml-slm-demean", "spsurml", WITHIN, "lmm")
+case("paper-covid-panel-ml-slm-demean", "spsurml", WITHIN, "lmm demean-counts")
 case("paper-spc-impacts", "impacts", defects="crash", spsurfit="#paper-spc-ml-slm", nsim=4000)
 case("paper-toy-ml-slm", "spsurml", paper(TOY), "lmm", type="slm")
 case("paper-toy-3sls-slm", "spsur3sls", paper(TOY), type="slm")

@@ -1,9 +1,13 @@
 """Each of R's functions that has a defect, as a dense calculation with the same fields."""
 
+import itertools
+
 import numpy as np
 
 from parity.dense_model import build, columns_of, sides_of
 from spsur_py.rcompat.dense import instruments, ml, on_fits
+
+_FEW_UNITS = 100  # for which many starts are affordable
 
 
 def is_three_stage(function, given):
@@ -24,10 +28,16 @@ def call(function, given, spelling, defects=()):
         return instruments.three_stage(model, given.get("maxlagW", usual), "3sls-se" not in defects)
     roots = ml.eigenvalues(model.w)
     real = roots.real[np.abs(roots.imag) < 1e-10]
-    interval = (-1, 1) if spelling.is_paper else (1 / real.min(), 1 / real.max())
-    interval = (-1, 0.999) if given.get("method") == "Matrix" else interval
+    interval = spelling.fixed_interval(given.get("method"))
+    if interval is None or "false-bound" in defects:
+        interval = 1 / real.min(), 1 / real.max()
     tolerance = given.get("control", {}).get("tol", spelling.tolerance)
-    return ml.fit(model, given.get("type", "sim"), interval, tolerance)
+    options = given.get("type", "sim"), interval, tolerance
+    if "local-peak" not in defects or len(model.w) > _FEW_UNITS:
+        return ml.fit(model, *options)
+    starts = itertools.product([-0.8, 0.6], repeat=2 * len(model.y))
+    fits = [ml.fit(model, *options, start=start, settle=True) for start in starts]
+    return max(fits, key=lambda fit: fit["LL"])
 
 
 def _generalised(model, given):

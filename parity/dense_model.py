@@ -40,7 +40,8 @@ def build(function, given, spelling):
     else:
         y, x, names = _from_formula(function, given, w, spelling.is_paper)
     restrictions = [np.array(given[name], float) for name in ("R", "b") if name in given]
-    return Model(y, x, names, w, spelling, *restrictions)
+    demeaned = bool(given.get("demean")) and function != "spsurtime"
+    return Model(y, x, names, w, spelling, *restrictions, demeaned=demeaned)
 
 
 def _from_formula(function, given, w, paper):

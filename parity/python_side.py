@@ -1,5 +1,6 @@
 """Run cases in Python: with spsur_py, and with the dense calculations."""
 
+import re
 import time
 import warnings
 
@@ -39,6 +40,14 @@ class _Side:
         return self.result(name)[field] if field else self.result(name)
 
 
+def _demeaned_by_hand(given):
+    """spsurtime() refuses to demean, but gives R's figures for columns that come demeaned."""
+    data, name = given["data"], "Form" if "Form" in given else "formula"
+    used = [column for column in data if column in re.findall(r"\w+", given[name])]
+    means = data[used].groupby(data.groupby(given["time"]).cumcount()).transform("mean")
+    return {name: f"{given[name]} - 1", "data": data.assign(**data[used] - means)}
+
+
 class OurSide(_Side):
     """Each call gets its own copy of the weights, so it reuses no other call's log-determinants."""
 
@@ -54,6 +63,10 @@ class OurSide(_Side):
             given["spsur_version"] = case.spelling.version
         if dense_calls.is_three_stage(case.function, given) and "3sls-se" not in case.defects:
             given["vcov"] = "textbook"
+        if case.function == "lrtestspsur":  # R's SARAR model stops at the end of its interval.
+            given["interval"] = case.spelling.fixed_interval(None)
+        if case.function == "spsurtime" and given.pop("demean", False):
+            given |= _demeaned_by_hand(given)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", spsur_py.SpsurWarning)  # of islands, bounds and peaks
             cpu, wall = time.process_time(), time.perf_counter()

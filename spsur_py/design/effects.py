@@ -24,10 +24,6 @@ class Absorbed:
         return ("pooled", "unit", "time", "twoways")[self.unit + 2 * self.time]
 
     @property
-    def removes_period_means(self) -> bool:
-        return self.time
-
-    @property
     def lost_periods(self) -> int:
         return int(self.unit and self.lee_yu)
 

@@ -60,7 +60,7 @@ def precision_of(covariance: Array, system: System) -> Array:
     raise DependentResidualsError(
         f"The residuals of {listing(system.describe(int(g)) for g in involved)} are linearly "
         "dependent, so Σ has no inverse. Either one response is a combination of the others, as "
-        "with shares that sum to one or demeaned periods, or there are too few units for so many "
+        "with shares that sum to one, or there are too few units for so many "
         "equations and regressors. Drop an equation."
     )
 

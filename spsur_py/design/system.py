@@ -22,6 +22,12 @@ _MANY_COLUMNS = 500
 _ROUNDED_SUMS = 0.05
 
 
+def has_uneven_rows(weights: Weights) -> bool:
+    """Whether the rows' sums differ by more than rounding the weights would explain."""
+    sums = weights._row_sums
+    return bool(np.abs(sums - sums.mean()).max() > _ROUNDED_SUMS * np.abs(sums).mean())
+
+
 @dataclass(frozen=True)
 class Regressor:
     """What a column is. Code asks these fields and never reads meaning into a name."""
@@ -150,19 +156,17 @@ class System:
         """Wy, as if it had been formed before the effects were removed."""
         assert self.weights is not None
         lagged, sums = self.lag(equation.y), self.weights._row_sums
-        deviations = sums - sums.mean()
-        if equation.period_means is None or abs(deviations).max() <= _ROUNDED_SUMS * sums.mean():
+        if equation.period_means is None or not has_uneven_rows(self.weights):
             return lagged
-        return lagged + np.kron(equation.period_means, deviations)
+        return lagged + np.kron(equation.period_means, sums - sums.mean())
 
     @cached_property
     def filtered_mean(self) -> FilteredMean | None:
         """None unless period means are out, and the error's W has rows of different sums."""
         weights = self.error_weights
-        if weights is None or not self.absorbed.lost_units:
+        if weights is None or not (self.absorbed.lost_units and has_uneven_rows(weights)):
             return None
-        is_even = np.ptp(weights._row_sums) <= 1e-12 * np.abs(weights._row_sums).max()
-        return None if is_even else FilteredMean(weights)
+        return FilteredMean(weights)
 
     def period_directions(self, error: Array) -> tuple[Array, Array]:
         """For each B = I − error·W: d = B·1 scaled to length one, and B′d/‖B·1‖.

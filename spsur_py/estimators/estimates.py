@@ -13,7 +13,6 @@ Kind = Literal[
     "intercept",
     "regressor",
     "lagged regressor",
-    "period effect",
     "time lag",
     "space-time lag",
     "spatial lag",
@@ -23,7 +22,7 @@ Kind = Literal[
 ]
 COEFFICIENTS: tuple[Kind, ...] = ("intercept", "regressor", "lagged regressor")
 # The kinds that have a column in the `System`.
-COLUMNS: tuple[Kind, ...] = (*COEFFICIENTS, "period effect", "time lag", "space-time lag")
+COLUMNS: tuple[Kind, ...] = (*COEFFICIENTS, "time lag", "space-time lag")
 Details = TypeVar("Details")
 
 
@@ -51,7 +50,6 @@ class Estimates(Generic[Details]):
     loglik: float | None = None
     t_df: int | None = None  # None for normal inference
     converged: bool = True
-    unbounded: bool = False  # the likelihood has no maximum, so `loglik` compares with nothing
     # Where `covariance` takes some parameters as known, this one allows for their estimation.
     joint_covariance: Array | None = None
     notes: tuple[str, ...] = ()

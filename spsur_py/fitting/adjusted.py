@@ -8,22 +8,22 @@ from typing import Literal
 import numpy as np
 
 from spsur_py.design.system import System
-from spsur_py.errors import ConvergenceNote, DataError, SpsurError
+from spsur_py.errors import DataError, SpsurError
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.sur.adjusted import AdjustedScores
 from spsur_py.estimators.sur.likelihood import Likelihood
 from spsur_py.estimators.sur.ml import MLEstimate
+from spsur_py.estimators.sur.turning_point import secant_jacobian, turning_point
 from spsur_py.fitting.options import Options
 from spsur_py.fitting.parameters import SurDetails, present_places, sur_estimates
 from spsur_py.inference.lm import breusch_pagan
 from spsur_py.linalg import correlation
 
 _NO_ROOT = (
-    "The bias-corrected equations have no root, as happens near a unit root or in a very short "
-    "panel. The estimates are one Newton step from the uncorrected ones, which is the correction "
-    "for many periods. Some bias remains, and the intervals may not cover."
+    "The bias-corrected equations have no root, as happens near a unit root or in a short panel. "
+    "The estimates are where they come nearest to it, and the intervals invert the score test."
 )
 
 
@@ -39,7 +39,7 @@ def adjusted_estimates(
             "bias_correction=False."
         )
     theta = np.concatenate([plain.beta, plain.lag, plain.error])
-    uncorrected = scores = AdjustedScores(likelihood, theta, options.het, corrected=False)
+    scores = AdjustedScores(likelihood, theta, options.het, corrected=False)
     found = base = scores.root() if options.het else scores.at(scores.start)
     if found is None or base is None:
         raise DataError(
@@ -47,20 +47,15 @@ def adjusted_estimates(
             "spatial parameters may be weakly identified or on a bound. Try a simpler type, or "
             "spsurgs3sls(het=True)."
         )
-    correction: Literal["root", "step"] | None = None
+    correction: Literal["root", "no root"] | None = None
     jacobian = base.jacobian
     if corrected:
         scores = AdjustedScores(likelihood, base.theta, options.het, corrected=True)
         root = scores.root()
         if root is None:
-            x = base.x + np.linalg.solve(jacobian, scores.at(base.x).score)
-            if not uncorrected.is_stable(x[likelihood.moments.free :]):
-                raise DataError(
-                    "The bias correction takes a spatial parameter out of its stable interval. "
-                    "The series may have a unit root: try differences, or bias_correction=False."
-                )
-            found, correction = scores.at(x), "step"
-            notes.append(ConvergenceNote(_NO_ROOT))
+            found, correction = turning_point(scores), "no root"
+            jacobian = secant_jacobian(scores, found)
+            notes.append(_NO_ROOT)
         else:
             found, correction, jacobian = root, "root", root.jacobian
     covariance = None
@@ -88,8 +83,6 @@ def likelihood_influence(
     theta = np.concatenate([estimates.beta, estimates.lag, estimates.error])
     scores = AdjustedScores(likelihood, theta, options.het, corrected=correction is not None)
     found = scores.at(scores.start)
-    jacobian = found.jacobian
-    if correction == "step":  # the corrected equations are flat there
-        jacobian = AdjustedScores(likelihood, theta, options.het, False).at(scores.start).jacobian
+    jacobian = secant_jacobian(scores, found) if correction == "no root" else found.jacobian
     bread = scores.slopes[present_places(system, options)] @ np.linalg.inv(jacobian)
     return scores.influence(found, bread)

@@ -64,7 +64,7 @@ def bootstrap(
                 "cannot keep clusters. Use vcov='cluster'."
             )
         groups, by, count = np.arange(system.rows), "unit and period", system.rows
-        size = system.rows / (system.units - system.absorbed.removes_period_means)
+        size = system.rows / (system.units - system.absorbed.time)
         size /= system.periods - system.absorbed.unit
     quiet = replace(options, covariance=Covariance(), standard_errors=False, trace=False)
     if options.structure.lag != options.structure.error and not options.search.fixed_rounds:

@@ -81,7 +81,7 @@ def refuse_past_responses(model: Model, cause: str) -> None:
 
 
 def panel_notes(model: Model, options: Options) -> list[str]:
-    """On fixed effects, and on R's `demean`."""
+    """On fixed effects."""
     absorbed, periods, notes = model.absorbed, len(model.sample.periods), []
     shortfall = f"{1 - (1 - 1 / periods) ** 0.5:.1%}"
     if absorbed is None:

@@ -79,10 +79,7 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
         )
         in_traces = information.sampling_error
     notes += sampling_notes(moved, in_traces)
-    if found.lower_peak is not None:
-        notes.append(
-            f"R climbs from zero, which ends on a lower peak ({found.lower_peak:.3f}). [local-peak]"
-        )
+    details = replace(details, left_lower_peak=found.left_lower_peak)
     if options.search.exact and model.absorbed is None and not options.het:
         notes.append("R has no exact MLE: it divides Σ by N·Tm − 1 and stops at a tolerance.")
     values = found.beta, found.lag, found.error

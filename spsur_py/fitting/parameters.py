@@ -30,8 +30,9 @@ class SurDetails:
     mean_traces: Array | None = None  # tr P / N for the G lags and the G errors
     instruments: InstrumentChecks | None = None
     beyond_textbook: bool = False  # whether the covariance of 3SLS differs from the textbook's
-    # How the bias of a dynamic model was removed: by the root of its equations, or by one step.
-    correction: Literal["root", "step"] | None = None
+    # How the bias of a dynamic model was removed: at the root of its equations, or near one.
+    correction: Literal["root", "no root"] | None = None
+    left_lower_peak: bool = False  # whether a climb from zero, which R takes, ends lower
 
 
 def _kind(regressor: Regressor) -> Kind:

@@ -119,7 +119,7 @@ def _robust(influence: Influence, system: System, wanted: Covariance) -> Meat:
     if system.periods > 1 and (influence.by_unit or (absorbed.unit and wanted.adjusted)):
         meat = _cluster(influence, system, Covariance())
         return replace(meat, name=f"{name}, and clustered by unit")
-    left = (system.units - absorbed.removes_period_means) * (system.periods - absorbed.unit)
+    left = (system.units - absorbed.time) * (system.periods - absorbed.unit)
     factor = system.rows / min(left, system.rows - 1)
     return Meat(influence, system, name, np.arange(system.rows), factor=factor)
 

@@ -197,7 +197,7 @@ def _period_dummies(meat: Meat, shocks: int) -> Array:
     by_period = meat.members.reshape(system.periods, system.units)
     of_units = meat.kernel is None and (by_period == by_period[0]).all()
     few = max(meat.groups, system.periods * shocks) <= _FEW and meat.influence.products is not None
-    if not (system.absorbed.removes_period_means and of_units and few):
+    if not (system.absorbed.time and of_units and few):
         return np.empty((system.rows, 0))
     dummies = np.eye(system.periods)
     dummies = (dummies - 1 / system.periods)[:, 1:] if system.absorbed.unit else dummies
@@ -234,7 +234,7 @@ def _taken_by_effects(rows: Array, meat: Meat) -> Array:
     """What absorbed effects take from the meat's mean. It is zero if each lies in one group."""
     system, size = meat.system, rows.shape[2]
     period, unit = np.divmod(np.arange(system.rows), system.units)
-    by_unit, by_period = system.absorbed.unit, system.absorbed.removes_period_means
+    by_unit, by_period = system.absorbed.unit, system.absorbed.time
     means = [(unit, 1 / system.periods)] if by_unit else []
     means += [(period, 1 / system.units)] if by_period else []
     means += [(0 * unit, -1 / system.rows)] if by_unit and by_period else []

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from spsur_py.design.model import Model
-from spsur_py.errors import ConvergenceNote, DataError, SpsurError, WarningNote
+from spsur_py.errors import ConvergenceNote, SpsurError, WarningNote
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.fitting.estimate import estimate
@@ -17,10 +17,6 @@ from spsur_py.results.hypothesis import HypothesisTest
 
 # A log-likelihood ratio this far below zero is rounding.
 ROUNDING = 1e-6
-NO_LR_TEST = (
-    "With demean=True and periods as equations the likelihood has no maximum, so there is no LR "
-    "test. It has one with diagonal=True."
-)
 
 
 @dataclass(frozen=True)
@@ -134,8 +130,6 @@ def likelihood_ratio(method: str, null: str, small: Fitted, large: Fitted) -> Hy
     """Twice the gain in log-likelihood. R's estimate is no true maximum, so it may lose."""
     refuse_biased_maximum(large.model)
     notes: list[str] = []
-    if small.estimates.unbounded or large.estimates.unbounded:
-        raise DataError(NO_LR_TEST)
     if large.loglik < small.loglik - ROUNDING and not (small.is_exact and large.is_exact):
         notes.append(
             f"R's iteration leaves the {large.name} model ({large.loglik:.4f}) below the "

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from spsur_py.design.model import Model
 from spsur_py.design.sample import Sample
 from spsur_py.errors import counted, listing
@@ -25,7 +27,11 @@ R_DEFECTS = {
     "statistic; these are the analytic ones.",
     "paper-lm": "spsur 1.0.0.4 prints other values for the last four tests; later versions "
     "mended them.",
-    "local-peak": "R's optimiser can stop on another peak of this likelihood.",
+    "local-peak": "R prints other estimates: it climbs from zero, and ends on a lower peak.",
+    "false-bound": "R prints other estimates: it stops at the end of a fixed interval. "
+    "interval=(-1, 1) gives them.",
+    "demean-counts": "R prints another Σ, log-likelihood and standard errors: it does not count "
+    "the period that the unit means cost.",
     "panel-3sls": "R prints other estimates: with Tm > 1 it puts Wy in other equations' rows.",
     "panel-durbin": "R prints other estimates: with Tm > 1 it gives every period one period's WX.",
     "missing-durbin": "R leaves the lagged regressors out of this call; they are included here.",
@@ -33,8 +39,8 @@ R_DEFECTS = {
     "as one cross-section.",
     "restrictions": "R does not impose these restrictions correctly: it handles only pairwise "
     "equalities, and in 3SLS not all of those.",
-    "demean-durbin": "spsur 1.0.0.4 prints other estimates: without an intercept, as after "
-    "demeaning, it leaves out the lag of the first regressor.",
+    "demean-durbin": "spsur 1.0.0.4 prints other estimates: without an intercept, it "
+    "leaves out the lag of the first regressor.",
     "crash": "R stops with an error on this call.",
     "gs3sls": "R prints other estimates: it lets an endogenous regressor instrument itself.",
     "gs3sls-steps": "R prints other estimates: its steps are not Kelejian and Prucha's (2004).",
@@ -53,6 +59,7 @@ _FIELDS_AFFECTED = {
     "error-se": "the spatial error's standard error",
     "3sls-se": "the standard errors",
     "lmm": "LMM",
+    "demean-counts": "the standard errors",
     "fdhess-se": "the standard errors and Breusch-Pagan",
 }
 
@@ -91,10 +98,11 @@ def design_defects(call: Call, model: Model) -> list[str]:
             defects.append("missing-durbin")
         elif len(model.sample.periods) > 1:
             defects.append("panel-durbin")
-    if model.recipe.durbin is not False and call.spelling.is_paper:
-        swept = call.function == "spsurtime" and model.recipe.demean
-        if swept or not all(coding.terms.intercept for coding in model.codings):
-            defects.append("demean-durbin")
+    lacks_intercept = not all(coding.terms.intercept for coding in model.codings)
+    if model.recipe.durbin is not False and call.spelling.is_paper and lacks_intercept:
+        defects.append("demean-durbin")
+    if model.system.absorbed.unit:
+        defects.append("demean-counts")
     by_formula = call.function == "spsurml" and model.codings and not call.spelling.is_paper
     if by_formula and model.by_period and (call.get("G") == 1 or call.get("Tm") is None):
         # With a spatial term, or our own index, R has no such fit.
@@ -111,7 +119,14 @@ def fit_defects(
     if model.absorbed is not None or (options.het and options.estimator == "ml"):
         return ()  # R has no such fit
     if options.estimator == "ml":
-        return (*design_defects(call, model), *_likelihood_defects(call, model, options))
+        defects = design_defects(call, model) + _likelihood_defects(call, model, options)
+        fixed = call.spelling.fixed_interval(call.get("method"))
+        deltas = np.concatenate([estimates.lag, estimates.error])
+        if fixed and options.search.interval is None and (deltas.clip(*fixed) != deltas).any():
+            defects.append("false-bound")
+        if estimates.details.left_lower_peak:
+            defects.append("local-peak")
+        return tuple(defects)
     if options.estimator == "3sls":
         defects = design_defects(call, model) + _three_stage_defects(call, model)
         in_r = not (options.structure.common_lag or options.structure.diagonal)

@@ -34,6 +34,12 @@ class Spelling:
         """Whether a fit lists only the first of the coefficients that an equality ties."""
         return self.version <= "1.0.1.3"
 
+    def fixed_interval(self, method: str | None) -> tuple[float, float] | None:
+        """Where R looks for the spatial parameters if it does not take W's eigenvalues."""
+        if self.is_paper:
+            return -1.0, 1.0
+        return None if method in (None, "eigen", "ml") else (-1.0, 0.999)
+
     def same_conventions(self, other: Spelling) -> bool:
         own, others = ((s.name, s.projects_sigma, s.lists_tied_once) for s in (self, other))
         return own == others

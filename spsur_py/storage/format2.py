@@ -21,6 +21,8 @@ def upgrade(plain: Any, seen: set[int] | None = None) -> None:
     kind = plain.get(MARK) if type(plain) is dict else None
     if kind == "absorbed":
         plain.pop("row_sum")
+    elif kind == "sur details" and plain["correction"] == "step":
+        plain["correction"] = "no root"
     elif kind == "model":
         _drop_columns(plain)
     elif kind == "estimates":

@@ -36,7 +36,6 @@ def dense_twin(name, kind):
 
 @pytest.mark.parametrize("kind", ["slm", "sem", "sdm", "sdem", "sarar", "gnm"])
 @pytest.mark.parametrize("name", SYSTEMS)
-@pytest.mark.filterwarnings("ignore:The likelihood has a higher peak")
 @pytest.mark.filterwarnings("ignore:On the bound")
 def test_estimates_and_information_equal_the_dense_ones(name, kind):
     dense, arguments = dense_twin(name, kind)
@@ -146,13 +145,25 @@ def test_the_exact_mle_agrees_with_spreg():
     assert_allclose(fit.rest_se, errors, rtol=1e-5)
 
 
-def test_a_higher_peak_is_reported_and_the_exact_mle_reaches_it():
+def test_the_higher_peak_is_returned():
     data, weights = shared("spc")
-    with pytest.warns(sp.ConvergenceWarning, match=r"higher peak \(122.388\).*'mle': True"):
-        fit = sp.spsurml(SPC_FORMULA, data, listw=weights, type="gnm")
-    assert "higher peak" in fit.summary()
-    best = sp.spsurml(SPC_FORMULA, data, listw=weights, type="gnm", control={"mle": True})
-    assert_allclose([fit.LL, best.LL], [121.580, 122.388], atol=1e-3)
+    fit = sp.spsurml(SPC_FORMULA, data, listw=weights, type="gnm")
+    assert "[local-peak]" in fit.summary()
+    best = fit.update(control={"mle": True})
+    assert_allclose([fit.LL, best.LL], [122.362, 122.388], atol=1e-3)  # R's peak is 121.580
+    assert_allclose(fit.deltas, best.deltas, atol=0.1 * best.deltas_se.min())
+
+
+@pytest.mark.parametrize("spelling", [{"W": None}, {"listw": None, "method": "LU"}])
+def test_a_lag_below_minus_one_is_found_under_every_spelling(spelling):
+    weights = nearest(100, 12)
+    data, formula = simulated(weights, [-1.7], [0])
+    name = next(iter(spelling))
+    given = {"Form" if name == "W" else "formula": formula, **spelling, name: weights}
+    fit = sp.spsurml(data=data, type="slm", **given)
+    assert fit.spatial_lag.iloc[0] == pytest.approx(-1.7, abs=2 * fit.deltas_se.iloc[0])
+    assert fit.interval[0] < fit.spatial_lag.iloc[0] < -1
+    assert "[false-bound]" in fit.summary()
 
 
 def test_ncovr_sarar_climbs_past_the_peak_where_r_stops():

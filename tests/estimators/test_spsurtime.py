@@ -95,12 +95,9 @@ class TestBothEstimators:
         ratio = fit(formula="y ~ scale(x) + z").coefficients["scale(x)_2"] / WIDE["x2"].std()
         assert_allclose(ratio, fit().coefficients["x_2"], rtol=1e-6)
 
-    def test_demean_removes_unit_effects(self, fit, method):
-        options = {"demean": True, "diagonal": method == "ml"}
-        effects = LONG.assign(x=LONG["x"] + np.sin(LONG["unit"]), y=LONG["y"] + LONG["unit"])
-        within = fit(**options)
-        assert_allclose(fit(effects, **options).coef(), within.coef(), atol=1e-6)
-        assert list(within.coefficients.index[:3]) == ["x_1", "z_1", "x_2"]
+    def test_demean_is_refused_in_favour_of_unit_effects(self, fit):
+        with pytest.raises(sp.SpsurError, match="would be biased.*effects='unit'"):
+            fit(demean=True)
 
     def test_cov_and_trace(self, fit, capsys):
         assert fit(cov=False).rest_se is None
@@ -122,16 +119,6 @@ class TestBothEstimators:
             lambda seed: fit(world.draw(seed), time, "y1 ~ x1", listw=world.weights),
             [0.4] * 3 + [1, 2] * 3,
         )
-
-
-def test_the_papers_demeaned_durbin_model_lags_every_regressor():
-    options = {"Form": FORMULA, "data": LONG, "time": "year", "W": WEIGHTS, "method": "3sls"}
-    fit = sp.spsurtime(**options, type="sdm", demean=True)
-    assert list(fit.betas.index[:4]) == ["x_1", "z_1", "W_x_1", "W_z_1"]
-    assert "[demean-durbin]" in fit.summary()
-    # spsur 1.0.0.4 prints these for the call above.
-    as_in_r = sp.spsurtime(**options, type="sdm", demean=True, Durbin="~ z")
-    assert_allclose(as_in_r.deltas, [0.32263542771, 0.00521323083, 0.11824949813], atol=1e-8)
 
 
 def test_the_papers_three_stages_keep_restrictions():
@@ -157,8 +144,6 @@ def test_the_papers_three_stages_keep_restrictions():
         ({"method": "3SLS"}, "Did you mean '3sls'"),
         ({"fit_method": "gmm"}, "fit_method='gmm' is not known"),
         ({"fit_method": "3sls", "type": "sarar"}, "fits type='slm' or 'sdm'"),
-        ({"demean": True, "control": {"mle": True}}, "this likelihood has no maximum"),
-        ({"formula": "y ~ x + unit", "demean": True}, "nothing is left of unit"),
     ],
 )
 def test_errors_name_the_cause(options, message):

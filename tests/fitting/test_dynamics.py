@@ -95,18 +95,26 @@ def test_an_unstable_model_has_no_long_run():
     assert len(fit.impacts(10, seed=1, horizon=2).plot_response(4, viewplot=False).axes) == 1
 
 
-def test_without_a_root_one_step_is_taken_and_said():
+def test_without_a_root_the_estimate_is_the_turning_point_of_the_score():
     weights = WEIGHTS["rook"]
     options = {"listw": weights, "index": INDEX, "effects": "unit", "dynamic": True}
-    data = sp.dgp_panel(weights, 4, Betas=[0.0], time_lag=0.97, seed=3)
-    with pytest.warns(sp.ConvergenceWarning, match="no root.*one Newton step"):
-        fit = sp.spsurml("y1 ~ x1", data, order="sorted", **options)
-    plain = fit.update(bias_correction=False)
-    tau = plain.time_lag.iloc[0]
-    # For one equation the step is the inverse information times the score's missing term.
-    assert fit.time_lag.iloc[0] == pytest.approx(
-        tau + plain.bse["tau_1"] ** 2 * UNITS * (2 + tau) / 3
-    )
+    data = sp.dgp_panel(weights, 4, Betas=[0.0], time_lag=0.97, seed=4)
+    fit = sp.spsurml("y1 ~ 1", data, order="sorted", **options)
+    assert "no root" in fit.summary()
+    y = data["y1"].to_numpy().reshape(4, UNITS)
+    now, past = (part - part.mean(axis=0) for part in (y[1:], y[:-1]))
+
+    def score(tau):
+        residuals = now - tau * past
+        return np.vdot(past + residuals * (2 + tau) / 6, residuals)
+
+    tau = fit.time_lag.iloc[0]
+    assert 0 < score(tau) < min(score(tau - 1e-3), score(tau + 1e-3))
+    # The interval ends where the score has risen by 1.96 of its standard deviations.
+    by_unit = ((past + (now - tau * past) * (2 + tau) / 6) * (now - tau * past)).sum(axis=0)
+    rise = score(tau - 1.96 * fit.bse["tau_1"]) - score(tau)
+    assert rise / np.linalg.norm(by_unit - by_unit.mean()) == pytest.approx(1.96, rel=0.15)
+    assert fit.update(vcov="robust").bse["tau_1"] == pytest.approx(fit.bse["tau_1"], rel=0.2)
 
 
 @pytest.mark.parametrize("name", ["directed", "uneven"])

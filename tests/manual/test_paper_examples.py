@@ -110,11 +110,10 @@ def test_slm_on_spc(spc, slm, capsys):
     assert_printed([float(line.split()[3]) for line in rounds], "113.197 114.085 114.096")
 
 
-@pytest.mark.filterwarnings("ignore:The likelihood has a higher peak")
 def test_the_other_types_on_spc(spc):
     kinds = ["sim", "sem", "sarar", "sdm", "slx", "sdem"]
     with pytest.warns(sp.ConvergenceWarning, match="On the bound .* (lambda|rho)_2 = -1"):
-        loglik = {kind: sp.spsurml(**spc, type=kind).llsur for kind in kinds}
+        loglik = {kind: sp.spsurml(**spc, type=kind, interval=(-1, 1)).llsur for kind in kinds}
     assert_printed([loglik[kind] for kind in kinds[:3]], "111.378 113.719 115.26")
     # The printed SDM is lrtestspsur's, which stops that one model early.
     assert_printed(sp.spsurml(**spc, type="sdm", control={"tol": 0.1}).llsur, "116.646")
@@ -164,10 +163,9 @@ def test_periods_as_equations(ncovr):
     assert_printed(fit.R2, "0.1608 0.2843 0.3604 0.06152 0.134")
 
 
-@pytest.mark.filterwarnings("ignore:.*higher peak")
 def test_likelihood_ratios(spc):
     with pytest.warns(sp.ConvergenceWarning, match="SUR-SARAR model: On the bound"):
-        tests = sp.lrtestspsur(**spc)
+        tests = sp.lrtestspsur(**spc, interval=(-1, 1))
     assert_printed(tests.stat, "5.437 4.684 7.766 2.328 3.082 5.100 5.854")
     assert_printed(tests.p_value[:5], "0.066 0.096 0.101 0.312 0.214")
     # Printed: 0.078 and 0.054, from two degrees of freedom.

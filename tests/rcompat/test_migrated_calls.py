@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.linalg import block_diag
 
 import spsur_py as sp
 from parity.inputs import load
@@ -107,78 +106,32 @@ def test_islands_work_through_to_the_impacts():
     assert_allclose(total, found.coefficients["x1_1"] * spread.sum() / 40)
 
 
-def demeaned(formula=ONE, data=PANEL, estimator=sp.spsurtime, **options):
-    options = {"listw": W, "type": "slm", "index": ("unit", "time"), **options}
-    with pytest.warns(sp.ConvergenceWarning, match="no maximum"):
-        return estimator(formula, data, demean=True, **options)
+TWO = simulated(W, [0.4, 0.2], [0, 0], periods=3)[0]
 
 
-def dense_lags(found, weights, rounds):
-    """R's scheme for a lag model, with each round's score solved by plain Newton steps."""
-    x, y, size = found.X.to_numpy(), found.Y.to_numpy().ravel(), found.G
-    wy = block_diag(*(y.reshape(size, -1) @ weights.T)).T
-    roots, lags = np.linalg.eigvals(weights).real, np.zeros(size)
-    residuals = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
-    for _ in range(rounds):
-        precision = np.kron(np.linalg.inv(np.cov(residuals.reshape(size, -1))), np.eye(found.N))
-        sweep = np.eye(len(y)) - x @ np.linalg.solve(x.T @ precision @ x, x.T @ precision)
-        for _ in range(20):
-            ratios = roots / (1 - np.outer(lags, roots))
-            pull = (sweep @ wy).T @ precision @ sweep
-            curvature = pull @ wy + np.diag((ratios**2).sum(axis=1))
-            lags = lags + np.linalg.solve(curvature, pull @ (y - wy @ lags) - ratios.sum(axis=1))
-        residuals = sweep @ (y - wy @ lags)
-    return lags
+@pytest.mark.parametrize("function", [sp.spsurml, sp.spsur3sls])
+@pytest.mark.parametrize("formula", [ONE, FORMULA])
+def test_demean_is_the_fit_with_unit_effects(function, formula):
+    options = {"listw": W, "type": "slm", "index": ("unit", "time")}
+    found = function(formula, TWO, demean=True, **options)
+    effects = function(formula, TWO, effects="unit", **options)
+    # R's divisor of Σ is one short, which moves its estimates a little.
+    assert_allclose((found.coef() - effects.coef()) / effects.bse, 0, atol=0.02)
+    assert_allclose(found.bse, effects.bse, rtol=0.01)
+    assert (found.nobs, found.df_residual) == (effects.nobs, effects.df_residual)
+    assert "[demean-counts]" in found.summary()
 
 
-class TestDemeanedPeriods:
-    def test_one_step_gives_rs_digits(self):
-        at = np.arange(75.0)
-        data = pd.DataFrame({"unit": at % 25, "time": at // 25, "x": np.sin(at**2)})
-        data["z"] = np.cos(at**2 / 7)
-        data["y"] = data["x"] + np.cos(1.3 * at**2) + np.sin(at / 4)
-        found = demeaned("y ~ x + z", data, listw=rook(5), control={"maxit": 1})
-        # From spsur 1.0.2.6.
-        beta = [0.765887808, -0.135909568, 0.759878099, -0.140297224, 0.758906496, -0.137456545]
-        lags = np.array([-0.068721412, -0.094800047, -0.078289698])
-        assert_allclose(found.coefficients, beta, atol=1e-5)
-        assert_allclose(np.diff(found.deltas), np.diff(lags), atol=1e-6)
-        # The lags' common level is a flat ridge, on which R's optimiser stops 1.5e-5 short.
-        assert_allclose(found.deltas, lags, atol=2e-5)
-        assert_allclose(found.deltas, dense_lags(found, rook(5).toarray(), rounds=2), atol=1e-8)
-
-    @pytest.mark.parametrize("kind", ["slm", "sem", "sdm", "sdem", "sarar", "gnm"])
-    def test_the_periods_settle_on_one_fit_free_of_unit_effects(self, kind):
-        found = demeaned(type=kind)
-        beta = found.coefficients.to_numpy().reshape(3, -1)
-        assert_allclose(beta, beta[[0, 0, 0]], atol=1e-4)
-        assert (np.abs(beta[0, :2] - [2, -1]) < 3 * found.rest_se[:2]).all()
-        assert (found.rest_se[:2] < 0.2).all()
-        moved = demeaned(data=PANEL.assign(y1=PANEL["y1"] + PANEL["unit"]), type=kind)
-        assert_allclose(moved.coef(), found.coef(), atol=1e-4)
-        assert "no maximum" in found.summary()
-
-    def test_the_limit_is_gls_on_all_periods_but_one(self):
-        found = demeaned(estimator=sp.spsurml, type="sim", listw=None, W=None)
-        within = PANEL - PANEL.groupby("unit").transform("mean")
-        x = within[["x1", "z1"]].to_numpy().reshape(3, 40, 2)[:2]
-        y = within["y1"].to_numpy().reshape(3, 40)[:2]
-        beta = np.linalg.lstsq(within[["x1", "z1"]], within["y1"], rcond=None)[0]
-        for _ in range(2):
-            weighted = np.einsum("st,tnk->snk", np.linalg.inv(np.cov(y - x @ beta)), x)
-            normal = np.einsum("snk,snj->kj", weighted, x)
-            beta = np.linalg.solve(normal, np.einsum("snk,sn->k", weighted, y))
-        assert_allclose(found.coefficients, beta, rtol=1e-4)
-
-    def test_a_loose_tolerance_does_not_hide_it(self):
-        assert "no maximum" in demeaned(control={"tol": 1e9}).summary()
-
-    def test_likelihoods_are_not_compared(self):
-        found = demeaned()
-        with pytest.raises(sp.DataError, match="no LR test"):
-            sp.lr_betas(found, "x1_1 = 2")
-        with pytest.warns(sp.SpsurWarning, match="no LR test"):
-            assert sp.anova(demeaned(type="sim"), found)["LRtest"].isna().all()
+def test_the_tests_after_demean_count_the_lost_period():
+    within = (TWO - TWO.groupby("unit").transform("mean")).drop(columns=["unit", "time"])
+    as_in_r = "y1 | y2 ~ x1 + z1 - 1 | x2 + z2 - 1"
+    for test in (sp.lmtestspsur, sp.lrtestspsur):
+        options = {"listw": W, "order": ("rows", "by_period"), "control": {"mle": False}}
+        ours, theirs = (
+            test(FORMULA, TWO, demean=True, **options),
+            test(as_in_r, within, **options),
+        )
+        assert_allclose(ours.stat, theirs.stat * 2 / 3, rtol=1e-6)
 
 
 def test_periods_as_equations_see_every_column_that_the_formula_names():

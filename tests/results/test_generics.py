@@ -144,17 +144,15 @@ def test_panel_predictions_follow_the_rows(demean):
     assert_allclose(fit.predict(PANEL[::-1])[::-1], fit.fitted("reduced"))
 
 
-@pytest.mark.parametrize(
-    ("estimator", "demean"), [("spsurtime", False), ("spsurtime", True), ("spsurml", False)]
-)
+@pytest.mark.parametrize("estimator", ["spsurtime", "spsurml"])
 @pytest.mark.parametrize("kind", ["sdm", "sem"])
-def test_predictions_where_periods_are_equations(estimator, demean, kind):
+def test_predictions_where_periods_are_equations(estimator, kind):
     keys = {"time": PANEL["time"], "index": "unit"} if estimator == "spsurtime" else {}
-    options = {"listw": W, "type": kind, "demean": demean, "diagonal": demean}
+    options = {"listw": W, "type": kind}
     fit = getattr(sp, estimator)("y1 ~ scale(x1) + z1", PANEL, **options, **keys)
     assert_allclose(fit.predict(PANEL), fit.fitted("reduced"))
     assert fit.predict().shape == (49, fit.G)
-    if keys and not demean:
+    if keys:
         last = fit.predict(PANEL[PANEL["time"] == 2003][::-1])
         assert list(last) == ["y1, 2003"]
         assert_allclose(last.iloc[::-1, 0], fit.predict()["y1, 2003"])

@@ -12,7 +12,6 @@ from spsur_py.errors import DataError, SpsurError, flag, warn, warn_of
 from spsur_py.inference.distributions import chi2_p_value
 from spsur_py.inference.nesting import boundary_p_value
 from spsur_py.procedures.comparison import (
-    NO_LR_TEST,
     ROUNDING,
     likelihood_cautions,
     refuse_biased_maximum,
@@ -78,9 +77,6 @@ def anova(object: Any, *others: Any, lrtest: bool = True) -> pd.DataFrame:
 
 
 def _test(first: Any, second: Any, number: int) -> tuple[float, float]:
-    if any(isinstance(fit, Fit) and fit._estimates.unbounded for fit in (first, second)):
-        warn(NO_LR_TEST)
-        return np.nan, np.nan
     small, large = sorted([first, second], key=lambda fit: fit.logLik().df)
     df, pair = large.logLik().df - small.logLik().df, f"models {number} and {number + 1}"
     nested = is_special_case(small, large) if df else False

@@ -18,7 +18,7 @@ from scipy import linalg
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.endogenous import Endogeneity, varying
-from spsur_py.design.system import System
+from spsur_py.design.system import System, has_uneven_rows
 from spsur_py.estimators.influence import Influence, Products, QuadraticScore
 from spsur_py.estimators.iv.error_moments import ErrorEstimate, ErrorMoments
 from spsur_py.estimators.iv.instruments import FirstStage, first_stage, spatial_powers
@@ -26,7 +26,6 @@ from spsur_py.estimators.iv.three_stage import InstrumentedSystem, Solution
 from spsur_py.estimators.sur.likelihood import Structure
 
 HIGHEST_POWER = 2
-_ROUNDED_SUMS = 0.1  # how far apart rounding to two decimals can leave the rows' sums
 
 
 @dataclass(frozen=True)
@@ -71,15 +70,10 @@ def unfiltered_stages(
             endogenous = np.column_stack([endogenous, system.lagged_response(equation)])
             positions = np.append(positions, len(system.regressors) + g)
         stages.append(first_stage(equation.y, exogenous, endogenous, others, positions))
-        kept.append([exogenous, *others] if lagged and _has_uneven_rows(system) else others)
+        # With one row sum the filtered X and WX span X, which would add only the rounding.
+        uneven = system.weights is not None and has_uneven_rows(system.weights)
+        kept.append([exogenous, *others] if lagged and uneven else others)
     return stages, kept
-
-
-def _has_uneven_rows(system: System) -> bool:
-    """Otherwise the filtered X and WX span X, and X would add only the weights' rounding."""
-    assert system.weights is not None
-    sums = system.weights._row_sums
-    return bool(np.ptp(sums) > _ROUNDED_SUMS * np.abs(sums).mean())
 
 
 def generalised_three_stage(
@@ -145,9 +139,11 @@ def generalised_three_stage(
 def _filtered(
     system: System, stage: FirstStage, instruments: Sequence[Array], error: float
 ) -> FirstStage:
-    y, exogenous, endogenous = (
-        part - error * system.lag(part) if part.size else part
-        for part in (stage.y, stage.exogenous, stage.endogenous)
+    columns = np.column_stack([stage.y, stage.exogenous, stage.endogenous])
+    filtered = system.filtered(columns, np.array([error]))
+    y, (exogenous, endogenous) = (
+        filtered[:, 0],
+        np.hsplit(filtered[:, 1:], [stage.exogenous.shape[1]]),
     )
     return first_stage(y, exogenous, endogenous, instruments, stage.positions)
 

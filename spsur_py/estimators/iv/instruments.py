@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import time_invariant
+from spsur_py.design.effects import across, is_rounding, time_invariant
 from spsur_py.design.endogenous import varying
 from spsur_py.design.system import Equation, System
 from spsur_py.estimators.long_columns import LONG, stand_in
@@ -91,9 +91,25 @@ def spatial_powers(system: System, columns: Sequence[Array], highest: int) -> li
     check_dense_fits(system.rows, 2 * count * (highest + 1) * system.size, "The instruments")
     powers = list(columns)
     for at in range(count * highest):
-        powers.append(system.lag(powers[at]))  # sparse products are quickest a vector at a time
+        lagged = system.lag(powers[at])  # sparse products are quickest a vector at a time
+        powers.append(_as_in_model(system, lagged, columns))
         step_done("instruments")
     return powers[count:]
+
+
+def _as_in_model(system: System, lagged: Array, columns: Sequence[Array]) -> Array:
+    """The column that is this same lag, formed before the period means were removed, if any.
+
+    The two differ by those means times W's row sums, and that is no further instrument.
+    """
+    if system.absorbed.lost_units and system.weights is not None:
+        uneven = across(system.weights._row_sums, 1)
+        direction = uneven / (np.linalg.norm(uneven) or 1)
+        for column in columns:
+            gap = (column - lagged)[: system.units]
+            if is_rounding(gap - direction * (direction @ gap), column[: system.units], 1e-9):
+                return column
+    return lagged
 
 
 def _worth_lagging(system: System, equation: Equation) -> Indices:

@@ -7,7 +7,6 @@ only weights the equations, and its estimation adds nothing to the covariance.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -54,12 +53,12 @@ class AdjustedScores:
         deltas = theta[len(beta) :][selector.argmax(axis=0)]
         self.start = np.concatenate([moments.phi(beta, lag), deltas])
 
-    def at(self, x: Array) -> Evaluation:
-        """With Σ from the residuals there."""
+    def at(self, x: Array, sigma: Array | None = None) -> Evaluation:
+        """By default with Σ from the residuals there."""
         likelihood, equation = self.likelihood, self.moments.equation
         point = likelihood.point_at(x)
         theta = np.concatenate([self.moments.beta(point.phi, point.lag), point.deltas])
-        sigma = likelihood.sigma(point, centred=False)
+        sigma = likelihood.sigma(point, centred=False) if sigma is None else sigma
         precision, shares = likelihood.precision(sigma), self.centring.shares(theta)
         gradient, hessian, weighted = likelihood.squares_derivatives(point, precision)
         score, jacobian = self._chain @ gradient, -self._chain @ hessian @ self._chain.T
@@ -94,21 +93,15 @@ class AdjustedScores:
     def _by_row(self, share: Share) -> Array:
         return np.tile(share.value * np.ones(self._units), self.moments.system.periods)
 
-    @cached_property
-    def _lagged_columns(self) -> Array:
-        system = self.moments.system
-        assert system.error_weights is not None
-        return system.centred(system.error_weights._lag(self.moments.columns))
-
     def _columns(self, point: Point) -> tuple[Array, Array]:
         """Minus the innovations' slopes in (γ, lags, errors), and the innovations."""
         moments = self.moments
-        errors, regressors = slice(-moments.size, None), moments.columns.copy(order="F")
-        if self.likelihood.structure.error:
-            regressors -= self._lagged_columns * point.error[moments.equation]
+        if not self.likelihood.structure.error:
+            return moments.columns, moments.columns @ point.combination
+        error = point.error[moments.equation]
+        regressors, lagged = moments.system.filtered_and_slope(moments.columns, error)
         innovations = regressors @ point.combination
-        if self.likelihood.structure.error:
-            regressors[:, errors] = self._lagged_columns @ point.combination
+        regressors[:, -moments.size :] = lagged @ point.combination
         return regressors, innovations
 
     def root(self) -> Evaluation | None:

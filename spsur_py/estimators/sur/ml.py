@@ -16,6 +16,7 @@ from spsur_py.resources import step_done
 
 # Peaks closer than this share of the interval are one peak.
 _SAME_PEAK = 0.02
+_SETTLED, _MOST_ROUNDS_TO_SETTLE = 1e-8, 2000
 _MOST_EQUATIONS_TO_SWAP_SINGLY = 8
 
 
@@ -51,7 +52,7 @@ class MLEstimate:
     rounds: tuple[Round, ...]
     converged: bool
     at_bound: Mask  # for the lags, then the errors
-    lower_peak: float | None = None  # the log-likelihood where a climb from zero ends, if lower
+    left_lower_peak: bool = False  # whether a climb from zero, which R takes, ends lower
 
 
 def maximise_likelihood(likelihood: Likelihood, search: Search) -> MLEstimate:
@@ -69,8 +70,10 @@ def maximise_likelihood(likelihood: Likelihood, search: Search) -> MLEstimate:
         return maximiser.estimate(point, rounds, best.converged)
     if best is nearest:
         return maximiser.estimate(point, rounds, converged)
+    # R never gets here, so there are no digits of its early stop to keep.
+    maximiser.search = replace(search, tolerance=_SETTLED, most_rounds=_MOST_ROUNDS_TO_SETTLE)
     on_top = maximiser.alternate(likelihood.point_at(best.x))
-    return replace(maximiser.estimate(*on_top), lower_peak=rounds[-1].loglik)
+    return replace(maximiser.estimate(*on_top), left_lower_peak=True)
 
 
 class _Maximiser:

@@ -27,7 +27,6 @@ from spsur_py.rcompat.dense.model import Answer
 if TYPE_CHECKING:
     from spsur_py.results.fits.sur import SpsurFit
 
-_NO_MAXIMUM = "this likelihood has no maximum, so rounding decides where each side stops"
 _EXACT_METHODS = ("eigen", "Matrix", "Matrix_J", "spam", "spam_update", "LU", "ml", "3sls")
 
 
@@ -53,7 +52,8 @@ class PairedFit:
         fit, loglik = self.fit, self._first("LL", "llsur")
         peaks = fit.spatial_lag is not None and fit.spatial_error is not None
         lower = loglik is not None and fit.LL and loglik[0] < fit.LL - tolerance_of("LL").absolute
-        return [*self.known_defects, *["local-peak"] * bool(peaks and lower)]
+        seen = ["local-peak"] if peaks and lower else []
+        return list(dict.fromkeys([*self.known_defects, *seen]))
 
     @cached_property
     def dense(self) -> Answer | None:
@@ -89,10 +89,7 @@ class PairedFit:
         if any(check.is_excused for check in checks) and self.dense is not None:
             independent = fit_fields(self.dense, ours)
             checks = judge(ours, theirs, defects, independent, self.inexact)
-        comparison = Comparison(name, checks, r_error=error)
-        if fit._estimates.unbounded and not comparison.passed:
-            return replace(comparison, problems=(_NO_MAXIMUM,))
-        return comparison
+        return Comparison(name, checks, r_error=error)
 
     def _first(self, *names: str) -> Any:
         return next((self.theirs[name].values for name in names if name in self.theirs), None)

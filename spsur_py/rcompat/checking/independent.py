@@ -37,6 +37,7 @@ def dense_model(fit: SpsurFit) -> Model | None:
         np.zeros((fit.N, fit.N)) if fit.W is None else fit.W.toarray(),
         fit.call.spelling,
         *(() if imposed is None else (imposed.matrix, imposed.value)),
+        demeaned=fit.demean,
     )
 
 
@@ -70,12 +71,14 @@ def _with_own_lags(model: Model) -> Model:
 
 def _maximum_likelihood(fit: SpsurFit, model: Model) -> Answer | None:
     search, switches = fit._options.search, TYPES[fit.type]
-    if search.exact or fit._estimates.unbounded:
+    if search.exact:
         return None
     options = fit.type, fit.interval, search.tolerance, search.most_rounds
+    ours = np.asarray(fit.deltas)
+    if fit._estimates.details.left_lower_peak:
+        return ml.fit(model, *options, start=ours, settle=True)
     found = ml.fit(model, *options)
     # With several peaks, two optimisers that start at zero need not climb the same one.
-    ours = np.asarray(fit.deltas)
     if switches.lag and switches.error and not np.allclose(found["deltas"], ours, atol=1e-3):
         return ml.fit(model, *options, start=ours)
     return found

@@ -25,6 +25,11 @@ FIELDS_OF = {
     "fdhess-se": [*ERRORS, "BP", "LMM", *_FROM_ERRORS],
     "paper-lm": ["stat"],
     "local-peak": _WHOLE_FIT,
+    "false-bound": [*_WHOLE_FIT, "interval"],
+    "demean-counts": [
+        *("LL", "llsur", "Sigma", "Sigma_inv", "BP", "LMM", "df.residual"),
+        *(*ERRORS, *_FROM_ERRORS, *_FROM_ESTIMATES[len(_EFFECTS) :]),
+    ],
     "panel-3sls": _WHOLE_FIT,
     "panel-durbin": _WHOLE_FIT,
     "missing-durbin": [*_WHOLE_FIT, *_COUNTS],

@@ -58,6 +58,9 @@ def three_stage(model: Model, highest: int, textbook: bool) -> Answer:
     sigma = error_sigma = covariance_of((y - z @ theta).reshape(shape))
     if model.spelling.projects_sigma:
         sigma = covariance_of((y - z_hat @ theta).reshape(shape))
+    if model.demeaned:
+        counts = (model.y[0].size - 1) / model.y[0, 1:].size
+        sigma, error_sigma = sigma * counts, error_sigma * counts
     blocks, precision = z_hat.reshape(*shape, -1), np.linalg.inv(sigma)
     covariance: Any = np.linalg.inv(product(blocks, precision, blocks))
     theta = covariance @ product(blocks, precision, y.reshape(shape))

@@ -5,12 +5,13 @@ The deltas are a 2 × G array: the spatial lags, then the spatial errors.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import linalg, optimize
 
 from spsur_py._types import Array, Mask
 from spsur_py.rcompat.dense.model import (
@@ -130,8 +131,12 @@ def fit(
     tolerance: float,
     most_rounds: int = 200,
     start: Array | None = None,
+    settle: bool = False,
 ) -> Answer:
-    """spsurml's fields, by its stopping rule. The first climb is from `start`, or from zero."""
+    """spsurml's fields, by its stopping rule. The first climb is from `start`, or from zero.
+
+    To `settle` is to take the first Σ at `start` too, and to go on until nothing moves.
+    """
     size, likelihood = len(model.y), Likelihood(model)
     lag, error = TYPES[kind].lag, TYPES[kind].error
     present = np.repeat([[lag], [error]], size, axis=1)
@@ -141,15 +146,26 @@ def fit(
     sigma = covariance_of(likelihood.gls(deltas, np.eye(size))[1])
     if start is not None:
         deltas[present] = start
+    if settle:
+        tolerance, most_rounds = 1e-8, 2000
+        for _ in range(10):
+            sigma = covariance_of(likelihood.gls(deltas, sigma)[1])
     for _ in range(2 if two_steps else most_rounds + 1):
         deltas = likelihood.climb(deltas, present, sigma, interval)
-        value = likelihood.value_and_score(deltas, sigma)[0]
+        value, weighting = likelihood.value_and_score(deltas, sigma)[0], sigma
         free, residuals, _, _ = likelihood.gls(deltas, sigma)
         sigma = covariance_of(residuals)
         if abs(value - last) < tolerance and not two_steps:
             break
         last = value
 
+    if model.demeaned:  # All but the estimates come from the T − 1 contrasts between periods.
+        periods = model.y.shape[1]
+        y, x = (
+            np.einsum("st,gt...->gs...", linalg.helmert(periods), v) for v in (model.y, model.x)
+        )
+        likelihood, sigma = Likelihood(replace(model, y=y, x=x)), sigma * periods / (periods - 1)
+        value = likelihood.value_and_score(deltas, weighting * periods / (periods - 1))[0]
     whole = likelihood.information(deltas, sigma, np.ones_like(present))
     count, flat = len(free), present.ravel()
     sigmas = np.full(len(whole) - count - 2 * size, lag or error)
@@ -159,7 +175,8 @@ def fit(
     found = result(model, free, estimates, covariance, sigma, residuals)
     found |= {"LL": value, "llsur": value, "interval": interval if lag or error else None}
     refitted = likelihood.gls(deltas, sigma)[1]
-    found["BP"] = breusch_pagan(covariance_of(refitted), refitted[0].size)
+    centred = refitted if model.demeaned else refitted - refitted.mean(axis=(1, 2), keepdims=True)
+    found["BP"] = breusch_pagan(np.tensordot(centred, centred, ((1, 2), (1, 2))), centred[0].size)
     if lag != error:
         score = likelihood.value_and_score(deltas, sigma)[1].ravel()[~flat]
         omitted = count + np.flatnonzero(~flat)

@@ -28,6 +28,7 @@ class Model:
     spelling: Spelling
     rows: Array | None = None
     b: Array | None = None
+    demeaned: bool = False  # whether the unit means are out, which costs a period
 
     def lag(self, values: Array) -> Array:
         """W applied along the units, in an array shaped like y or x."""
@@ -117,7 +118,7 @@ def result(
             [np.corrcoef(a.ravel(), b.ravel())[0, 1] ** 2 for a, b in pairs],
             ["R2_pool", *(f"R2_eq{g + 1}" for g in range(size))],
         ),
-        "BP": breusch_pagan(sigma, periods * units),
+        "BP": breusch_pagan(sigma, (periods - model.demeaned) * units),
         "residuals": residuals.swapaxes(0, 1).ravel(),
         "fitted.values": fitted.swapaxes(0, 1).ravel(),
         "G": size,
@@ -125,7 +126,7 @@ def result(
         "Tm": periods,
         "p": model.uses.sum(axis=1),
         "parameters": parameters,
-        "df.residual": model.y.size - parameters,
+        "df.residual": model.y[:, model.demeaned :].size - parameters,
         "Y": model.y.swapaxes(0, 1).ravel(),
         "X": pd.DataFrame(model.x.swapaxes(0, 1).reshape(model.y.size, -1), columns=model.names),
         "W": model.w,

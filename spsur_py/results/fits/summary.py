@@ -134,7 +134,7 @@ def _opening(fit: SpsurFit) -> Iterator[Block]:
         yield Line(f"Under {counted(fit._model.imposed.count, 'linear restriction')}")
     if fit._model.shares_coefficients:
         yield Line("Coefficients that equations share are listed once")
-        if len(fit._model.sample.periods) > 1 and not fit.demean:
+        if len(fit._model.sample.periods) > 1:
             yield Line("Each period is an equation, as in R. For a single one, add effects=.")
     if fit.demean:
         yield Line("Each unit's mean over time is removed")

@@ -211,12 +211,15 @@ class SpsurFit(PanelFields):
 
     @property
     def interval(self) -> Any:
-        """The interval in which the spatial parameters were sought."""
+        """The interval of the search: R's own, unless an estimate lies beyond that."""
         options, structure = self._options, self._options.structure
         weights = self._system.weights if structure.lag else self._system.error_weights
         if options.estimator != "ml" or weights is None or self.deltas is None:
             return None
-        asked = options.search.interval or (-np.inf, np.inf)
+        asked = options.search.interval
+        if asked is None and weights._is_row_standardised and "false-bound" not in self._defects:
+            asked = self._call.spelling.fixed_interval(self._call.get("method"))
+        asked = asked or (-np.inf, np.inf)
         operator = weights._operator
         within = -1 / operator.norm <= asked[0] and asked[1] <= 1 / operator.norm
         return np.array(asked) if within else np.clip(asked, *operator.stable_interval)
