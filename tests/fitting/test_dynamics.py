@@ -111,9 +111,12 @@ def test_without_a_root_the_estimate_is_the_turning_point_of_the_score():
     tau = fit.time_lag.iloc[0]
     assert 0 < score(tau) < min(score(tau - 1e-3), score(tau + 1e-3))
     # The interval ends where the score has risen by 1.96 of its standard deviations.
-    by_unit = ((past + (now - tau * past) * (2 + tau) / 6) * (now - tau * past)).sum(axis=0)
+    variance, share = fit.Sigma.iloc[0, 0], (2 + tau) / 6
+    spillover = (np.eye(3) - 1 / 3) @ np.array([[share, 0, 0], [1, share, 0], [tau, 1, share]])
+    spread = variance * np.square(past + share * (now - tau * past)).sum()
+    spread += variance**2 * UNITS * np.trace(spillover @ spillover)
     rise = score(tau - 1.96 * fit.bse["tau_1"]) - score(tau)
-    assert rise / np.linalg.norm(by_unit - by_unit.mean()) == pytest.approx(1.96, rel=0.15)
+    assert rise / spread**0.5 == pytest.approx(1.96, rel=1e-3)
     assert fit.update(vcov="robust").bse["tau_1"] == pytest.approx(fit.bse["tau_1"], rel=0.2)
 
 
