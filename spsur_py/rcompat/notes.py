@@ -20,7 +20,7 @@ R_DEFECTS = {
     "sarar-se": "R prints other standard errors: its information matrix for this type is wrong.",
     "error-se": "R prints another standard error for the spatial error: it transposes a trace.",
     "3sls-se": "R prints other standard errors: its formula needs one set of instruments for all "
-    "equations, and Σ from y − Zθ. vcov='textbook' gives them.",
+    "equations, and structural residuals. vcov='textbook' gives them.",
     "lmm": "R prints another LMM and p-value: it transposes traces and miscounts the degrees of "
     "freedom.",
     "fdhess-se": "With fdHess, R prints other standard errors and another Breusch-Pagan "
