@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spsur_py._printing import printable
+from spsur_py.design.inputs import saved_inputs
+from spsur_py.design.model import Model
 from spsur_py.rcompat.spelling import Spelling
-from spsur_py.storage import Stored
+from spsur_py.storage import Stored, reduced
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,16 +35,16 @@ class Call(Stored):
         arguments = {**self.arguments, **changes}
         return replace(self, arguments={k: v for k, v in arguments.items() if v is not None})
 
-    def with_only(self, columns: Collection[Any]) -> Call:
-        """The call with its data cut to these columns, which keeps the rest out of a saved fit."""
-        data = self.arguments.get("data")
-        if data is None or data.columns.isin(columns).all():
-            return self
-        kept = pd.DataFrame(data).loc[:, data.columns.isin(columns)].copy()
-        kept.attrs = {key: own for key, own in data.attrs.items() if key == "pdata_index"}
-        return replace(
-            self.changed(data=kept), left_out=self.left_out + data.shape[1] - kept.shape[1]
-        )
+    def for_saving(self, model: Model | None = None) -> Call:
+        """The call without the values that its model does not use."""
+        saved = self.changed(**saved_inputs(self.arguments, model))
+        if saved.get("data") is None:
+            return saved
+        left_out = self.get("data").shape[1] - saved.get("data").shape[1]
+        return replace(saved, left_out=self.left_out + left_out)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return reduced(self.for_saving())
 
     def keywords(self) -> dict[str, Any]:
         """The arguments as the user spelled them."""

@@ -53,7 +53,12 @@ def assert_answers(result, name, version=1):
 def test_a_stored_result_opens_whole_and_survives_another_save(name):
     result = pickle.loads(STORED[1][name])
     assert_answers(result, name)
-    assert_answers(pickle.loads(pickle.dumps(result)), name)
+    again = pickle.loads(pickle.dumps(result))
+    if name == "call":  # it loses the columns that it does not use
+        assert repr(again) == repr(result)
+        assert again.get("data").equals(result.get("data")[["x1", "z1", "y1", "x2", "y2"]])
+    else:
+        assert_answers(again, name)
 
 
 @pytest.mark.parametrize("name", STORED[2])

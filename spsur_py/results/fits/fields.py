@@ -9,7 +9,6 @@ import pandas as pd
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.formula.outside import table_of
-from spsur_py.design.inputs import column_names, used_columns
 from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, choose
 from spsur_py.estimators.estimates import Estimates, Kind
@@ -33,12 +32,8 @@ class FitFields(Result):
         self._system = model.system
 
     def _stored_fields(self) -> dict[str, Any]:
-        call, model = self._call, self._model
-        keys = [key for name in ("cluster", "coords") for key in column_names(call.get(name))]
-        call = call.with_only([*used_columns(call.get("formula"), call.get("data"), model), *keys])
-        call = call.changed(env=model.recipe.env)
         return {
-            "call": call,
+            "call": self._call.for_saving(self._model),
             "model": self._model,
             "options": self._options,
             "estimates": self._estimates,
