@@ -147,5 +147,5 @@ def test_a_hand_made_starting_level_is_corrected_too():
 
 def test_a_column_that_only_explains_another_response_well_is_exogenous():
     data, weights = sp.datasets.load_ncovr()
-    fit = sp.spsur3sls("HR90 | PO90 ~ PO80 + UE90 | UE90", data, listw=weights, type="sdm")
+    fit = sp.spsurml("HR90 | PO90 ~ PO80 + UE90 | UE90", data, listw=weights, type="slx")
     assert not [note for note in fit.notes if "endogenous" in note]
