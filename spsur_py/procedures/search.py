@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from spsur_py.arguments.settings import structure_for
+from spsur_py.design.endogenous import is_recursive
 from spsur_py.procedures.across_equations import constancy, diagonality
 from spsur_py.procedures.comparison import Fitted
 from spsur_py.procedures.lm_tests import lm_tests
@@ -123,7 +124,9 @@ class Steps:
     def is_diagonal(self, kind: str, common: str | None) -> bool:
         """Whether to fit a diagonal Σ."""
         fit = self.fits[kind].refitted(structure=structure_for(kind, common, diagonal=True))
-        test = replace(diagonality(fit, "lm"), method="LM diagonality", null="diagonal Sigma")
+        statistic = "lr" if is_recursive(fit.model, diagonal=False) else "lm"
+        method = f"{statistic.upper()} diagonality"
+        test = replace(diagonality(fit, statistic), method=method, null="diagonal Sigma")
         diagonal = not self._rejects(test)
         conclusion = (
             "There is no sign of correlation between the equations' errors, so Sigma is diagonal."

@@ -123,6 +123,8 @@ def test_random_effects_and_serial_errors_refuse_a_past_response(data):
             sp.spreml("y ~ x + lag(y)", data, INDEX, W, errors)
     with pytest.raises(sp.FormulaError, match="a past response is endogenous"):
         sp.spsurpanel("y ~ x + last", data, listw=W, index=INDEX)
+    with pytest.raises(sp.FormulaError, match="a past response is endogenous"):
+        sp.bsjktest("y ~ x + lag(y)", data, INDEX, W, test="J")
 
 
 @pytest.mark.parametrize("vcov", ["classical", "cluster"])

@@ -305,5 +305,5 @@ def test_errors_name_the_cause(formula, options, message):
 
 
 def test_the_ways_of_r_point_here():
-    with pytest.raises(sp.DataError, match="each of the 5 periods becomes an equation"):
+    with pytest.warns(sp.SpsurWarning, match="each of the 5 periods becomes an equation"):
         fit("y1 ~ x1", G=1)

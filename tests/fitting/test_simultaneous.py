@@ -138,6 +138,12 @@ def test_a_recursive_system_has_the_curvature_of_its_full_likelihood(chain):
     assert fit.BP is None
 
 
+def test_the_search_keeps_the_correlation_of_a_recursive_system(chain):
+    found = sp.specification_search(CHAIN, chain, listw=W, Durbin=False, alpha=0.01)
+    assert found.type == "slm"
+    assert not found.fit.call.get("diagonal")
+
+
 def test_a_recursive_likelihood_solves_the_system(chain):
     fit = sp.spsurml(CHAIN, chain, listw=W, type="slm")
     found = fit.coef()

@@ -13,6 +13,7 @@ from spsur_py.arguments.specify import Links, Request, Rows, Source
 from spsur_py.errors import DataError, choose, warn_of
 from spsur_py.estimators.serial.likelihood import SerialLikelihood
 from spsur_py.estimators.serial.ml import Components, Optimum, highest_peak, natural_parameters
+from spsur_py.fitting.cautions import refuse_past_responses
 from spsur_py.fitting.serial import MEANINGS, search_notes
 from spsur_py.inference.serial_scores import score_statistic
 from spsur_py.rcompat.notes import sample_lines
@@ -104,6 +105,7 @@ def bsjktest(
     names = list(_TESTS) if test == "all" else [test]
     widest = _components(" ".join(part for name in names for part in _TESTS[name]))
     model = panel_model(request, spatial=True)
+    refuse_past_responses(model, "unit effects or serial correlation")
     check_periods(model, widest.fewest_periods, widest.serial, f"test={test!r}")
     likelihood = SerialLikelihood(model.system, lag=False, error=widest.error)
     optima: dict[Components, Optimum] = {}
