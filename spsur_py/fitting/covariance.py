@@ -26,7 +26,10 @@ def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -
     if kind == original.covariance_kind and not (options.het and kind == "classical"):
         return original
     check_valid(model, options, kind)
-    if not options.standard_errors:
+    if not (
+        options.standard_errors
+        and (model.system.free_coefficients or len(original.values) > len(original.beta))
+    ):
         return original
     notes: list[str] = []
     draws, t_df = None, original.t_df

@@ -15,6 +15,7 @@ H_g has a row for each parameter, so the work is linear in the rows, however lar
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -54,7 +55,9 @@ class Leverage:
         self.coordinates = basis.coordinates[:, : len(self.bread)]
         rows = basis.q.reshape(*rows.shape[:2], -1)
         counted = dummies.size or meat.influence.products is None
-        self._absorbed = 0.0 if counted else _taken_by_effects(rows, meat)
+        self._absorbed = apart = 0.0 if counted else _taken_by_effects(rows, meat)
+        if meat.kernel is not None and not counted:
+            apart = _taken_by_effects(rows, replace(meat, kernel=None))
         self.axes, self.group = _principal_axes(rows, meat.members)
         places = self.group, np.arange(len(self.group))
         self._members = sparse.csr_array((np.ones(len(self.group)), places))
@@ -63,6 +66,10 @@ class Leverage:
         # Where one group alone settles a direction, its residuals there are zero.
         self._alone = self.leverages > 1 - 1e3 * _ROUNDING
         self.gains = np.where(self._alone, 0, np.maximum(1 - self.leverages, _ROUNDING) ** -0.5)
+        # The mean of the plain scores' squares, and the projection on where it is zero.
+        self._plain = self._square(1 - self.leverages) - apart
+        values, vectors = np.linalg.eigh(self._plain)
+        self._unseen = (vectors * (values < 1e3 * _ROUNDING)) @ vectors.T
 
     def _by_group(self, weights: Array) -> Array:
         """Each group's weighted sum of its axes."""
@@ -90,7 +97,7 @@ class Leverage:
 
     @cached_property
     def _scale(self) -> Array:
-        return _inverse_root(self._expected - self._absorbed)
+        return _inverse_root(self._expected - self._absorbed + self._unseen)
 
     def covariance(self) -> Array:
         """The sandwich, without bias under the working model."""
@@ -109,7 +116,7 @@ class Leverage:
 
     def widened(self, errors: Array) -> Array:
         """A wild bootstrap's errors, one a row, with what the fit took from the residuals."""
-        mean = self._square(1 - self.leverages + self._alone) - self._absorbed
+        mean = self._plain + self._unseen
         errors = self._whitened(errors)
         count = errors.shape[1]
         return np.asarray(errors @ _inverse_root(mean[:count, :count]) @ self.coordinates[:count])
@@ -122,7 +129,7 @@ class Leverage:
         squares = np.sum(parts * self.meat.weighted(parts, squared=True), axis=0)
         # Most rest on many groups, and need no more than this.
         df = means**2 / np.where(squares > 0, squares, np.inf)
-        for at in np.flatnonzero((df <= _MANY) | self._alone.any()):
+        for at in np.flatnonzero((df <= _MANY) | self._unseen.any()):
             df[at] = self.joint_df(contrasts[[at]])
         return np.asarray(df)
 
@@ -135,8 +142,7 @@ class Leverage:
         count = directions.shape[1]
         if not count:
             return float(_MANY)  # there is no variance to estimate
-        unseen = self.axes[self._alone] @ directions
-        if unseen.size and np.linalg.norm(unseen, 2) ** 2 > _UNSEEN:
+        if np.linalg.norm(self._unseen @ directions, 2) ** 2 > _UNSEEN:
             return float("nan")
         directions = self._scale @ directions
         mean = directions.T @ (self._expected - self._square_alone) @ directions

@@ -46,7 +46,7 @@ def check_testable(fit: Fitted, df: float, count: int) -> None:
         )
     if count > 1 and df < count:
         raise DataError(
-            f"The covariance {fit.estimates.covariance_name} has {df:.1f} degrees of freedom here, "
+            f"The covariance {fit.estimates.covariance_name} has {df:.2f} degrees of freedom here, "
             f"too few to test {count} restrictions at once. Test fewer at a time."
         )
 

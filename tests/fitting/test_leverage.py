@@ -148,3 +148,13 @@ def test_units_and_origins_change_nothing(options):
     moved = fit.update(data=DATA.assign(x=DATA["x"] * 1e-4 + 10, y=DATA["y"] * 1e6 + 1e9))
     slopes = ["z_1", "law_2", "x_2"]
     assert_allclose(moved.pvalues[slopes], fit.pvalues[slopes], rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"cluster": "time"}, {"vcov": "driscoll-kraay"}])
+def test_dummies_of_the_groups_have_no_standard_error_under_other_effects(options):
+    time, unit = np.divmod(np.arange(ROWS), 8)
+    panel, model = DATA.assign(unit=unit, time=time), {"index": ("unit", "time"), **options}
+    fit = sp.spsurml("y ~ x + factor(time)", panel, effects="unit", **model)
+    assert fit.bse.notna().tolist() == [True] + [False] * 9
+    absorbed = sp.spsurml("y ~ x", panel, effects="twoways", **model)
+    assert_allclose([fit.bse.iloc[0], fit.t_df.iloc[0]], [*absorbed.bse, *absorbed.t_df])
