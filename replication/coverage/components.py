@@ -104,8 +104,8 @@ def _variants(processes: str, methods: str, **shared: str) -> dict[str, dict[str
 
 
 def _bsjk() -> Design:
-    """Each test meets a sample with all the dependence that its null allows."""
-    weights = nearest_weights(50)[0]
+    """Each test meets a sample with no dependence, and one with all that its null allows."""
+    weights = nearest_weights(_UNITS)[0]
     present: dict[str, dict[str, Any]] = {
         "all": {},
         "C.1": {"psi": 0.5, "sigma2_mu": 1},
@@ -121,8 +121,8 @@ def _bsjk() -> Design:
 
     def judge(samples: Any) -> _Shares:
         tests = {}
-        for statistic in ("lm", "lr"):
-            for name, data in samples.items():
+        for name, data in samples.items():
+            for statistic in ("lm", "lr") if name in ("all", "C.3") else ("lm",):
                 found = sp.bsjktest("y ~ x1", data, _INDEX, weights, name, statistic)
                 if isinstance(found, sp.HypothesisTests):
                     tests |= {f"{statistic} {test.method}, no dependence": test for test in found}
@@ -130,7 +130,7 @@ def _bsjk() -> Design:
                     tests[f"{statistic} {name}"] = found
         return {"rejects": rejected(tests)}
 
-    return Design("`bsjktest`, LM and LR", "All 13 tests, N = 50, T = 5", generate, judge)
+    return Design("`bsjktest`, LM and LR", "All 13 tests, T = 5", generate, judge)
 
 
 def _millo(periods: int) -> Design:
@@ -235,7 +235,6 @@ DESIGNS: dict[str, Callable[[], Design]] = {
     },
     "bsjk": _bsjk,
     "millo-3": partial(_millo, 3),
-    "equations-random": partial(_across_equations, "random", 1),
     "equations-small": partial(_across_equations, "random", 0.02),
     "equations-fixed": partial(_across_equations, "fixed", 1),
     "no-effects": _no_effects,

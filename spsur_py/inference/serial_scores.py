@@ -17,7 +17,7 @@ from scipy import sparse
 from spsur_py._types import Array, Mask
 from spsur_py.estimators.filter_square import FilterSquare, filter_square, square_multiples
 from spsur_py.estimators.serial.likelihood import EFFECTS, ERROR, SERIAL, SerialLikelihood
-from spsur_py.linalg import invert_positive
+from spsur_py.linalg import invert_positive, solve_positive
 from spsur_py.resources import side_by_side
 from spsur_py.weights.algebra.factor import Pencil
 
@@ -136,11 +136,16 @@ def demeaned_variance_ratio(periods: int) -> float:
 def score_statistic(
     likelihood: SerialLikelihood, values: Array, tested: Mask, nuisance: Mask
 ) -> float:
-    """LM at the restricted estimate `values`."""
-    asked = np.flatnonzero(tested).tolist()
-    information = _information(
-        likelihood, values, [*asked, *np.flatnonzero(nuisance).tolist(), _VARIANCE]
+    """LM at the restricted estimate `values`.
+
+    A variance that is estimated at zero keeps a score, whose part in the tested ones is taken out
+    (Neyman 1959).
+    """
+    used, count = (
+        [*np.flatnonzero(tested).tolist(), *np.flatnonzero(nuisance).tolist()],
+        tested.sum(),
     )
+    inverse = invert_positive(_information(likelihood, values, [*used, _VARIANCE]))
     # With β and Var(e) at their estimates, the concentrated gradient is the score.
-    score = likelihood.at(values, "plain").gradient[asked]
-    return float(score @ invert_positive(information)[: len(asked), : len(asked)] @ score)
+    step = inverse[:count, :-1] @ likelihood.at(values, "plain").gradient[used]
+    return float(step @ solve_positive(inverse[:count, :count], step))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from spsur_py._types import Array
 from spsur_py.design.endogenous import is_recursive
@@ -106,7 +107,8 @@ def diagonality(fit: Fitted, statistic: str) -> HypothesisTest:
         large = fit.refitted(
             "unrestricted", structure=replace(structure, diagonal=False), exact=True
         )
-        return likelihood_ratio(method, _UNCORRELATED, small, large)
+        test = likelihood_ratio(method, _UNCORRELATED, small, large)
+        return _without_bound(test, small, large) if fit.options.panel.effects == "random" else test
     if is_recursive(fit.model, diagonal=False):
         raise SpsurError(
             "With another equation's response as a regressor, the residuals' correlation says "
@@ -118,3 +120,17 @@ def diagonality(fit: Fitted, statistic: str) -> HypothesisTest:
     size = fit.model.system.size
     df = len(strata) * size * (size - 1) // 2
     return HypothesisTest(method, value, df, _UNCORRELATED, notes=tuple(small.notes))
+
+
+def _without_bound(test: HypothesisTest, small: Fitted, large: Fitted) -> HypothesisTest:
+    """A singular covariance of random effects holds the likelihood ratio below its χ².
+
+    Wilks's ratio then stands in, which leaves the covariance of the unit means free.
+    """
+    roots = [linalg.eigvalsh(*fit.estimates.details[::-1]) for fit in (small, large)]
+    if np.min(roots) > 1 + 1e-9:
+        return test
+    strata = family_of(small.options).residual_products(small.model, small.options, small.estimates)
+    value = -sum(count * np.linalg.slogdet(correlation(products))[1] for products, count in strata)
+    note = "Sigma_mu is singular, so this is Wilks's ratio for the residuals of the diagonal model."
+    return replace(test, statistic=float(value), notes=(*test.notes, note))

@@ -217,6 +217,19 @@ def test_lambda_is_sought_beyond_one(method, errors, value):
     assert (abs(fit.spatial_error) > 1.2).all()
 
 
+def test_the_diagonality_ratio_is_not_held_down_by_a_singular_sigma_mu():
+    means = (DATA[["y1", "y2"]] - DATA[["x1", "x2"]].to_numpy()).groupby(DATA["unit"])
+    data = DATA.assign(**DATA[["y1", "y2"]] - 0.9 * means.transform("mean"))
+    fit = fit_of(data, errors=None, diagonal=True)
+    residuals = fit.residuals("composite").to_numpy().reshape(fit.Tm, fit.N, 2)
+    between = residuals.mean(axis=0)
+    expected = 0
+    for part, count in [((residuals - between).reshape(-1, 2), fit.Tm - 1), (between, 1)]:
+        products = part.T @ part
+        expected -= fit.N * count * np.log(np.linalg.det(products) / np.diag(products).prod())
+    assert sp.diagonalitytest(fit, "lr").statistic == pytest.approx(expected)
+
+
 def test_weights_need_not_be_row_standardised():
     for options in ({}, {"errors": "sma"}):
         usual, tripled = (fit_of(listw=sp.Weights(k * W.sparse, W.ids), **options) for k in (1, 3))

@@ -38,8 +38,9 @@ def score_test(y, x, w, restricted, tested, nuisance):
     ]
     score = np.array([residuals @ s @ precision @ residuals - s.trace() for s in slopes]) / 2
     information = np.array([[(a * b.T).sum() for a in slopes] for b in slopes]) / 2
-    own = slice(len(tested))
-    return score[own] @ np.linalg.inv(information)[own, own] @ score[own]
+    rest = slice(len(tested), None)  # whose score is not zero if a variance is on its bound
+    whole = score @ np.linalg.solve(information, score)
+    return whole - score[rest] @ np.linalg.solve(information[rest, rest], score[rest])
 
 
 def hessian(function, at, step=1e-4):
