@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from spsur_py.design.model import Model
-from spsur_py.errors import ConvergenceNote, SpsurError, WarningNote
+from spsur_py.errors import ConvergenceNote, SpsurError
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.fitting.estimate import estimate
@@ -97,17 +97,6 @@ def need_likelihood(fit: Fitted, instead: str) -> None:
             f"This test needs a likelihood, and a {fit.options.method} fit has none. "
             f"Fit the model by maximum likelihood, or {instead}."
         )
-
-
-def likelihood_cautions(*estimates: Estimates[Any]) -> tuple[str, ...]:
-    """Warnings for a test that rests on the likelihood, where the fit itself does not."""
-    notes = []
-    if any(own.covariance_kind != "classical" for own in estimates):
-        notes.append(
-            "A likelihood ratio or LM test assumes independent errors of one variance, and "
-            "ignores the fit's robust covariance. Use a Wald test, which follows it."
-        )
-    return tuple(map(WarningNote, notes))
 
 
 def refuse_biased_maximum(model: Model) -> None:

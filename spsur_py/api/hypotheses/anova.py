@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.errors import DataError, SpsurError, flag, warn, warn_of
+from spsur_py.errors import DataError, SpsurError, flag, warn
+from spsur_py.fitting.covariance import need_classical
 from spsur_py.inference.distributions import chi2_p_value
 from spsur_py.inference.nesting import boundary_p_value
 from spsur_py.procedures.comparison import (
     ROUNDING,
-    likelihood_cautions,
     refuse_biased_maximum,
 )
 from spsur_py.procedures.nesting import is_special_case, title, why_not_comparable
@@ -70,7 +70,9 @@ def anova(object: Any, *others: Any, lrtest: bool = True) -> pd.DataFrame:
         index=[title(number, fit) for number, fit in enumerate(fits, 1)],
     )
     if flag("lrtest", lrtest) and others:
-        warn_of(likelihood_cautions(*(fit._estimates for fit in fits if isinstance(fit, Fit))))
+        for fit in fits:
+            if isinstance(fit, Fit):
+                need_classical(fit._estimates, "Pass lrtest=False, and use a Wald test")
         tests = [_test(*pair, number) for number, pair in enumerate(pairwise(fits), 1)]
         table[["LRtest", "p.val"]] = [(np.nan, np.nan), *tests]
     return table

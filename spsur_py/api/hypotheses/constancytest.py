@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Literal
 
 from spsur_py.errors import SpsurError, choose, warn_of
 from spsur_py.fitting.options import Options
 from spsur_py.procedures.across_equations import constancy
-from spsur_py.procedures.comparison import (
-    given,
-    likelihood_cautions,
-    need_equations,
-)
+from spsur_py.procedures.comparison import given, need_equations
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTest
 
@@ -58,8 +53,6 @@ def constancytest(
     model = given("constancytest", fit)
     need_equations("constancytest", model)
     test = constancy(model, statistic, _tested(model.options, which))
-    if statistic != "wald":
-        test = replace(test, notes=(*test.notes, *likelihood_cautions(model.estimates)))
     warn_of(test.notes)
     return test
 

@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Literal
 
 from spsur_py.errors import choose, warn_of
 from spsur_py.procedures.across_equations import diagonality
-from spsur_py.procedures.comparison import (
-    given,
-    likelihood_cautions,
-    need_equations,
-)
+from spsur_py.procedures.comparison import given, need_equations
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTest
 
@@ -32,6 +27,7 @@ def diagonalitytest(fit: Fit, statistic: Literal["lm", "lr"] = "lm") -> Hypothes
     statistic : {"lm", "lr"}
         "lm" is Breusch and Pagan's, from the residuals of the model with a diagonal Σ; `fit.BP`
         is the same sum for the fit's own residuals. "lr" is twice the gain in log-likelihood.
+        On a fit with a robust covariance, "lm" follows it, as an F test.
 
     Returns
     -------
@@ -50,6 +46,5 @@ def diagonalitytest(fit: Fit, statistic: Literal["lm", "lr"] = "lm") -> Hypothes
     model = given("diagonalitytest", fit)
     need_equations("diagonalitytest", model)
     test = diagonality(model, statistic)
-    test = replace(test, notes=(*test.notes, *likelihood_cautions(model.estimates)))
     warn_of(test.notes)
     return test

@@ -27,11 +27,11 @@ from spsur_py.design.restrictions import (
     solve_restrictions,
 )
 from spsur_py.errors import RestrictionError, flag, warn_of
+from spsur_py.fitting.covariance import need_classical
 from spsur_py.procedures.comparison import (
     Fitted,
     fitted,
     given,
-    likelihood_cautions,
     likelihood_ratio,
     need_likelihood,
 )
@@ -71,21 +71,22 @@ def lr_betas(obj: Fit, R: Any = None, b: Any = None) -> HypothesisTest:
     """
     fit = given("lr_betas", obj)
     need_likelihood(fit, "use wald_betas()")
-    fit, cautions = fit.classical, likelihood_cautions(fit.estimates)
+    need_classical(fit.estimates, "Use wald_betas()")
+    fit = fit.classical
     model, own = obj._model, obj._model.imposed
     tested = own if own is not None and R is None and b is None else _read(obj, R, b)
     together = tested if own is None else _together(own, tested)
     if own is None or together.count > own.count:
         restricted = model.restricted(together.matrix, together.value)
         small = fit.refitted("restricted", model=restricted)
-        return _test(tested, small, replace(fit, name="unrestricted"), cautions)
+        return _test(tested, small, replace(fit, name="unrestricted"))
     if tested.count < own.count:
         raise RestrictionError(
             "The fit already imposes these restrictions, among others. Test them on a fit that "
             "has only the others, or leave out R to test them all."
         )
     large = fit.refitted("unrestricted", model=model.restricted())
-    return _test(tested, replace(fit, name="restricted"), large, cautions)
+    return _test(tested, replace(fit, name="restricted"), large)
 
 
 def _read(fit: Fit, R: Any, b: Any) -> Restrictions:
@@ -114,12 +115,9 @@ def _together(own: Restrictions, tested: Restrictions) -> Restrictions:
         ) from None
 
 
-def _test(
-    tested: Restrictions, small: Fitted, large: Fitted, cautions: Sequence[str] = ()
-) -> HypothesisTest:
+def _test(tested: Restrictions, small: Fitted, large: Fitted) -> HypothesisTest:
     null = in_words(tested, small.model.labels)
     test = likelihood_ratio("Likelihood ratio on beta parameters", null, small, large)
-    test = replace(test, notes=(*test.notes, *cautions))
     warn_of(test.notes)
     defects = (
         []
