@@ -40,6 +40,17 @@ def impacts_of(fit: Fit, wanted: Wanted) -> Impacts:
     multiplier = multiplier_of(fit._model, estimates.parameters, fit._options.solves_responses)
     if fit._options.solves_responses:
         refuse_unsolved(fit._model, multiplier, "impacts", "Read the coefficients instead.")
+    solved = {term.place for term in multiplier.feedback}
+    held = [
+        regressor.name
+        for at, regressor in enumerate(fit._system.regressors)
+        if at not in solved and any(back > 0 for _, back in regressor.responses)
+    ]
+    if held and wanted.horizon not in (0, "short"):
+        raise SpsurError(
+            f"Impacts over time would hold {listing(held)} fixed, although it moves with a "
+            "response. Use horizon='short', or take the level as the response, with dynamic=."
+        )
     lagged = len(estimates.positions("lagged regressor")) or multiplier.memory
     if not (multiplier.feedback or lagged):
         raise SpsurError(
