@@ -58,7 +58,7 @@ class _World:
             if self.periods > 1:
                 right += x.mean(axis=1, keepdims=True) + rng.standard_normal((2, self.periods, 1))
             y = np.hsplit(np.hstack(list(right)) @ multiplier, 2)
-            pairs = {"y": y, "x": x, "z": z, "q": q}
+            pairs: dict[str, Any] = {"y": y, "x": x, "z": z, "q": q}
             columns = {f"{name}{g + 1}": pair[g] for name, pair in pairs.items() for g in (0, 1)}
             time, unit = np.indices(shape)
             columns |= {"w": w, "time": time, "unit": unit, "cluster": cluster[unit]}

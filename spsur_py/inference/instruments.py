@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -44,7 +44,7 @@ class InstrumentChecks:
     strengths: Sequence[tuple[str, int, Strength]]  # with the term's label and its equation
     overidentification: Sequence[tuple[str, float, int]]  # name, statistic, df
     # Under a `Sandwich` the statistics are F, with these second degrees of freedom by name.
-    denominator_df: Mapping[str, float] = field(default_factory=dict)
+    denominator_df: Mapping[str, float] | None = None
 
 
 def check_instruments(
@@ -78,7 +78,7 @@ def check_instruments(
             statistic, denominators[name] = _sandwich_f(among, errors, spare, sandwich)
             df = spare.shape[1]
         tests.append((name, statistic, df))
-    return InstrumentChecks(het, found, tests, denominators)
+    return InstrumentChecks(het, found, tests, denominators or None)
 
 
 def _sandwich_f(
