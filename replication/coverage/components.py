@@ -62,7 +62,7 @@ def _system(
     call: str, title: str, periods: int, effects: float, variants: Mapping[str, dict[str, Any]]
 ) -> Design:
     """Two equations with differing regressors. `effects` is the unit effects' variance."""
-    weights = nearest_weights(_UNITS)[0]
+    weights = nearest_weights(150)[0]
     labels = "(Intercept)_1", "x1_1", "x2_1", "(Intercept)_2", "x3_2"
     truth = dict.fromkeys(labels, 1.0) | {"lambda_1": _ERRORS[0], "lambda_2": _ERRORS[1]}
     processes = dict.fromkeys(options.get("errors", "sar") for options in variants.values())

@@ -106,7 +106,7 @@ def estimate_panel(
         return replace(means, error_covariance=_mean_covariance(system, process, options, means))
     columns = Columns(system, process, options)
     error_covariance = np.full((system.size,) * 2, np.nan)
-    precisions = None
+    beta_covariance = None
     if options.method == "ml":
         solution = maximum_likelihood(columns)
         if process.kind:
@@ -121,6 +121,9 @@ def estimate_panel(
         effects = (between - remainder) / system.periods
         lasting = np.diag(effects) / np.diag(effects + remainder)
         error_covariance = _mean_covariance(unrestricted, process, options, means, lasting)
+        # The mean's bias would shrink β's covariance; the within moments' estimate has less.
+        within = estimate_panel(system, process, replace(options, moments="anova"), periods)
+        beta_covariance = within.beta_covariance
     else:
         moments = gm.spatial_moments(columns)
         # A cross-section's moments give only the spatial parameter, and two-step SUR the rest.
@@ -131,13 +134,14 @@ def estimate_panel(
         error_covariance = moment_covariance(columns, solution, moments)
         if options.effects == "fixed" and not options.lee_yu:
             precisions = gm.regression_precisions(columns, solution)
+            beta_covariance = columns.beta_covariance(solution.products, precisions)
     components = solution.components
     error_covariance[solution.at_bound] = error_covariance[:, solution.at_bound] = np.nan
+    if beta_covariance is None:
+        beta_covariance = columns.beta_covariance(solution.products, components.precisions)
     return PanelEstimates(
         columns.beta(solution.theta),
-        columns.beta_covariance(
-            solution.products, components.precisions if precisions is None else precisions
-        ),
+        beta_covariance,
         solution.error,
         error_covariance,
         components.covariances * np.outer(columns.scales, columns.scales),
