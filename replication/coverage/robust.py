@@ -284,10 +284,10 @@ DESIGNS = {
         _few_treated,
         sp.spsurml,
         'vcov="bootstrap"',
-        ", two-way; `nboot=19`",
+        ", two-way; `nboot=49`",
         effects="twoways",
         vcov="bootstrap",
-        nboot=19,
+        nboot=49,
         n_jobs=1,
     ),
 }

@@ -45,7 +45,7 @@ def or_from_fit(
         arguments = {key: own for key, own in call.keywords().items() if key in taken}
         arguments.pop("control", None)  # the fit's search is not the test's
         if fit.vcov_type != "classical" and "het" not in given:
-            arguments |= _robust_arguments(name, fit, "het" in taken)
+            arguments |= _robust_arguments(fit)
         weights = [*args[1:], *(given.pop(key) for key in ("listw", "W") if key in given)]
         if weights:
             arguments[call.spelling.weights_argument] = weights[-1]
@@ -61,7 +61,7 @@ def or_from_fit(
     return either
 
 
-def _robust_arguments(name: str, fit: Fit, takes_het: bool) -> dict[str, bool]:
+def _robust_arguments(fit: Fit) -> dict[str, bool]:
     """het=True allows for any variances, and with unit effects for correlation within a unit."""
     system, wanted = fit._model.within, fit._options.covariance
     by_unit = fit.vcov_type in ("cluster", "bootstrap") and is_by_unit(
@@ -70,7 +70,7 @@ def _robust_arguments(name: str, fit: Fit, takes_het: bool) -> dict[str, bool]:
     covered = fit.vcov_type == "robust" or (
         by_unit and (system.absorbed.unit or system.periods == 1)
     )
-    if not (takes_het and covered):
+    if not covered:
         instead = "Fit the spatial model and use wald_deltas()"
         need_classical(
             fit._estimates,

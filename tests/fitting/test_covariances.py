@@ -237,8 +237,7 @@ def test_update_does_not_refit_and_everything_follows(monkeypatch):
         lambda: sp.anova(own.update(type="sim"), own),
         lambda: sp.constancytest(own, "lr"),
         lambda: sp.diagonalitytest(own, "lr"),
-        lambda: sp.lrtestspsur(own),
-        lambda: sp.lmtestspsur(own),
+        lambda: sp.lmtestspsur(own.update(type="sim")),
     ):
         with pytest.raises(sp.SpsurError, match="cannot follow the fit's covariance"):
             test()

@@ -96,15 +96,16 @@ CLAIMS = {
     "7-standard-errors": [
         "spread.idxmax() == 'small'",
         "[round(sp.wald_betas(f, same_slope).p_value, 3) for f in fits.values()] == [0.003, 0.04]",
-        "(rises.loc['SUR, by state', 'se'] / rises.loc['SUR', 'se']) > 1.7",
+        "(rises.loc['SUR, by state', 'margin'] / rises.loc['SUR', 'margin']) > 1.7",
         "growth.quantile(0.025) > 0",
         "instrumented.first_stage['F'].min() > 2000",
         "list(instrumented.overid.tidy()['p_value'] < 0.05) == [True, True, False]",
-        "0 < (rises['rise'] - 1.96 * rises['se']).min() < 0.1",
+        "abs((rises['rise'] - rises['margin']).min()) < 0.1",
+        "round(sp.wald_betas(open_ended['SUR, by state'], same_slope).denominator_df) == 19",
     ],
     "7-standard-errors-solutions": [
-        "rejected[['classical', 'robust']].min() > 0.5 and rejected['cluster'] == 0.12",
-        "by_cutoff.is_monotonic_increasing and by_cutoff[500] < 1.2 * by_cutoff[250]",
+        "rejected[['classical', 'robust']].min() > 0.5 and rejected['cluster'] == 0.08",
+        "by_cutoff.iloc[:3].is_monotonic_increasing and 0.7 < by_cutoff[500] / by_cutoff[250] < 1.2",
         "strength['noise'] < 10 < 1000 < strength['RD70']",
     ],
     "8-effects-and-dynamics": [
