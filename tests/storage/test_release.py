@@ -108,6 +108,7 @@ def test_the_released_calls_give_the_same_fields(fresh, name):
             continue  # the released variance of the spatial error changed with the level of y
         if question.startswith("["):
             moved = name == "spreml" and question in ("[rest.se]", "[vcov]")  # see CHANGELOG.md
-            fit = current.update(joint=False) if moved else current
+            fit = fresh[name] if question == "[call]" else current
+            fit = fit.update(joint=False) if moved else fit
             found = release.plain(fit[question[1:-1]])
             assert_holds(found, recorded, f"{name} {question}", 1e-6)
