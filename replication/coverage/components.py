@@ -82,7 +82,8 @@ def _system(
         }
 
     def judge(samples: Any) -> _Shares:
-        covers, tests = {}, {}
+        covers: dict[str, float] = {}
+        tests = {}
         for label, options in variants.items():
             data = samples[options.get("errors", "sar")]
             fit = sp.spsurpanel(_SYSTEM, data, _INDEX, weights, **options)
@@ -120,7 +121,7 @@ def _bsjk() -> Design:
         return {name: sp.dgp_spreml(weights, 5, **kept, seed=rng) for name, kept in present.items()}
 
     def judge(samples: Any) -> _Shares:
-        tests = {}
+        tests: dict[str, Any] = {}
         for name, data in samples.items():
             for statistic in ("lm", "lr") if name in ("all", "C.3") else ("lm",):
                 found = sp.bsjktest("y ~ x1", data, _INDEX, weights, name, statistic)
@@ -161,7 +162,7 @@ def _across_equations(effects: Any, variance: float) -> Design:
     weights, same = nearest_weights(_UNITS)[0], np.eye(2)
 
     def generate(rng: np.random.Generator) -> Any:
-        shapes = {"p": [3, 2], "Sigma_mu": variance * same, "Sigma_v": same}
+        shapes: dict[str, Any] = {"p": [3, 2], "Sigma_mu": variance * same, "Sigma_v": same}
         return sp.dgp_spsurpanel(weights, 3, **shapes, spatial_error=0.6, seed=rng)
 
     def judge(data: Any) -> _Shares:

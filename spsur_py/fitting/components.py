@@ -199,7 +199,7 @@ def _mean_covariance(
     gaps = (means.error - pooled.error) ** 2 / np.diag(covariance)
     widening = np.sqrt(special.chndtrix(0.95, 1, gaps)) / special.ndtri(0.975)
     widening[means.at_bound] = np.nan
-    return covariance * np.outer(widening, widening)
+    return np.asarray(covariance * np.outer(widening, widening))
 
 
 def unit_effects(model: Model, options: Options, estimates: Estimates[Array]) -> Array:

@@ -139,7 +139,7 @@ class _Search:
         points[:, SERIAL] = np.arctanh(points[:, SERIAL])
 
         def values_at(x: Array) -> Array:
-            values = first.copy()
+            values: Array = first.copy()
             values[free] = x
             stretched = values[SERIAL]
             at_limit = abs(stretched) >= upper[SERIAL]
