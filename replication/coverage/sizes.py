@@ -88,7 +88,7 @@ def _no_spatial_terms(periods: int) -> Design:
 def _spatial(kind: str, periods: int) -> Design:
     """One strong spatial parameter in both equations, whose errors are uncorrelated."""
     weights = nearest_weights(150 if periods == 1 else 100)[0]
-    settings = _settings(weights, periods) | {"type": kind}
+    settings: dict[str, Any] = _settings(weights, periods) | {"type": kind}
     symbol, term = ("rho", "lag") if kind == "slm" else ("lambda", "error")
 
     def judge(data: Any) -> dict[str, dict[str, float]]:
@@ -97,8 +97,8 @@ def _spatial(kind: str, periods: int) -> Design:
             "wald_betas": sp.wald_betas(fit, "x1_1 = x2_2"),
             "wald_deltas": sp.wald_deltas(fit, f"{symbol}_1 = {_STRONG}"),
             "lr_betas": sp.lr_betas(fit, "x1_1 = x2_2"),
-            "BP": sp.HypothesisTest("BP", fit.BP, 1, ""),
-            "LMM": sp.HypothesisTest("LMM", fit.LMM, 2, ""),
+            "BP": sp.HypothesisTest("BP", fit["BP"], 1, ""),
+            "LMM": sp.HypothesisTest("LMM", fit["LMM"], 2, ""),
             **{f"constancy, {form}": sp.constancytest(fit, form) for form in ("lm", "lr", "wald")},
             **{f"diagonality, {form}": sp.diagonalitytest(fit, form) for form in ("lm", "lr")},
         }
@@ -166,14 +166,14 @@ def _instrumented() -> Design:
 
 def _dynamic() -> Design:
     weights = nearest_weights(100)[0]
-    settings = _settings(weights, 6) | {"type": "slm", "dynamic": True}
+    settings: dict[str, Any] = _settings(weights, 6) | {"type": "slm", "dynamic": True}
 
     def judge(data: Any) -> dict[str, dict[str, float]]:
         fit = sp.spsurml(_SYSTEM, data, **settings)
         tests = {
             "wald_betas": sp.wald_betas(fit, "x1_1 = 1"),
             "wald_deltas": sp.wald_deltas(fit, "tau_1 = 0.5"),
-            "BP": sp.HypothesisTest("BP", fit.BP, 1, ""),
+            "BP": sp.HypothesisTest("BP", fit["BP"], 1, ""),
             "constancy": sp.constancytest(fit),
             "diagonality": sp.diagonalitytest(fit),
             "CD": sp.pcdtest(fit)["y1"],
@@ -198,7 +198,7 @@ def _panel_tests(periods: int, dynamic: bool) -> Design:
 
     def judge(data: Any) -> dict[str, dict[str, float]]:
         effects = sp.effectstest(sp.spsurml(_SYSTEM, data, effects="twoways", **model))
-        tests = {f"{test.method} effects": test for test in effects}
+        tests: dict[str, Any] = {f"{test.method} effects": test for test in effects}
         fixed = sp.spsurml("y1 ~ x1" if dynamic else "y3 ~ x1", data, effects="unit", **model)
         tests["CD"] = sp.pcdtest(fixed)
         if dynamic:
@@ -237,7 +237,7 @@ def _variable() -> Design:
         }
         return {"rejects": rejected(tests)}
 
-    def generate(rng: np.random.Generator) -> Array:
+    def generate(rng: np.random.Generator) -> Any:
         return rng.exponential(size=weights.n)
 
     return Design("`moran_test`, `moran_mc`", "A skewed variable", generate, judge)

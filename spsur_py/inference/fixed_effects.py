@@ -151,7 +151,7 @@ class FixedEffects:
         if of_units and len(estimates.positions("time lag")):
             # A past response's mean holds the errors' own, so the estimates' error moves ln F in
             # the first order. The delta method gives that variance.
-            inside = self._within_products(precision, owner)
+            inside = self._within_products(np.asarray(precision, dtype=float), owner)
             gradient = 2 * (inside / estimates.observations - shared / wald)
             added = gradient @ block @ gradient
             wald *= count / (count + np.vdot(block, products))

@@ -91,7 +91,8 @@ def moran_test(
     source = (x, None) if isinstance(x, Result) else source_of(x)
     if source is None:
         return _test(moran_sample(x, listw, zero_policy, na_action, adjust_n, order), tail, *flags)
-    tests = _of_residuals(*source, listw, zero_policy, flag("adjust_n", adjust_n), order, tail)
+    fit, chosen = source
+    tests = _of_residuals(fit, chosen, listw, zero_policy, flag("adjust_n", adjust_n), order, tail)
     if len(tests) == 1:
         return next(iter(tests.values()))
     named = [
