@@ -237,7 +237,7 @@ def _few_treated(
 
 
 def _clustered_tests() -> Design:
-    """No spatial terms and a diagonal Σ, but variances that the equations share, and persistence."""
+    """No spatial terms and a diagonal Σ, but persistence, and variances that equations share."""
     weights = nearest_weights(100)[0]
     time, unit = np.divmod(np.arange(3 * weights.n), weights.n)
 

@@ -105,7 +105,8 @@ CLAIMS = {
     ],
     "7-standard-errors-solutions": [
         "rejected[['classical', 'robust']].min() > 0.5 and rejected['cluster'] == 0.08",
-        "by_cutoff.iloc[:3].is_monotonic_increasing and 0.7 < by_cutoff[500] / by_cutoff[250] < 1.2",
+        "by_cutoff.iloc[:3].is_monotonic_increasing",
+        "0.7 < by_cutoff[500] / by_cutoff[250] < 1.2",
         "strength['noise'] < 10 < 1000 < strength['RD70']",
     ],
     "8-effects-and-dynamics": [
