@@ -83,12 +83,12 @@ def outcome_rates(units: int, lag: float, replications: int, seed: int = 0) -> d
     return {name: count / replications for name, count in counts.items()}
 
 
-def main(replications: int = 200) -> None:
+def main(replications: int = 100) -> None:
     columns = [outcome_rates(units, lag, replications) for units, lag in DESIGNS]
     print("| Units, lag |", " | ".join(f"{units}, {lag:g}" for units, lag in DESIGNS), "|")
     print("|---|" + "--:|" * len(DESIGNS))
     for name in columns[0]:
-        cells = ("{:.1f} / {:.1f}".format(*100 * column[name]) for column in columns)
+        cells = ("{:.0f} / {:.0f}".format(*100 * column[name]) for column in columns)
         print(f"| {name} |", " | ".join(cells), "|")
 
 
