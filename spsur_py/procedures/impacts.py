@@ -46,7 +46,7 @@ def impacts_of(fit: Fit, wanted: Wanted) -> Impacts:
         for at, regressor in enumerate(fit._system.regressors)
         if at not in solved and any(back > 0 for _, back in regressor.responses)
     ]
-    if held and wanted.horizon not in (0, "short"):
+    if held and wanted.horizon:
         raise SpsurError(
             f"Impacts over time would hold {listing(held)} fixed, although it moves with a "
             "response. Use horizon='short', or take the level as the response, with dynamic=."
