@@ -224,26 +224,18 @@ def with_lags(
     return replace(equation, x=x, regressors=(*equation.regressors, *added))
 
 
-def demeaned(equations: Sequence[Equation], periods: int, by_period: bool) -> list[Equation]:
-    """Take each unit's mean over time from every column, and drop the intercepts."""
+def demeaned(equation: Equation, periods: int) -> Equation:
+    """Take each unit's mean over time from every column, and drop the intercept."""
     if periods < 2:
         raise DataError("demean=True needs two periods or more, and the data has one.")
-    if by_period and len({tuple(r.name for r in eq.regressors) for eq in equations}) > 1:
+    equation = equation.without_intercept()
+    raw = np.column_stack([equation.y, equation.x])
+    deviations = within(raw, periods)
+    fixed = is_rounding(deviations, raw)
+    if fixed.any():
+        names = [equation.response, *(regressor.name for regressor in equation.regressors)]
         raise DataError(
-            "demean=True needs the same regressors in every period; a category differs."
+            f"With demean=True nothing is left of {listing(np.array(names)[fixed])}, which "
+            "does not change over time. Take it out of the formula."
         )
-    result = []
-    slopes = [equation.without_intercept() for equation in equations]
-    for group in [slopes] if by_period else [[equation] for equation in slopes]:
-        raw = np.vstack([np.column_stack([eq.y, eq.x]) for eq in group])
-        deviations = within(raw, periods)
-        fixed = is_rounding(deviations, raw)
-        if fixed.any():
-            names = [group[0].response, *(own.name for own in group[0].regressors)]
-            raise DataError(
-                f"With demean=True nothing is left of {listing(np.array(names)[fixed])}, which "
-                "does not change over time. Take it out of the formula."
-            )
-        for equation, part in zip(group, np.split(deviations, len(group)), strict=True):
-            result.append(replace(equation, y=part[:, 0], x=part[:, 1:]))
-    return result
+    return replace(equation, y=deviations[:, 0], x=deviations[:, 1:])

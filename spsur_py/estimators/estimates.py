@@ -50,7 +50,7 @@ class Estimates(Generic[Details]):
     loglik: float | None = None
     t_df: int | None = None  # None for normal inference
     converged: bool = True
-    # Where `covariance` takes some parameters as known, this one allows for their estimation.
+    # For impacts, where `covariance` takes some parameters as known or misses a flat ridge.
     joint_covariance: Array | None = None
     notes: tuple[str, ...] = ()
     covariance_kind: str = "classical"

@@ -16,7 +16,7 @@ from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.sur.likelihood import Likelihood, Structure
-from spsur_py.estimators.sur.ml import MLEstimate, maximise_likelihood
+from spsur_py.estimators.sur.ml import MLEstimate, maximise_likelihood, ridge_covariance
 from spsur_py.fitting.cautions import check_responses, panel_notes, refuse_recursion
 from spsur_py.fitting.estimate import Family
 from spsur_py.fitting.options import Options
@@ -27,6 +27,10 @@ from spsur_py.inference.information import information_at
 from spsur_py.inference.lm import breusch_pagan, constancy_test, marginal_test
 
 _MOST_HOLDS = 30
+_RIDGE = (
+    "A spatial lag and an error can partly stand in for each other here. The intervals of "
+    "confint() and the impacts follow the likelihood, and are wider than the standard errors imply."
+)
 
 
 def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
@@ -83,8 +87,15 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
     if options.search.exact and model.absorbed is None and not options.het:
         notes.append("R has no exact MLE: it divides Σ by N·Tm − 1 and stops at a tolerance.")
     values = found.beta, found.lag, found.error
+    stretched = None
+    if covariance is not None and structure.lag and structure.error:
+        stretched = ridge_covariance(likelihood, options.search, found, covariance)
+    if stretched is not None and options.covariance.kind in (None, "classical"):
+        notes.append(_RIDGE)
     estimates = sur_estimates(system, options, values, covariance, found.sigma, details, notes)
-    return replace(estimates, loglik=found.loglik, converged=found.converged)
+    return replace(
+        estimates, loglik=found.loglik, converged=found.converged, joint_covariance=stretched
+    )
 
 
 def _print_rounds(estimate: MLEstimate, structure: Structure) -> None:

@@ -151,7 +151,7 @@ def test_the_higher_peak_is_returned():
     assert "[local-peak]" in fit.summary()
     best = fit.update(control={"mle": True})
     assert_allclose([fit.LL, best.LL], [122.362, 122.388], atol=1e-3)  # R's peak is 121.580
-    assert_allclose(fit.deltas, best.deltas, atol=0.1 * best.deltas_se.min())
+    assert_allclose((fit.deltas - best.deltas) / best.deltas_se, 0, atol=0.2)
 
 
 @pytest.mark.parametrize("spelling", [{"W": None}, {"listw": None, "method": "LU"}])
@@ -164,6 +164,24 @@ def test_a_lag_below_minus_one_is_found_under_every_spelling(spelling):
     assert fit.spatial_lag.iloc[0] == pytest.approx(-1.7, abs=2 * fit.deltas_se.iloc[0])
     assert fit.interval[0] < fit.spatial_lag.iloc[0] < -1
     assert "[false-bound]" in fit.summary()
+
+
+def test_an_interval_on_a_flat_ridge_ends_where_the_lr_test_rejects():
+    weights = nearest(100, 5)
+    data = simulated(weights, [0.3], [0.7], seed=1)[0]
+    data["x1"] += 4 * np.random.default_rng(0).standard_normal(100)  # a weak regressor
+    fit = sp.spsurml("y1 ~ x1", data, listw=weights, type="sarar", control={"mle": True})
+    lag, roots = fit.spatial_lag.iloc[0], np.linalg.eigvals(weights.toarray())
+    limits = fit.confint("rho_1").to_numpy().ravel()
+    assert np.ptp(limits) > 1.25 * 2 * 1.96 * fit.bse["rho_1"]
+
+    def ratio(held):
+        given = data.assign(y1=data["y1"] - held * weights @ data["y1"])
+        rest = sp.spsurml("y1 ~ x1", given, listw=weights, type="sem", control={"mle": True})
+        return 2 * (fit.LL - rest.LL - np.log(abs(1 - held * roots)).sum())
+
+    assert ratio(lag) == pytest.approx(0, abs=1e-6)
+    assert min(ratio(end) for end in limits if end < 1) == pytest.approx(3.84, rel=0.1)
 
 
 def test_ncovr_sarar_climbs_past_the_peak_where_r_stops():

@@ -43,6 +43,9 @@ def assert_holds(found, recorded, where, tolerance):
 def assert_answers(result, name, version=1):
     asked = release.questions(result)
     for question, recorded in RECORDS[version]["answers"][name].items():
+        if question == "constancy" and result.vcov_type != "classical":
+            assert "Wald" in asked[question]().method  # see CHANGELOG.md
+            continue
         # SciPy 1.12, which made the record, has t quantiles to nine digits.
         tolerance = 1e-6 if question in REFITTED else 1e-8
         assert_holds(release.plain(asked[question]()), recorded, f"{name} {question}", tolerance)
@@ -106,7 +109,19 @@ def test_the_released_calls_give_the_same_fields(fresh, name):
     for question, recorded in RECORD["answers"][name].items():
         if name == "gs3sls" and question in ("[deltas.se]", "[se_deltas]", "[resvar]", "[cov]"):
             continue  # the released variance of the spatial error changed with the level of y
-        if question.startswith("["):
+        if name == "demeaned" and question[1:-1] in (
+            "Sigma",
+            "resvar",
+            "cov",
+            "BP",
+            "LMM",
+            "LL",
+            "df.residual",
+        ):
+            continue  # these count N(Tm − 1) observations, as tests/rcompat checks
+        if name == "demeaned" and question in ("[rest.se]", "[deltas.se]"):
+            assert_holds(release.plain(current[question[1:-1]] * 0.75**0.5), recorded, name, 1e-6)
+        elif question.startswith("["):
             moved = name == "spreml" and question in ("[rest.se]", "[vcov]")  # see CHANGELOG.md
             fit = fresh[name] if question == "[call]" else current
             fit = fit.update(joint=False) if moved else fit

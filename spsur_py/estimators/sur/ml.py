@@ -16,6 +16,8 @@ from spsur_py.resources import step_done
 
 # Peaks closer than this share of the interval are one peak.
 _SAME_PEAK = 0.02
+_CRITICAL = 1.96
+_STEPS_ALONG_RIDGE = 1.25 ** np.arange(1, 12)  # in halves of the usual interval
 _SETTLED, _MOST_ROUNDS_TO_SETTLE = 1e-8, 2000
 _MOST_EQUATIONS_TO_SWAP_SINGLY = 8
 
@@ -74,6 +76,30 @@ def maximise_likelihood(likelihood: Likelihood, search: Search) -> MLEstimate:
     maximiser.search = replace(search, tolerance=_SETTLED, most_rounds=_MOST_ROUNDS_TO_SETTLE)
     on_top = maximiser.alternate(likelihood.point_at(best.x))
     return replace(maximiser.estimate(*on_top), left_lower_peak=True)
+
+
+def ridge_covariance(
+    likelihood: Likelihood, search: Search, found: MLEstimate, covariance: Array
+) -> Array | None:
+    """For intervals, where a lag and an error stand in for each other along a flat ridge.
+
+    The curvature at the peak then overstates what is known. The covariance is stretched until each
+    lag's 95% interval holds all that the LR test accepts. None if it nearly does so already.
+    """
+    maximiser, moments = _Maximiser(likelihood, search), likelihood.moments
+    deltas = np.concatenate([found.lag, found.error])
+    start = np.concatenate([moments.phi(found.beta, found.lag), deltas[maximiser.first]])
+    peak, stretched = maximiser.nearest_maximum(start), covariance
+    for free, g in enumerate(maximiser.first[maximiser.first < moments.size].tolist()):
+        place = len(found.beta) + g
+        half_width = _CRITICAL * covariance[place, place] ** 0.5
+        reach = max(maximiser.reach(peak, free, side * half_width) for side in (-1, 1))
+        wanted, column = reach**2 * covariance[place, place], stretched[place]
+        if reach > 1 and wanted > column[place]:
+            stretched = (
+                stretched + np.outer(column, column) * (wanted / column[place] - 1) / column[place]
+            )
+    return None if stretched is covariance else stretched
 
 
 class _Maximiser:
@@ -203,6 +229,33 @@ class _Maximiser:
                 if peak.converged and peak.value > best.value + 1e-6:
                     best = peak if not self._is_among(peak.x[split:], [best.x[split:]]) else best
         return best
+
+    def reach(self, peak: Peak, free: int, step: float) -> float:
+        """How many steps one spatial parameter can take before the LR test rejects it, or 0."""
+        at, x, reach, last_drop = self.moments.free + free, peak.x, 0.0, 0.0
+        others = np.delete(np.arange(len(x)), at)
+        unbounded = np.full(self.moments.free, np.inf)
+        lower, upper = np.r_[-unbounded, self.lower], np.r_[unbounded, self.upper]
+
+        def profile(rest: Array) -> tuple[float, Array, Array]:
+            value, gradient, hessian = self.likelihood.concentrated(np.insert(rest, at, held), True)
+            return value, gradient[others], hessian[np.ix_(others, others)]
+
+        top = self.likelihood.concentrated(x, True)[0]
+        for steps in _STEPS_ALONG_RIDGE:
+            held = peak.x[at] + steps * step
+            if not lower[at] < held < upper[at]:
+                break
+            try:
+                ridge = maximise(profile, x[others], lower[others], upper[others], 1e-3, 40)
+            except DataError:
+                break  # Σ is singular there
+            x, drop = np.insert(ridge.x, at, held), max(2 * (top - ridge.value), 0) ** 0.5
+            if drop > _CRITICAL:
+                between = (_CRITICAL - last_drop) / (drop - last_drop)
+                return reach and reach + (steps - reach) * between
+            reach, last_drop = steps, drop
+        return reach
 
     def _is_among(self, free: Array, others: list[Array]) -> bool:
         gaps = np.abs(np.array(others) - free) / (self.upper - self.lower)

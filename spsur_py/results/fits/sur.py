@@ -90,6 +90,12 @@ class SpsurFit(PanelFields):
             [sum(not own.role for own in eq.regressors) for eq in self._system.equations]
         )
 
+    def _limits(self, positions: Indices, errors: Array, level: float) -> Array:
+        stretched = self._estimates.joint_covariance
+        if stretched is not None:
+            errors = np.sqrt(np.abs(stretched.diagonal()))[positions]
+        return super()._limits(positions, errors, level)
+
     def _by_equation_order(self) -> Indices:
         """R's order for a three-stage covariance: each lag beside its β, then the errors."""
         estimates, errors = self._estimates, self._estimates.positions("spatial error")
