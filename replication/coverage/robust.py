@@ -250,7 +250,7 @@ def _clustered_tests() -> Design:
         )
 
     def judge(data: Any) -> dict[str, dict[str, float]]:
-        model = {"index": ("unit", "time"), "effects": "unit", "vcov": "cluster"}
+        model: dict[str, Any] = {"index": ("unit", "time"), "effects": "unit", "vcov": "cluster"}
         fit = sp.spsurml("y1 | y2 ~ x1 | x2", data, listw=weights, type="sarar", **model)
         tests = {
             "no lag": sp.wald_deltas(fit, np.eye(4)[:2]),

@@ -139,7 +139,7 @@ class Leverage:
         NaN if they rest on a single group.
         """
         directions = orthonormal_basis(self.coordinates @ contrasts.T, _ROUNDING).q
-        count = directions.shape[1]
+        count: int = directions.shape[1]
         if not count:
             return float(_MANY)  # there is no variance to estimate
         if np.linalg.norm(self._unseen @ directions, 2) ** 2 > _UNSEEN:
