@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from spsur_py.api.models.spsurml import spsurml
 from spsur_py.storage.format1 import OldModules
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 sys.meta_path.append(OldModules)
 

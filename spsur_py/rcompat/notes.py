@@ -80,16 +80,6 @@ def in_brief(notes: Sequence[str]) -> list[str]:
     return [*(note for note in notes if note not in map(difference, defects)), line]
 
 
-def version_notes(call: Call, options: Options) -> list[str]:
-    """Where a published number may come from another version of spsur."""
-    if options.estimator != "3sls" or call.spelling.projects_sigma:
-        return []
-    return [
-        "spsur 1.0.1.3 to 1.0.1.6 (2020) print other estimates. To get theirs, pass "
-        "spsur_version='1.0.1.6'."
-    ]
-
-
 def design_defects(call: Call, model: Model) -> list[str]:
     """R's faults in building this model, whichever estimator follows."""
     defects = []

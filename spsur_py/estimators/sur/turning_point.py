@@ -68,8 +68,8 @@ def secant_jacobian(scores: AdjustedScores, found: Evaluation) -> Array:
     """
     around, origin = _Standardised(scores, found), 0 * found.x
     left, slopes, right = np.linalg.svd(-around.slope(origin))
-    is_past = [regressor.role is not None for regressor in scores.moments.system.regressors]
-    persistence = scores.slopes[np.flatnonzero(is_past)].sum(axis=0) @ around.steps
+    gains = [1.0 if column.role else column.gain for column in scores.moments.system.regressors]
+    persistence = gains @ scores.slopes[: len(gains)] @ around.steps
     here = around.score(origin)
     for k in np.flatnonzero(slopes <= max(_FLAT, slopes[-1])):
         back, distance = -np.copysign(1, persistence @ right[k]) * right[k], 2.0

@@ -13,7 +13,7 @@ from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, choose
 from spsur_py.estimators.estimates import Estimates, Kind
 from spsur_py.fitting.options import Options
-from spsur_py.rcompat.notes import difference, fit_defects, version_notes
+from spsur_py.rcompat.notes import difference, fit_defects
 from spsur_py.results.base import Result
 from spsur_py.results.call import Call
 from spsur_py.results.fits.greek import Explained, meanings
@@ -204,7 +204,7 @@ class FitFields(Result):
 
     def _remarks(self) -> list[str]:
         """What to know when reading this kind of fit."""
-        return [*map(difference, self._defects), *version_notes(self._call, self._options)]
+        return [difference(defect) for defect in self._defects if defect != "crash"]
 
     @property
     def notes(self) -> tuple[str, ...]:
