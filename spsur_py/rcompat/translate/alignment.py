@@ -31,35 +31,35 @@ class Aligned:
 
 
 def aligned(scope: Scope, operands: list[Value], keep_names: bool = True) -> Aligned:
-    bare = [casts.unlabelled(own) for own in operands]
-    arrays = [own for own in bare if own.kind != v.SCALAR]
+    bare = [casts.unlabelled(operand) for operand in operands]
+    arrays = [operand for operand in bare if operand.kind != v.SCALAR]
     if not arrays:
-        return Aligned([own.code for own in bare], v.SCALAR, ())
-    frames = {own.column[0] if own.column else "" for own in arrays}
+        return Aligned([operand.code for operand in bare], v.SCALAR, ())
+    frames = {array.column[0] if array.column else "" for array in arrays}
     if len(frames) == 1 and "" not in frames:
-        codes = [own.column[1] if own.column else own.code for own in bare]
+        codes = [operand.column[1] if operand.column else operand.code for operand in bare]
         return Aligned(codes, v.VECTOR, arrays[0].shape, frames.pop())
-    matrices = [own for own in arrays if own.kind == v.MATRIX]
+    matrices = [array for array in arrays if array.kind == v.MATRIX]
     if matrices:
-        codes, shape = [_down_columns(own, matrices[0]) for own in bare], matrices[0].shape
+        codes, shape = [_down_columns(operand, matrices[0]) for operand in bare], matrices[0].shape
     else:
         codes, size = _recycled(scope, bare, arrays)
         shape = (size,)
     labelled = v.TABLE if matrices else v.NAMED
-    for place, own in enumerate(operands):
-        is_whole = codes[place] == bare[place].code and (own.size != 1 or len(arrays) == 1)
+    for place, operand in enumerate(operands):
+        is_whole = codes[place] == bare[place].code and (operand.size != 1 or len(arrays) == 1)
         # A Series of one cell would not stretch, and a fit's may turn out to have just one.
-        is_whole &= all(o.size == own.size or o.kind in (v.SCALAR, labelled) for o in operands)
-        if keep_names and own.kind == labelled and is_whole:
-            codes[place] = own.code
-            return Aligned(codes, labelled, shape, variety=own.variety)
+        is_whole &= all(o.size == operand.size or o.kind in (v.SCALAR, labelled) for o in operands)
+        if keep_names and operand.kind == labelled and is_whole:
+            codes[place] = operand.code
+            return Aligned(codes, labelled, shape, variety=operand.variety)
     return Aligned(codes, v.MATRIX if matrices else v.VECTOR, shape)
 
 
 def _down_columns(operand: Value, model: Value) -> str:
     if operand.kind == v.MATRIX:
-        for own, other in zip(operand.shape, model.shape, strict=True):
-            if isinstance(own, int) and isinstance(other, int) and own != other:
+        for size, other in zip(operand.shape, model.shape, strict=True):
+            if isinstance(size, int) and isinstance(other, int) and size != other:
                 raise Declined("the matrices differ in shape, which R refuses too")
         return operand.code
     if operand.size == 1:
@@ -80,20 +80,20 @@ def are_data_lengths(*sizes: Size) -> bool:
 
 
 def _recycled(scope: Scope, operands: list[Value], arrays: list[Value]) -> tuple[list[str], Size]:
-    sizes = list(dict.fromkeys(own.size for own in arrays if own.size != 1))
+    sizes = list(dict.fromkeys(array.size for array in arrays if array.size != 1))
     if len(sizes) < 2:
-        return [own.code for own in operands], sizes[0] if sizes else 1
+        return [operand.code for operand in operands], sizes[0] if sizes else 1
     if all(isinstance(size, int) for size in sizes):
-        longest = (min if 0 in sizes else max)(arrays, key=lambda own: int(own.size))
+        longest = (min if 0 in sizes else max)(arrays, key=lambda array: int(array.size))
         length = casts.length_code(longest) if longest.code.isidentifier() else longest.size
         return [
-            own.code if own.size in (1, longest.size) else f"np.resize({own.loose}, {length})"
-            for own in operands
+            operand.code if operand.size in (1, longest.size) else f"np.resize({operand.loose}, {length})"
+            for operand in operands
         ], longest.size
     if are_data_lengths(*sizes):
-        return [own.code for own in operands], sizes[0]
+        return [operand.code for operand in operands], sizes[0]
     codes = []
-    for own in operands:
-        others = ", ".join(other.loose for other in arrays if other is not own)
-        codes.append(own.code if own.size == 1 else f"recycle({own.loose}, {others})")
+    for operand in operands:
+        others = ", ".join(other.loose for other in arrays if other is not operand)
+        codes.append(operand.code if operand.size == 1 else f"recycle({operand.loose}, {others})")
     return codes, scope.symbol("n" if all(map(v.is_filled, sizes)) else "z")

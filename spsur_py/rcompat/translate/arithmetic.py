@@ -32,7 +32,7 @@ def negated(scope: Scope, value: Value) -> Value:
     value = casts.numeric(value)
     together, known = aligned(scope, [value]), value.constant
     if known is not None:
-        known = tuple(-own for own in known) if isinstance(known, tuple) else -known
+        known = tuple(-number for number in known) if isinstance(known, tuple) else -known
     facts: dict[str, Any] = {"low": -value.high, "high": -value.low, "gaps": value.gaps}
     code = prefix("-", together.codes[0])
     return together.value(code, value.cells, constant=known, native=value.native, **facts)
@@ -45,15 +45,15 @@ def _is_nonzero(value: Value) -> bool:
 def _operands(scope: Scope, sign: str, left: Value, right: Value) -> tuple[Value, Value]:
     # Beside a number, a column of logicals computes as in R, and one of text raises an error.
     pair = [left, right]
-    for place, own in enumerate(pair):
+    for place, operand in enumerate(pair):
         other = pair[1 - place]
-        is_safe = sign in "+-/" or other.cells == "float" or own.cells == "bool"
-        if own.cells in ("any", "bool") and own.shape and other.cells in v.NUMBERS and is_safe:
-            bounds: dict[str, Any] = {"low": 0, "high": 1} if own.cells == "bool" else {}
-            cells = "int" if own.cells == "bool" else "number"
-            pair[place] = replace(own, cells=cells, constant=None, **bounds)
+        is_safe = sign in "+-/" or other.cells == "float" or operand.cells == "bool"
+        if operand.cells in ("any", "bool") and operand.shape and other.cells in v.NUMBERS and is_safe:
+            bounds: dict[str, Any] = {"low": 0, "high": 1} if operand.cells == "bool" else {}
+            cells = "int" if operand.cells == "bool" else "number"
+            pair[place] = replace(operand, cells=cells, constant=None, **bounds)
         else:
-            pair[place] = casts.numeric(own)
+            pair[place] = casts.numeric(operand)
     left, right = pair
     if "float" in (left.cells, right.cells) or sign == "/":
         return left, right
@@ -61,8 +61,8 @@ def _operands(scope: Scope, sign: str, left: Value, right: Value) -> tuple[Value
     if sign in ("%%", "%/%"):
         is_safe = _is_nonzero(right)
     else:
-        a, b = (max(abs(own.low), abs(own.high)) for own in pair)
-        is_count = all(own.native and own.cells == "int" for own in pair)
+        a, b = (max(abs(side.low), abs(side.high)) for side in pair)
+        is_count = all(side.native and side.cells == "int" for side in pair)
         if sign in "+-":
             is_safe = is_count or not scope.loops or min(a, b) < math.inf
         elif sign == "*":
@@ -109,10 +109,10 @@ def _folded(sign: str, left: Any, right: Any, cells: str) -> Any:
         each = tuple(_folded(sign, a, b, cells) for a, b in pairs)
         return None if None in each or not each else each
     try:
-        found = SIGNS[sign][1](left, right)
+        number = SIGNS[sign][1](left, right)
     except (ArithmeticError, ValueError):
         return None
-    return (int(found) if cells == "int" else found) if abs(found) < _EXACT else None
+    return (int(number) if cells == "int" else number) if abs(number) < _EXACT else None
 
 
 def arithmetic(scope: Scope, sign: str, left: Value, right: Value) -> Value:
@@ -156,7 +156,7 @@ def rising(first: Value, last: Value, size: v.Size) -> Value:
 
 
 def colon(scope: Scope, first: Value, last: Value) -> Value:
-    first, last = (casts.numeric(casts.scalar(own)) for own in (first, last))
+    first, last = (casts.numeric(casts.scalar(end)) for end in (first, last))
     if first.cells != "int" and first.constant is not None and first.constant % 1 == 0:
         first = casts.whole(first)
     if first.cells == "int" and last.low >= first.high >= 0:
@@ -182,7 +182,7 @@ def colon(scope: Scope, first: Value, last: Value) -> Value:
 
 def matrix_product(scope: Scope, left: Value, right: Value) -> Value:
     """R takes a vector as a row or as a column, whichever fits, and always gives a matrix."""
-    left, right = (casts.numeric(casts.unlabelled(own)) for own in (left, right))
+    left, right = (casts.numeric(casts.unlabelled(operand)) for operand in (left, right))
     if "float" not in (left.cells, right.cells):
         left = casts.real(left)
     if left.kind != v.MATRIX and right.kind != v.MATRIX:

@@ -86,7 +86,7 @@ def assign(scope: Scope, target: Node, value: Value, source: Node) -> None:
         return
     if container.kind in _CHANGEABLE:
         container = container.called(f"{atom(container.code)}.copy()")
-    depth = sum(1 for own in whole.walk() if own.kind in (*tree.SUBSCRIPTS, "call"))
+    depth = sum(1 for node in whole.walk() if node.kind in (*tree.SUBSCRIPTS, "call"))
     part = scope.named(container, "part" if depth == 1 else f"part_{depth}")
     assign(scope, whole, _changed(scope, part, target, value, source), Node("empty"))
 
@@ -182,7 +182,7 @@ def in_array(
     name, is_matrix = array.code, len(array.shape) == 2
     is_retyped = array.cells in ("any", "bool") or (value.cells == "text") > (array.cells == "text")
     if is_retyped and value.cells != "bool":
-        subscripts = [_settled(scope, own, array, place) for place, own in enumerate(subscripts)]
+        subscripts = [_settled(scope, subscript, array, place) for place, subscript in enumerate(subscripts)]
     if len(subscripts) == 2 and is_matrix:
         pair = [selector(scope, subscripts[k], indexing.axis_of(array, k), True) for k in (0, 1)]
         array, value = widened(scope, array, value)
@@ -193,24 +193,25 @@ def in_array(
         return array
     if len(subscripts) != 1 or array.kind == v.TABLE:
         raise casts.refusal(array, f"a plain array with {len(subscripts)} dimensions")
-    own = selector(scope, subscripts[0], indexing.axis_of(array), skip_na=True)
-    test = scope.value(subscripts[0]) if own.form == "mask" else None
+    selection = selector(scope, subscripts[0], indexing.axis_of(array), skip_na=True)
+    test = scope.value(subscripts[0]) if selection.form == "mask" else None
     array, value = widened(scope, array, value)
     if is_matrix and test and test.shape == array.shape and value.kind == v.SCALAR:
         scope.emit(f"{name}[{logic.mask(test).code}] = {value.code}")
         return array
-    if own.by_label:
-        if not own.is_single:
+    if selection.by_label:
+        if not selection.is_single:
             raise Declined("it assigns to several names at once")
         array = replace(array, shape=(scope.symbol("n"),))
-    elif may_grow and not own.is_inside and array.kind == v.VECTOR and str(array.size)[0] != "d":
+    elif may_grow and not selection.is_inside and array.kind == v.VECTOR and str(array.size)[0] != "d":
         value = _before_change(scope, value, array, "value")
-        own = selector(scope, _settled(scope, subscripts[0], array, 0), indexing.axis_of(array))
-        array = _lengthened(scope, array, own)
+        selection = selector(scope, _settled(scope, subscripts[0], array, 0), indexing.axis_of(array))
+        array = _lengthened(scope, array, selection)
     # The transpose's flat order is R's: down the columns.
-    suffix = ".T.flat" if is_matrix else ".iloc" * (array.kind == v.NAMED and not own.by_label)
-    place = f"{name}{suffix}[{own.code}]"
-    scope.emit(f"{place} = {_fitted(value, [] if own.is_single else [own.size], place)}")
+    is_by_position = array.kind == v.NAMED and not selection.by_label
+    suffix = ".T.flat" if is_matrix else ".iloc" if is_by_position else ""
+    place = f"{name}{suffix}[{selection.code}]"
+    scope.emit(f"{place} = {_fitted(value, [] if selection.is_single else [selection.size], place)}")
     return array
 
 
@@ -226,9 +227,9 @@ def _settled(scope: Scope, subscript: Node, array: Value, side: int) -> Node:
     return tree.name_node(f"{word}\0")
 
 
-def _lengthened(scope: Scope, array: Value, own: Selector) -> Value:
+def _lengthened(scope: Scope, array: Value, selection: Selector) -> Value:
     """R makes room for a position past the end."""
-    index = own.index
+    index = selection.index
     assert index is not None
     cells = array.cells
     if cells == "bool":

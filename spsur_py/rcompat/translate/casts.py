@@ -66,9 +66,9 @@ def matrix(value: Value) -> Value:
 def frame_as_table(frame: Value) -> Value:
     """A data frame of numbers. Text in a column of unknown type stops the script."""
     columns = [*frame.fields.values(), *filter(None, [frame.rest])]
-    if frame.variety == "sf" or any(own.cells not in (*v.NUMBERS, "any") for own in columns):
+    if frame.variety == "sf" or any(column.cells not in (*v.NUMBERS, "any") for column in columns):
         raise Declined("it treats as a matrix a data frame that may hold more than numbers")
-    gaps = any(own.gaps for own in columns)
+    gaps = any(column.gaps for column in columns)
     code = f"{atom(frame.code)}.astype(float)"
     return Value(code, v.TABLE, "float", frame.shape, gaps=gaps, variety="columns")
 
@@ -173,41 +173,41 @@ def text(value: Value, digits: int = 15, spell_na: bool = False) -> Value:
 
 def common(items: list[Value]) -> tuple[list[Value], dict[str, Any]]:
     """The items in the type that R gives them when they are joined, and the facts of the whole."""
-    filled = [own for own in items if own.low <= own.high] or items  # a bare NA takes any type
-    types = {own.cells for own in filled}
+    filled = [value for value in items if value.low <= value.high] or items  # a bare NA takes any type
+    types = {value.cells for value in filled}
     if types & {"factor", "other"}:
         raise Declined("it joins a factor, or a column that may be one, with other values")
     if "text" in types:
         blank = "np.array(np.nan, dtype=object)"
-        if any(own.low > own.high and own.cells != "empty" and own.shape for own in items):
+        if any(value.low > value.high and value.cells != "empty" and value.shape for value in items):
             items = [
-                own.called(f"{atom(own.code)}.astype(object)") if own.low > own.high else own
-                for own in items
+                value.called(f"{atom(value.code)}.astype(object)") if value.low > value.high else value
+                for value in items
             ]
         items = [
-            text(own) if own.low <= own.high else own if own.shape else own.called(blank)
-            for own in items
+            text(value) if value.low <= value.high else value if value.shape else value.called(blank)
+            for value in items
         ]
-        return items, {"cells": "text", "gaps": any(own.gaps for own in items)}
+        return items, {"cells": "text", "gaps": any(value.gaps for value in items)}
     if "any" in types:
         if types != {"any"}:
-            items = [numeric(own) for own in items]
+            items = [numeric(value) for value in items]
             return common(items)
         return items, {"cells": "any"}
-    every = {own.cells for own in items}
+    every = {value.cells for value in items}
     if types <= {*v.LOGICALS, "empty"}:
         cells = "bool" if every == {"bool"} else "empty" if every == {"empty"} else "flag"
     elif every & {"float", "empty"}:
         cells = "float"
     else:
         cells = "int" if every <= {"int", "bool"} else "number"
-    bounded = [replace(own, low=0, high=1) if own.cells == "bool" else own for own in items]
+    bounded = [replace(value, low=0, high=1) if value.cells == "bool" else value for value in items]
     return items, {
         "cells": cells,
-        "gaps": any(own.gaps and own.cells != "empty" for own in items),
-        "integer": all(own.integer or own.cells in v.LOGICALS for own in items),
-        "low": min(own.low for own in bounded),
-        "high": max(own.high for own in bounded),
+        "gaps": any(value.gaps and value.cells != "empty" for value in items),
+        "integer": all(value.integer or value.cells in v.LOGICALS for value in items),
+        "low": min(value.low for value in bounded),
+        "high": max(value.high for value in bounded),
     }
 
 

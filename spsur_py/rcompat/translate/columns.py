@@ -22,7 +22,7 @@ def frame(
 ) -> Value:
     """With `rest`, the frame has columns besides `fields`, in an order that is not known."""
     width: Size = len(fields) if rest is None else f"n({rows}:{sorted(fields)}:{code})"
-    kept = {name: of_column(own) for name, own in fields.items()}
+    kept = {name: of_column(known) for name, known in fields.items()}
     return Value(code, v.FRAME, shape=(rows, width), fields=kept, rest=rest, variety=variety)
 
 
@@ -37,13 +37,13 @@ def axis(table: Value) -> Axis:
 
 def completed(name: str, names: list[str]) -> str:
     """R's $ takes the start of a name, if only one begins so."""
-    longer = [own for own in names if own.startswith(name)]
+    longer = [candidate for candidate in names if candidate.startswith(name)]
     return longer[0] if len(longer) == 1 else name
 
 
 def any_column(table: Value) -> Value:
-    every = [own for own in (*table.fields.values(), table.rest) if own and own.kind == v.VECTOR]
-    types, gaps = {own.cells for own in every}, any(own.gaps for own in every)
+    every = [known for known in (*table.fields.values(), table.rest) if known and known.kind == v.VECTOR]
+    types, gaps = {known.cells for known in every}, any(known.gaps for known in every)
     if len(types) == 1:
         return Value("", v.VECTOR, types.pop(), gaps=gaps)
     if types <= set(v.NUMBERS):
@@ -52,7 +52,7 @@ def any_column(table: Value) -> Value:
 
 
 def require_same_columns(table: Value) -> None:
-    if any(own.kind == v.ABSENT for own in table.fields.values()):
+    if any(known.kind == v.ABSENT for known in table.fields.values()):
         raise Declined("this data set does not have quite the same columns in Python")
 
 
@@ -86,8 +86,8 @@ def with_rows(table: Value, rows: Selector) -> Value:
         return table
     code = f"{atom(table.code)}.iloc[{rows.kept}]"
     if rows.form == "mask" and rows.index is not None:
-        own = rows.index.column
-        code = f"{atom(table.code)}[{own[1] if own and own[0] == table.code else rows.code}]"
+        mask_column = rows.index.column
+        code = f"{atom(table.code)}[{mask_column[1] if mask_column and mask_column[0] == table.code else rows.code}]"
     return table.called(code, shape=(rows.size, table.shape[1]))
 
 
@@ -103,27 +103,27 @@ def chosen(table: Value, across: Selector) -> Value:
         known = across.index.constant if across.index and across.form != "mask" else None
         places = known if isinstance(known, tuple) else () if known is None else (known,)
         names = None
-        if every and places and all(-len(every) <= own <= -1 for own in places):
-            names = tuple(own for at, own in enumerate(every, 1) if -at not in places)
-        elif places and all(1 <= own <= len(every) for own in places):
-            names = tuple(every[own - 1] for own in places)
+        if every and places and all(-len(every) <= place <= -1 for place in places):
+            names = tuple(name for at, name in enumerate(every, 1) if -at not in places)
+        elif places and all(1 <= place <= len(every) for place in places):
+            names = tuple(every[place - 1] for place in places)
     code = f"{whole}[{across.kept}]" if across.by_label else f"{whole}.iloc[:, {across.kept}]"
-    shapes = {name: own for name, own in table.fields.items() if own.kind != v.VECTOR and name}
+    shapes = {name: field for name, field in table.fields.items() if field.kind != v.VECTOR and name}
     width = across.size
-    if any(own.kind == v.OBJECT for own in shapes.values()):
+    if any(geometry.kind == v.OBJECT for geometry in shapes.values()):
         code, width = f"with_geometry({code}, {table.code})", f"n{width}"
     if names is None:
-        found = frame(code, table.shape[0], shapes, any_column(table), table.variety)
-        return replace(found, shape=(table.shape[0], width))
+        selection = frame(code, table.shape[0], shapes, any_column(table), table.variety)
+        return replace(selection, shape=(table.shape[0], width))
     picked = {str(name): table.fields.get(str(name), table.rest) for name in names}
-    kept = {name: own for name, own in picked.items() if own is not None}
+    kept = {name: field for name, field in picked.items() if field is not None}
     if len(kept) != len(names):
         raise Declined("it selects a column twice, or one that the data frame does not have")
     return frame(code, table.shape[0], kept | shapes, None, table.variety)
 
 
 def without(table: Value, names: list[str]) -> Value:
-    kept = {name: own for name, own in table.fields.items() if name not in names}
+    kept = {name: known for name, known in table.fields.items() if name not in names}
     if any(table.fields[name].kind != v.VECTOR for name in table.fields.keys() - kept.keys()):
         raise Declined("it leaves out the shapes of an sf frame")
     code = f"{atom(table.code)}.drop(columns={literal(names)})"

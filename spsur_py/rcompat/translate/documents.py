@@ -57,16 +57,16 @@ def pieces(text: str, is_markdown: bool) -> list[Piece]:
             blocks.append((opener, start, at))
             at += 1
     has_chunks = any(re.match(r"\{\s*[rR]\b", opener["header"]) for opener, _, _ in blocks)
-    found, at = [], 0
+    sections, at = [], 0
     for opener, start, end in blocks:
         code = "\n".join(line.removeprefix(opener["indent"]) for line in lines[start:end])
         runs, obstacle = _reading(opener["header"], code, has_chunks)
         if runs:
-            found += [Piece("\n".join(lines[at : start - 1]), at + 1, False)]
-            found += [Piece(code, start + 1, True, obstacle)]
+            sections += [Piece("\n".join(lines[at : start - 1]), at + 1, False)]
+            sections += [Piece(code, start + 1, True, obstacle)]
             at = end + 1
-    found.append(Piece("\n".join(lines[at:]), at + 1, False))
-    return [own for own in found if own.text.strip() or own.obstacle]
+    sections.append(Piece("\n".join(lines[at:]), at + 1, False))
+    return [piece for piece in sections if piece.text.strip() or piece.obstacle]
 
 
 def _closes(line: str, ticks: str) -> bool:

@@ -40,14 +40,14 @@ def _starts_a_picture(scope: Scope, node: Node, only_a_picture: bool) -> bool:
         return _starts_a_picture(scope, node, True)
     if node.kind in ("%>%", "|>"):
         return any(
-            _starts_a_picture(scope, own, True) for own in node.parts if own.kind != node.kind
+            _starts_a_picture(scope, part, True) for part in node.parts if part.kind != node.kind
         )
     if node.function == "print" and len(node.parts) == 2:
         return _starts_a_picture(scope, node.parts[1], True)
-    found = scope.find(node.function or node.text)
+    variable = scope.find(node.function or node.text)
     if node.kind == "name":
-        return found is not None and found.kind == v.PICTURE
-    if found is not None and found.kind == v.FUNCTION:
+        return variable is not None and variable.kind == v.PICTURE
+    if variable is not None and variable.kind == v.FUNCTION:
         return False
     if node.function == "plot" and node.arguments and _is_ours(scope, node.parts[1]):
         return False

@@ -41,9 +41,9 @@ _BUILT_IN = {
     "pi": v.constant(math.pi).called("np.pi"),
     **{
         name: Value(
-            f"np.array(list({literal(own)}))", v.VECTOR, "text", (26,), tuple(own), gaps=False
+            f"np.array(list({literal(alphabet)}))", v.VECTOR, "text", (26,), tuple(alphabet), gaps=False
         )
-        for name, own in [("letters", string.ascii_lowercase), ("LETTERS", string.ascii_uppercase)]
+        for name, alphabet in [("letters", string.ascii_lowercase), ("LETTERS", string.ascii_uppercase)]
     },
 }
 
@@ -96,8 +96,8 @@ def rewritten(scope: Scope, node: Node) -> Node:
     if not all(label for label, _ in cases[:-1]) or scope.repeatable(key).cells != "text":
         raise Declined("switch() is covered only for text")
     chain, body = (None, cases[-1][1]) if cases[-1][0] else (cases[-1][1],) * 2
-    for label, own in reversed([case for case in cases if case[0]]):
-        body = body if own.kind == "empty" else own
+    for label, outcome in reversed([case for case in cases if case[0]]):
+        body = body if outcome.kind == "empty" else outcome
         test = Node("==", parts=(key, Node("string", label)))
         chain = Node("if", parts=(test, body, *filter(None, [chain])), line=node.line)
     return chain or node

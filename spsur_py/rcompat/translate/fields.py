@@ -80,15 +80,15 @@ def renewed(scope: Scope, value: Value, code: str) -> Value:
         size if isinstance(size, int) or size in _lengths_in_view(scope) else scope.symbol(size[0])
         for size in value.shape
     ]
-    fields = {name: renewed(scope, own, "") for name, own in value.fields.items()}
+    fields = {name: renewed(scope, member, "") for name, member in value.fields.items()}
     kept = {name: getattr(value, name) for name in ("equals", "within")}
-    kept = {name: own if own in _lengths_in_view(scope) else "" for name, own in kept.items()}
+    kept = {name: length if length in _lengths_in_view(scope) else "" for name, length in kept.items()}
     return value.called(code, shape=tuple(shape), fields=fields, **kept)
 
 
 def _lengths_in_view(scope: Scope) -> set[Size]:
     every = [*scope.variables.values(), *scope.outer.values()]
-    return {size for own in every for size in (*own.shape, own.equals)}
+    return {size for variable in every for size in (*variable.shape, variable.equals)}
 
 
 def field(scope: Scope, value: Value, key: Value) -> Value:
@@ -114,7 +114,7 @@ def field(scope: Scope, value: Value, key: Value) -> Value:
     name = key.constant if key.constant in known else None
     if name is None and key.constant in ("coef", "coeff", "resid", "fitted", "res"):
         name = columns.completed(
-            key.constant, [own for own in known if own != "rest.se"] + ["res."]
+            key.constant, [label for label in known if label != "rest.se"] + ["res."]
         )
     if name not in known:
         raise Declined(f"the field {key.code} of {v.described(value)} is not covered")
@@ -127,8 +127,8 @@ def typed(scope: Scope, form: str, code: str, owner: Value) -> Value:
     """A field's value, given the name of its type."""
     if form in ("number", "count", "text"):
         cells = {"number": "float", "count": "int", "text": "text"}[form]
-        found = Value(code, v.SCALAR, cells, gaps=False, native=True)
-        return replace(found, low=1) if form == "count" else found
+        single = Value(code, v.SCALAR, cells, gaps=False, native=True)
+        return replace(single, low=1) if form == "count" else single
     # Lengths of fields are left to NumPy to compare, like those of data sets.
     size, across = scope.symbol("d"), scope.symbol("d")
     if form in ("named", "rows", "counts"):

@@ -49,12 +49,9 @@ def _with_columns(scope: Scope, frame: Value, names: tuple[str, ...], value: Val
         scope.bind(
             "columns\0", scope.named(assigning.held(scope, value, Node("empty"), True), "columns")
         )
+    every_row = [Node("empty")] if is_table else []
     for place, name in enumerate(names, 1):
-        parts = (
-            tree.name_node("columns\0"),
-            *[Node("empty")] * is_table,
-            Node("number", str(place)),
-        )
+        parts = (tree.name_node("columns\0"), *every_row, Node("number", str(place)))
         node = Node("[" if is_table else "[[", parts=parts, labels=("",) * len(parts))
         column = value if value.kind == v.NULL else scope.value(node)
         frame = _with_column(scope, frame, v.constant(name), column)
@@ -103,11 +100,11 @@ def _in_row(scope: Scope, frame: Value, row: Node, value: Value) -> Value:
 def _without_na(scope: Scope, frame: Value, value: Value) -> Value:
     """d[is.na(d)] <- 0"""
     every = [*frame.fields.values(), *filter(None, [frame.rest])]
-    is_plain = all(own.cells in (*v.NUMBERS, "any", "text") for own in every)
+    is_plain = all(column.cells in (*v.NUMBERS, "any", "text") for column in every)
     if not is_plain or value.kind != v.SCALAR or value.cells not in v.NUMBERS:
         raise Declined("it fills the gaps of a data frame that may hold factors or logicals")
     scope.emit(f"{frame.code} = filled({frame.code}, {value.code})")
-    unbounded = [Value("", v.VECTOR, own.cells, gaps=own.gaps) for own in every]
+    unbounded = [Value("", v.VECTOR, column.cells, gaps=column.gaps) for column in every]
     fields = dict(zip(frame.fields, unbounded, strict=False))
     return replace(frame, fields=fields, rest=frame.rest and unbounded[-1])
 
@@ -125,8 +122,8 @@ def _with_column(scope: Scope, frame: Value, key: Value, value: Value) -> Value:
         scope.emit(f"{name}[{key.code}] = {code}")
         if key.constant is None:
             rest = columns.any_column(replace(frame, fields={**fields, "\0": known}))
-            fields = {label: own for label, own in fields.items() if own.kind != v.VECTOR}
+            fields = {label: column for label, column in fields.items() if column.kind != v.VECTOR}
         else:
             fields[key.constant] = known
-    found = columns.frame(name, frame.shape[0], fields, rest, frame.variety)
-    return replace(found, shape=(frame.shape[0], scope.symbol("n"))) if rest else found
+    updated = columns.frame(name, frame.shape[0], fields, rest, frame.variety)
+    return replace(updated, shape=(frame.shape[0], scope.symbol("n"))) if rest else updated

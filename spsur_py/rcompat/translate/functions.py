@@ -55,11 +55,11 @@ def is_defined(scope: Scope, call: Node) -> bool:
     """Whether this calls one of the script's functions. R skips other variables of that name."""
     if not call.function or call.parts[0].kind != "name":
         return False
-    for found in (scope.variables.get(call.function), scope.outer.get(call.function)):
-        if found and found.kind in (v.UNKNOWN, v.ABSENT):
+    for variable in (scope.variables.get(call.function), scope.outer.get(call.function)):
+        if variable and variable.kind in (v.UNKNOWN, v.ABSENT):
             raise Declined(f"{call.function} may be a function that was not translated")
-        if found and found.kind == v.FUNCTION:
-            if call.function in scope.local_names and found is not scope.variables.get(
+        if variable and variable.kind == v.FUNCTION:
+            if call.function in scope.local_names and variable is not scope.variables.get(
                 call.function
             ):
                 raise Declined(f"{call.function} is both a variable and a function here")
@@ -75,16 +75,16 @@ def _general(value: Value) -> Value:
 
 
 def _read_from_outside(scope: Scope, node: Node, view: Variables) -> Variables:
-    found: Variables = {}
+    read: Variables = {}
     waiting = [node]
     while waiting:
         function = waiting.pop()
         for name in [*tree.mentioned(function), ATTACHED]:
-            if name in view and name not in found and name not in function.labels:
-                found[name] = view[name]
+            if name in view and name not in read and name not in function.labels:
+                read[name] = view[name]
                 if view[name].kind == v.FUNCTION and (inner := view[name].node):
                     waiting.append(inner)
-    return found
+    return read
 
 
 def called(scope: Scope, call: Node) -> tuple[Value, bool | None]:
@@ -114,13 +114,13 @@ def called(scope: Scope, call: Node) -> tuple[Value, bool | None]:
         inputs[name] = _general(value)
     if _calls_itself(definition):
         # The body cannot be translated from the call's types, so both are taken to be numbers.
-        inputs = {name: _as_any_number(definition, own) for name, own in inputs.items()}
+        inputs = {name: _as_any_number(definition, argument) for name, argument in inputs.items()}
     if definition.open_as:
         _as_any_number(definition, _ANY_NUMBER if _calls_itself(definition) else v.NOTHING)
         return _ANY_NUMBER.called(f"{definition.open_as}({', '.join(codes)})"), True
     here = scope.outer | scope.variables
     view = here if definition.owner == scope.owner else scope.views[definition.owner]
-    inputs |= {f"\0{k}": own for k, own in _read_from_outside(scope, node, view).items()}
+    inputs |= {f"\0{k}": argument for k, argument in _read_from_outside(scope, node, view).items()}
     with scope.setting(views=scope.views | {scope.owner: here}):
         variant = _variant(scope, definition, inputs)
     value = renewed(scope, variant.result, f"{variant.name}({', '.join(codes)})")
@@ -130,7 +130,7 @@ def called(scope: Scope, call: Node) -> tuple[Value, bool | None]:
 
 
 def _calls_itself(definition: Definition) -> bool:
-    return any(own.function == definition.name for own in definition.node.walk())
+    return any(node.function == definition.name for node in definition.node.walk())
 
 
 def _as_any_number(definition: Definition, value: Value) -> Value:
@@ -150,7 +150,7 @@ def _variant(scope: Scope, definition: Definition, inputs: Variables) -> Variant
     for place, old in enumerate(definition.variants):
         both = scope.merger().variables(old.inputs, inputs)
         is_alike = old.inputs.keys() == inputs.keys() and all(
-            own.kind == inputs[name].kind == old.inputs[name].kind for name, own in both.items()
+            merged.kind == inputs[name].kind == old.inputs[name].kind for name, merged in both.items()
         )
         if not is_alike:
             continue
@@ -168,7 +168,7 @@ def _variant(scope: Scope, definition: Definition, inputs: Variables) -> Variant
 
 
 def _layout(value: Value) -> object:
-    parts = [(name, _layout(own)) for name, own in value.fields.items()]
+    parts = [(name, _layout(member)) for name, member in value.fields.items()]
     return value.kind, value.cells, value.variety, parts, value.rest and _layout(value.rest)
 
 
@@ -176,7 +176,7 @@ def _translated(scope: Scope, definition: Definition, name: str, inputs: Variabl
     from spsur_py.rcompat.translate import statements
 
     node, body = definition.node, definition.node.parts[-1]
-    outer = {key[1:]: own for key, own in inputs.items() if key.startswith("\0")}
+    outer = {key[1:]: variable for key, variable in inputs.items() if key.startswith("\0")}
     state: dict[str, object] = {
         "variables": {},
         "outer": outer,
@@ -208,29 +208,29 @@ def _translated(scope: Scope, definition: Definition, name: str, inputs: Variabl
 
 def _parameters(scope: Scope, node: Node, inputs: Variables) -> list[str]:
     """Bind the arguments, and give the parameters as Python writes them."""
-    found: list[str] = []
+    parameters: list[str] = []
     pairs = list(zip(node.labels[:-1], node.parts, strict=False))
     for name, default in pairs:
         python, value = scope.python(name), inputs[name]
-        if default.kind == "empty" and not any("=" in own for own in found):
-            found.append(python)
+        if default.kind == "empty" and not any("=" in parameter for parameter in parameters):
+            parameters.append(python)
         else:
-            found.append(f"{python}={scope.value(default).code if _is_literal(default) else None}")
+            parameters.append(f"{python}={scope.value(default).code if _is_literal(default) else None}")
         if value.kind != v.ABSENT:
             scope.bind(name, value)
             if name in tree.changed_in_place(node):
-                own = assigning.held(scope, scope.variables[name], Node("empty"), will_change=True)
-                if own.code != python:
-                    scope.emit(f"{python} = {own.code}")
-                scope.bind(name, own)
+                copy = assigning.held(scope, scope.variables[name], Node("empty"), will_change=True)
+                if copy.code != python:
+                    scope.emit(f"{python} = {copy.code}")
+                scope.bind(name, copy)
     for name, default in pairs:
         if inputs[name].kind == v.ABSENT:
             # R waits until the first use, by when a variable in the default may have changed.
-            late = {*scope.local_names, *(own for own, _ in pairs if own not in scope.variables)}
+            late = {*scope.local_names, *(parameter for parameter, _ in pairs if parameter not in scope.variables)}
             if late & set(tree.mentioned(default)):
                 raise Declined(f"the default of {name} depends on when it is first used")
             assigning.assign(scope, tree.name_node(name), scope.value(default), default)
-    return found
+    return parameters
 
 
 def applied(
@@ -243,7 +243,7 @@ def applied(
     if function.kind == "function":
         body = tree.unwrapped(function.parts[-1])
         body = body.parts[1] if body.function == "return" and len(body.parts) == 2 else body
-        is_simple = not any(own.kind in ("{", *tree.ASSIGNMENTS) for own in body.walk())
+        is_simple = not any(node.kind in ("{", *tree.ASSIGNMENTS) for node in body.walk())
         is_simple &= not {"return", "print", "cat"} & set(tree.mentioned(body))
         if is_simple and not extra and len(function.parts) == len(items) + 1:
             return _inline(scope, list(function.labels[:-1]), items, body)
@@ -254,7 +254,7 @@ def applied(
         function = tree.name_node(name)
     arguments = [("", tree.name_node(name)) for name in names]
     if function.kind == "name" and function.text in _OPERATORS and len(arguments + extra) == 2:
-        parts = tuple(own for _, own in arguments + extra)
+        parts = tuple(argument for _, argument in arguments + extra)
         return _inline(scope, names, items, Node(function.text, parts=parts, labels=("", "")))
     return _inline(scope, names, items, tree.call_node(function, *arguments, *extra))
 

@@ -19,8 +19,8 @@ def subscripted(scope: Scope, node: Node) -> Value:
         return _by_dollar(scope, node)
     subscripts, drop = _subscripts(scope, node)
     if whole.function == "dim" and not scope.find("dim") and len(subscripts) == 1:
-        side = {"1": "nrow", "2": "ncol"}.get(subscripts[0].text * (subscripts[0].kind == "number"))
-        if side and not scope.find(side):
+        side = {"1": "nrow", "2": "ncol"}.get(subscripts[0].text)
+        if side and subscripts[0].kind == "number" and not scope.find(side):
             return scope.value(call_node(name_node(side), *whole.arguments))
     value = scope.value(whole)
     if value.kind == v.OBJECT and value.variety == "weights matrix":
@@ -32,17 +32,17 @@ def subscripted(scope: Scope, node: Node) -> Value:
     if len(subscripts) != 1:
         raise casts.refusal(value, f"an object with {len(subscripts)} dimensions")
     if value.kind in v.ARRAYS:
-        found = _of_vector(scope, value, subscripts[0])
-        return casts.scalar(found) if node.kind == "[[" and found.cells != "factor" else found
+        selected = _of_vector(scope, value, subscripts[0])
+        return casts.scalar(selected) if node.kind == "[[" and selected.cells != "factor" else selected
     if node.kind == "[[":
         return _member(scope, value, casts.scalar(scope.value(subscripts[0])))
     if value.kind == v.FRAME:
         return columns.chosen(value, selector(scope, subscripts[0], columns.axis(value)))
     if value.kind == v.LIST:
-        own = selector(scope, subscripts[0], axis_of(value))
-        if own.form == "slice":
+        selection = selector(scope, subscripts[0], axis_of(value))
+        if selection.form == "slice":
             rest = item_of(scope, value)
-            return Value(f"{atom(value.code)}[{own.code}]", v.LIST, shape=(own.size,), rest=rest)
+            return Value(f"{atom(value.code)}[{selection.code}]", v.LIST, shape=(selection.size,), rest=rest)
     raise casts.refusal(value, "a vector, a matrix or a data frame")
 
 
@@ -80,45 +80,45 @@ def _of_vector(scope: Scope, value: Value, subscript: Node) -> Value:
         return value
     if value.kind != v.NAMED:
         value = casts.vector(value)
-    own, whole = selector(scope, subscript, axis_of(value)), atom(value.code)
-    if isinstance(value.size, int) and own.known and not own.by_label and not own.is_inside:
-        if value.cells not in v.NUMBERS or own.index is None:
+    selection, whole = selector(scope, subscript, axis_of(value)), atom(value.code)
+    if isinstance(value.size, int) and selection.known and not selection.by_label and not selection.is_inside:
+        if value.cells not in v.NUMBERS or selection.index is None:
             raise Declined("it reads past the end of a vector, where R gives NA")
-        whole = f"lengthened({casts.unlabelled(value).code}, {own.index.high})"
-        value = Value(whole, v.VECTOR, "float", (int(own.index.high),))
-    if own.form == "mask" and value.kind == v.VECTOR and value.cells in (*v.NUMBERS, "any"):
+        whole = f"lengthened({casts.unlabelled(value).code}, {selection.index.high})"
+        value = Value(whole, v.VECTOR, "float", (int(selection.index.high),))
+    if selection.form == "mask" and value.kind == v.VECTOR and value.cells in (*v.NUMBERS, "any"):
         test = casts.flat(scope.value(subscript))
         if test.truth and value.cells != "any":  # R gives an NA for each NA in the test
             code = (
                 f"np.where({test.truth.yes}, {value.loose}, np.nan)[{prefix('~', test.truth.no)}]"
             )
-            return replace(value.part(code, v.VECTOR, own.size, gaps=True), cells="float")
+            return replace(value.part(code, v.VECTOR, selection.size, gaps=True), cells="float")
     if value.kind == v.NAMED:
-        whole += "" if own.by_label else ".iloc"
-    if own.is_single and value.cells != "factor":
+        whole += "" if selection.by_label else ".iloc"
+    if selection.is_single and value.cells != "factor":
         known = None
-        if isinstance(value.constant, tuple) and own.known and not own.by_label:
-            known = value.constant[int(str(own.known[0])) - 1]
+        if isinstance(value.constant, tuple) and selection.known and not selection.by_label:
+            known = value.constant[int(str(selection.known[0])) - 1]
         whole = f"{atom(value.column[1])}.iloc" if value.column else whole
-        return value.part(f"{whole}[{own.code}]", v.SCALAR, constant=known)
-    if own.dropped and value.kind == v.VECTOR and value.cells != "factor":
-        return value.part(call("np.delete", value.code, own.dropped), v.VECTOR, own.size)
-    return value.part(f"{whole}[{own.kept}]", value.kind, own.size, variety=value.variety)
+        return value.part(f"{whole}[{selection.code}]", v.SCALAR, constant=known)
+    if selection.dropped and value.kind == v.VECTOR and value.cells != "factor":
+        return value.part(call("np.delete", value.code, selection.dropped), v.VECTOR, selection.size)
+    return value.part(f"{whole}[{selection.kept}]", value.kind, selection.size, variety=value.variety)
 
 
 def block(value: Value, rows: Selector, across: Selector, keep: tuple[bool, bool]) -> str:
     """The code that selects rows and columns. NumPy would pair two arrays, and R crosses them."""
     first, second = (
-        own.kept if k else own.code for own, k in zip((rows, across), keep, strict=True)
+        selection.kept if k else selection.code for selection, k in zip((rows, across), keep, strict=True)
     )
     whole = atom(value.code)
     if value.kind == v.TABLE:
-        if all(own.by_label or own.code == ":" for own in (rows, across)):
+        if all(selection.by_label or selection.code == ":" for selection in (rows, across)):
             return f"{whole}.loc[{first}, {second}]"
         first = _placed(f"{whole}.index", first, keep[0]) if rows.by_label else first
         second = _placed(f"{whole}.columns", second, keep[1]) if across.by_label else second
         return f"{whole}.iloc[{first}, {second}]"
-    if all(k and own.form != "slice" for own, k in zip((rows, across), keep, strict=True)):
+    if all(k and selection.form != "slice" for selection, k in zip((rows, across), keep, strict=True)):
         return f"{whole}[np.ix_({first}, {second})]"
     return f"{whole}[{first}, {second}]"
 
@@ -135,20 +135,20 @@ def _of_matrix(scope: Scope, value: Value, subscripts: list[Node], drop: bool | 
     rows, across = (selector(scope, subscripts[side], axis_of(value, side)) for side in (0, 1))
     keep = (drop is False or not rows.is_single, drop is False or not across.is_single)
     code, is_table = block(value, rows, across, keep), value.kind == v.TABLE
-    shape = [own.size for own, kept in zip((rows, across), keep, strict=True) if kept]
+    shape = [selection.size for selection, kept in zip((rows, across), keep, strict=True) if kept]
     if not shape:
         return value.part(code, v.SCALAR)
     if len(shape) == 1:
         has_names = is_table and value.variety != ("columns" if keep[0] else "rows")
         has_names &= value.variety != "other names"
-        found = value.part(code, v.NAMED if is_table else v.VECTOR, *shape)
-        return found if has_names else casts.unlabelled(found)
-    found = value.part(code, value.kind, *shape, variety=value.variety)
+        selected = value.part(code, v.NAMED if is_table else v.VECTOR, *shape)
+        return selected if has_names else casts.unlabelled(selected)
+    selected = value.part(code, value.kind, *shape, variety=value.variety)
     if drop is False:
-        return found
+        return selected
     if 1 in shape:
-        return casts.vector(found)
-    return found.called(f"not_dropped({code})") if any(map(_may_be_one, shape)) else found
+        return casts.vector(selected)
+    return selected.called(f"not_dropped({code})") if any(map(_may_be_one, shape)) else selected
 
 
 def _of_frame(scope: Scope, frame: Value, subscripts: list[Node], drop: bool | None) -> Value:
@@ -165,14 +165,14 @@ def _of_frame(scope: Scope, frame: Value, subscripts: list[Node], drop: bool | N
         if rows.is_single and column.cells != "factor":
             return column.part(f"{atom(column.code)}[{rows.code}]", v.SCALAR)
         return column.part(f"{atom(column.code)}[{rows.kept}]", v.VECTOR, rows.size)
-    found = columns.chosen(columns.with_rows(frame, rows), across)
+    selected = columns.chosen(columns.with_rows(frame, rows), across)
     if drop:
         raise Declined("drop = TRUE on several columns of a data frame is not covered")
     if drops and across.code != ":" and across.size == 1:
-        return columns.column(found, v.constant(1))
+        return columns.column(selected, v.constant(1))
     if drops and across.code != ":" and _may_be_one(across.size):
-        return found.called(f"not_dropped({found.code}, axes=[1])")
-    return found
+        return selected.called(f"not_dropped({selected.code}, axes=[1])")
+    return selected
 
 
 def item_of(scope: Scope, items: Value) -> Value | None:

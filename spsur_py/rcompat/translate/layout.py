@@ -19,7 +19,7 @@ def wrapped(line: str) -> list[str]:
     groups = _groups(pieces)
     if not groups:
         return [line]
-    first, commas, last = max(groups, key=lambda own: len("".join(pieces[own[0] : own[2]])))
+    first, commas, last = max(groups, key=lambda group: len("".join(pieces[group[0] : group[2]])))
     inner, inside = indent + "    ", "".join(pieces[first + 1 : last])
     if len(inside) < 20:
         return [line]
@@ -54,16 +54,16 @@ def _items(items: list[str], indent: str) -> list[str]:
 
 def _masked(pieces: list[str]) -> str:
     """The text, with all that is in a bracket or a string blotted out."""
-    found, depth = [], 0
+    masked, depth = [], 0
     for piece in pieces:
         depth += (piece in "([{") - (piece in ")]}")
-        found.append(piece if depth == 0 and len(piece) == 1 else "_" * len(piece))
-    return "".join(found)
+        masked.append(piece if depth == 0 and len(piece) == 1 else "_" * len(piece))
+    return "".join(masked)
 
 
 def _groups(pieces: list[str]) -> list[tuple[int, list[int], int]]:
     """For each outermost pair of brackets: where it opens, its commas, and where it closes."""
-    found, depth, first = [], 0, 0
+    groups, depth, first = [], 0, 0
     commas: list[int] = []
     for at, piece in enumerate(pieces):
         if piece in "([{":
@@ -73,7 +73,7 @@ def _groups(pieces: list[str]) -> list[tuple[int, list[int], int]]:
         elif piece in ")]}" and depth:
             depth -= 1
             if not depth:
-                found.append((first, commas, at))
+                groups.append((first, commas, at))
         elif piece == "," and depth == 1:
             commas.append(at)
-    return found
+    return groups

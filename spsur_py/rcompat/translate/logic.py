@@ -68,20 +68,20 @@ def condition(value: Value) -> str:
 
 def comparable(sign: str, left: Value, right: Value) -> tuple[Value, Value]:
     pair = [casts.unlabelled(left), casts.unlabelled(right)]
-    types = {own.cells for own in pair}
+    types = {operand.cells for operand in pair}
     if "other" in types and "text" not in types:
         raise Declined("it compares a column that may hold dates or a factor")
     if types & {"text", "factor"}:
         if sign not in ("==", "!="):
             raise Declined("the order of text and of factors depends on R's locale")
-        for place, own in enumerate(pair):
+        for place, operand in enumerate(pair):
             word = pair[1 - place].constant
             is_word = isinstance(word, str) and not _MAY_NOT_BE_TEXT.fullmatch(word)
-            if not (is_word and own.cells in ("any", "factor", "other")):
-                pair[place] = casts.text(own)
+            if not (is_word and operand.cells in ("any", "factor", "other")):
+                pair[place] = casts.text(operand)
     elif "any" in types and (len(types) == 1) != (sign in ("==", "!=")):
         # Text would be silently unequal to a number, or ordered unlike in R.
-        pair = [casts.numeric(own) for own in pair]
+        pair = [casts.numeric(side) for side in pair]
     return pair[0], pair[1]
 
 
@@ -91,10 +91,10 @@ def compared(scope: Scope, sign: str, left: Value, right: Value) -> Value:
     first, second = form.codes
     if not (left.gaps or right.gaps):
         return certain(form, infix(first, sign, second))
-    masks = {own: infix(first, own, second) for own in (sign, OPPOSITE[sign])}
+    masks = {comparison: infix(first, comparison, second) for comparison in (sign, OPPOSITE[sign])}
     checked = list(form.codes)
-    for place, own in enumerate(pair):
-        if own.gaps:
+    for place, operand in enumerate(pair):
+        if operand.gaps:
             checked[place] = f"no_na({form.codes[place]})"
             if "!=" in masks:
                 masks["!="] = infix(masks["!="], "&", f"pd.notna({form.codes[place]})")
@@ -114,9 +114,9 @@ def combined(scope: Scope, sign: str, left: Value, right: Value) -> Value:
     """&, |, && and ||."""
 
     def joined(which: str, is_and: bool) -> tuple[Aligned, str]:
-        masks = [mask(own, which) for own in (left, right)]
+        masks = [mask(operand, which) for operand in (left, right)]
         if len(sign) == 2:
-            masks = [casts.scalar(own) for own in masks]
+            masks = [casts.scalar(side) for side in masks]
         form = aligned(scope, masks, keep_names=False)
         words = ("or", "and") if form.kind == v.SCALAR else ("|", "&")
         return form, infix(form.codes[0], words[is_and], form.codes[1])

@@ -99,7 +99,7 @@ def loop(scope: Scope, node: Node) -> None:
 
 
 def _merged(paths: list[Variables], site: str, widen: bool = False) -> Variables:
-    found = dict(paths[0])
+    merged = dict(paths[0])
     for path in paths[1:]:
-        found = Merger(site, widen).variables(found, path)
-    return found
+        merged = Merger(site, widen).variables(merged, path)
+    return merged

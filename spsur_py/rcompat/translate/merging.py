@@ -21,15 +21,15 @@ class Merger:
         self._symbols: dict[tuple[Size, Size], str] = {}
 
     def variables(self, first: Variables, second: Variables) -> Variables:
-        found = {}
+        merged = {}
         for name, value in (second | first).items():
             if name in first and name in second:
-                found[name] = self.value(first[name], second[name], name)
+                merged[name] = self.value(first[name], second[name], name)
             elif name in BUILT_IN:
-                found[name] = Value(value.code, v.ABSENT, variety="is set on only one path")
+                merged[name] = Value(value.code, v.ABSENT, variety="is set on only one path")
             else:
-                found[name] = value
-        return found
+                merged[name] = value
+        return merged
 
     def _size(self, first: Size, second: Size, name: str) -> Size:
         if first == second:
@@ -47,7 +47,7 @@ class Merger:
             return other.called(a.code, optional=other.kind != v.NULL, constant=None)
         if a.kind == b.kind == v.FRAME and "empty" in (a.variety, b.variety):
             other = b if a.variety == "empty" else a
-            a, b = (replace(other, code=a.code, shape=own.shape) for own in (a, b))
+            a, b = (replace(other, code=a.code, shape=side.shape) for side in (a, b))
         cells = _common_cells(a, b)
         variety = a.variety if a.variety == b.variety else None
         if variety is None and a.kind in (v.MATRIX, v.TABLE, v.VECTOR):
@@ -83,8 +83,8 @@ class Merger:
 
     def _fields(self, a: Value, b: Value, name: str) -> tuple[Variables, Value | None]:
         fields = {}
-        for key, own in {**a.fields, **b.fields}.items():
-            first, second = (side.fields.get(key, side.rest or own) for side in (a, b))
+        for key, member in {**a.fields, **b.fields}.items():
+            first, second = (side.fields.get(key, side.rest or member) for side in (a, b))
             fields[key] = self.value(first, second, f"{name}${key}")
         rests = [side.rest for side in (a, b) if side.rest is not None]
         if list(a.fields) != list(b.fields) and not rests:
@@ -92,10 +92,10 @@ class Merger:
         return fields, self.all(rests, f"{name}$") if rests else None
 
     def all(self, values: list[Value], name: str = "") -> Value:
-        found = values[0].called("")
+        merged = values[0].called("")
         for value in values[1:]:
-            found = self.value(found, value.called(""), name)
-        return found
+            merged = self.value(merged, value.called(""), name)
+        return merged
 
 
 def _common_cells(a: Value, b: Value) -> str | None:
@@ -108,9 +108,9 @@ def _common_cells(a: Value, b: Value) -> str | None:
     if both <= set(v.NUMBERS):
         return "number"
     # A bare NA, as in matrix(NA, 2, 2), stands for a missing number as well.
-    if both <= {*v.NUMBERS, "flag"} and any(own.low > own.high for own in (a, b)):
+    if both <= {*v.NUMBERS, "flag"} and any(side.low > side.high for side in (a, b)):
         return "float" if "float" in both else "number"
-    if both == {"text", "flag"} and not a.shape and any(own.low > own.high for own in (a, b)):
+    if both == {"text", "flag"} and not a.shape and any(side.low > side.high for side in (a, b)):
         return "text"
     return "any" if "any" in both and not both & {"factor", "other", ""} else None
 

@@ -27,7 +27,7 @@ class Names:
         self._taken = {*_ALWAYS_TAKEN, "__debug__"}
         self._contested = {*snippets.names(), *snippets.IMPORTED, *dir(builtins)}
         # A name that is already good Python keeps it, so a.b gives way to a_b.
-        for name in sorted(known, key=lambda own: not own.isidentifier() or own in self._taken):
+        for name in sorted(known, key=lambda word: not word.isidentifier() or word in self._taken):
             self.python(name)
 
     def python(self, name: str) -> str:
@@ -38,14 +38,14 @@ class Names:
             while text in self._taken:
                 text += "_"
             self._taken.add(text)
-            self._python[name] = text + self._tag * (text in self._contested)
+            self._python[name] = text + self._tag if text in self._contested else text
         return self._python[name]
 
     def settled(self, text: str, needed: set[str]) -> str:
         """With the final names, given those that the Python uses for itself."""
 
         def final(match: re.Match[str]) -> str:
-            name = match[1] + "_" * (match[1] in needed)
+            name = f"{match[1]}_" if match[1] in needed else match[1]
             while name != match[1] and name in self._taken:
                 name += "_"
             return name

@@ -64,12 +64,12 @@ def is_renamed(scope: Scope, target: Node, value: Value) -> bool:
         return False
     listing, (compared, old), new = target.parts[0], target.parts[1].parts, value.constant
     owners = {
-        own.parts[1].text
-        if own.function in ("names", "colnames")
-        and len(own.parts) == 2
-        and own.parts[1].kind == "name"
+        side.parts[1].text
+        if side.function in ("names", "colnames")
+        and len(side.parts) == 2
+        and side.parts[1].kind == "name"
         else ""
-        for own in (listing, compared)
+        for side in (listing, compared)
     }
     name = owners.pop()
     frame = scope.variables.get(name)
@@ -85,7 +85,7 @@ def is_renamed(scope: Scope, target: Node, value: Value) -> bool:
     if column is None or column.kind != v.VECTOR or new in frame.fields or scope.loops:
         return False
     scope.emit(f"{frame.code} = {frame.code}.rename(columns={mapping({old.text: literal(new)})})")
-    fields = {new if label == old.text else label: own for label, own in frame.fields.items()}
+    fields = {new if label == old.text else label: known for label, known in frame.fields.items()}
     scope.bind(name, replace(frame, fields=fields))
     return True
 
@@ -114,7 +114,7 @@ def _in_frame(scope: Scope, frame: Value, side: str, labels: Value) -> Value:
     if side == "rows":
         scope.emit(f"{name}.index = {labels.loose}")
         return frame
-    if any(own.kind != v.VECTOR for own in frame.fields.values()):
+    if any(column.kind != v.VECTOR for column in frame.fields.values()):
         raise Declined("renaming the columns of an sf frame is not covered")
     scope.emit(f"{name}.columns = {labels.loose}")
     names = labels.constant

@@ -19,7 +19,7 @@ def _code(lines: list[str]) -> str:
         "\n".join(lines),
         flags=re.MULTILINE,
     )
-    text = "\n".join(own for line in text.split("\n") for own in wrapped(line))
+    text = "\n".join(piece for line in text.split("\n") for piece in wrapped(line))
     return re.sub(r"\n{4,}", "\n\n\n", text).strip("\n")
 
 
@@ -34,7 +34,7 @@ def _preamble(code: str, folder: str, base: str) -> str:
         functions.append(f"FROM_R = {base} / {literal(folder)}")
         used.add("Path")
     groups = [
-        "\n".join(line for name, line in own.items() if name in used) for own in snippets.IMPORTS
+        "\n".join(line for name, line in group.items() if name in used) for group in snippets.IMPORTS
     ]
     return "\n\n\n".join(filter(None, ["\n\n".join(filter(None, groups)), *functions]))
 
@@ -63,12 +63,12 @@ def as_script(cells: list[Cell], title: str, report: str, folder: str) -> str:
 
 def _paragraphs(lines: list[str]) -> list[list[str]]:
     """A script's code, cut where a blank line comes before a comment."""
-    found: list[list[str]] = [[]]
+    paragraphs: list[list[str]] = [[]]
     for before, line in zip(["#", *lines], lines, strict=False):
-        if not before and line.startswith("#") and any(own[:1] not in "#" for own in found[-1]):
-            found.append([])
-        found[-1].append(line)
-    return found
+        if not before and line.startswith("#") and any(earlier[:1] not in "#" for earlier in paragraphs[-1]):
+            paragraphs.append([])
+        paragraphs[-1].append(line)
+    return paragraphs
 
 
 def as_notebook(cells: list[Cell], report: str, folder: str) -> str:

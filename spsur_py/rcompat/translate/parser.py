@@ -27,8 +27,8 @@ def parse(source: str, first_line: int = 1) -> tuple[Node, list[Token]]:
 
 
 class _Parser:
-    def __init__(self, found: list[Token]) -> None:
-        self._tokens, self._at, self._depth = found, 0, 0
+    def __init__(self, stream: list[Token]) -> None:
+        self._tokens, self._at, self._depth = stream, 0, 0
         self._brackets: list[str] = []
 
     def _peek(self, past_lines: bool = False) -> Token:
@@ -62,15 +62,15 @@ class _Parser:
         return Node(kind, "", parts, labels, first.start, self._tokens[last].end, first.line)
 
     def statements(self, closer: str) -> tuple[Node, ...]:
-        found: list[Node] = []
+        nodes: list[Node] = []
         while True:
             self._peek(True)
             if self._sees(closer):
-                return tuple(found)
+                return tuple(nodes)
             if self._sees(";"):
                 self._take()
                 continue
-            found.append(self._expression())
+            nodes.append(self._expression())
             if self._peek().kind != "newline" and not self._sees(";", closer):
                 raise self._unexpected(self._peek())
 
@@ -157,7 +157,7 @@ class _Parser:
             self._take("(")
             labels, parts = self._arguments("(")
             names = [label or part.text for label, part in zip(labels, parts, strict=True)]
-            defaults = [p if own else Node("empty") for own, p in zip(labels, parts, strict=True)]
+            defaults = [p if label else Node("empty") for label, p in zip(labels, parts, strict=True)]
             body = self._expression(body_level)
             return self._node("function", token, *defaults, body, labels=(*names, ""))
         heads = []

@@ -14,7 +14,7 @@ from spsur_py.rcompat.comparing.rcode import string
 
 def request(function: str, code: str, names: list[str], line: int, *more: list[str]) -> str:
     """A call of one of with_r.R's functions."""
-    first, *others = (f"as.character(c({', '.join(map(string, own))}))" for own in (names, *more))
+    first, *others = (f"as.character(c({', '.join(map(string, words))}))" for words in (names, *more))
     return f"{function}({', '.join([string(code), first, str(line), *others])})"
 
 

@@ -72,7 +72,7 @@ class Scope:
         self.sourced: dict[str, Chunk] = {}  # the files that the script runs, by their names in it
         self.is_spherical = True  # sf's setting for longitude and latitude
         self.may_be_unset: set[str] = set()
-        self.labels = {label for own in whole.walk() for label in own.labels}
+        self.labels = {label for node in whole.walk() for label in node.labels}
         self.may_have_unseen_names = False  # after source() or the like, not translated
         self.effects: set[str] = set()  # of this statement, such as "draws" and "fits"
         self.remarks: dict[tuple[int, str], str] = {}  # by line and kind
@@ -81,7 +81,7 @@ class Scope:
         self.steps = 0
         self.changed = tree.changed_in_place(whole)
         self.mentioned = set(tree.mentioned(whole))
-        parameters = [k for own in whole.walk() if own.kind == "function" for k in own.labels if k]
+        parameters = [k for node in whole.walk() if node.kind == "function" for k in node.labels if k]
         self._numbers = itertools.count(1)
         self._counts: dict[tuple[str, str], str] = {}
         self._marks: set[str] = set()
@@ -116,7 +116,7 @@ class Scope:
     def bind(self, name: str, value: Value) -> None:
         equals = value.equals
         self._counts = {
-            key: own for key, own in self._counts.items() if self.python(name) not in key[1]
+            key: count for key, count in self._counts.items() if self.python(name) not in key[1]
         }
         if (value.kind, value.cells, value.constant, equals) == (v.SCALAR, "int", None, ""):
             equals = self.symbol("n" if value.low >= 1 else "z")
@@ -125,8 +125,8 @@ class Scope:
     def reaches_changed(self, node: Node) -> bool:
         """Whether the expression may hand on a variable that is changed in place somewhere."""
         names = tree.mentioned(node)
-        calls_own = any((own := self.find(name)) and own.kind == v.FUNCTION for name in names)
-        return bool(self.changed) if calls_own else not self.changed.isdisjoint(names)
+        calls_function = any((variable := self.find(name)) and variable.kind == v.FUNCTION for name in names)
+        return bool(self.changed) if calls_function else not self.changed.isdisjoint(names)
 
     def emit(self, line: str) -> None:
         marks = MARK.findall(line)
@@ -143,7 +143,7 @@ class Scope:
         self.effects |= set(effects)
         if not self.names_draws:
             return value.called(f"{value.code}\0{next(self._numbers)}\0")
-        return self.named(value, f"drawn_{sum(own.startswith('drawn_') for own in self.lines) + 1}")
+        return self.named(value, f"drawn_{sum(line.startswith('drawn_') for line in self.lines) + 1}")
 
     def repeatable(self, node: Node) -> Value:
         """The translation of an expression that is going to be written more than once."""
@@ -171,10 +171,10 @@ class Scope:
 
     def value(self, node: Node) -> Value:
         """The translation of an expression that must not be NULL on just some paths."""
-        found = self.maybe_null(node)
-        if found.optional and found.kind != v.VECTOR:
+        value = self.maybe_null(node)
+        if value.optional and value.kind != v.VECTOR:
             raise Declined(f"{self.text(node)} may be NULL here")
-        return found
+        return value
 
     def maybe_null(self, node: Node) -> Value:
         from spsur_py.rcompat.translate.expressions import translated
@@ -182,10 +182,10 @@ class Scope:
         self.steps += 1
         if self.steps > MOST_STEPS:
             raise Declined("it is too long, or its loops and functions nest too deeply")
-        found = translated(self, node)
-        if len(found.code) > MOST_CODE:
+        value = translated(self, node)
+        if len(value.code) > MOST_CODE:
             raise Declined("its translation would be too long")
-        return found
+        return value
 
     def text(self, node: Node) -> str:
         """The expression as the script has it, for a message."""

@@ -51,8 +51,8 @@ class Selector:
         """The labels, or R's positive positions, if the script fixes them."""
         if self.index is None or self.index.constant is None or self.index.cells in v.LOGICALS:
             return None
-        found = self.index.constant
-        every = found if isinstance(found, tuple) else (found,)
+        fixed = self.index.constant
+        every = fixed if isinstance(fixed, tuple) else (fixed,)
         return every if self.by_label or self.index.low >= 1 else None
 
 
@@ -100,9 +100,10 @@ def position(index: Value) -> str:
 def from_zero(index: Value) -> str:
     if index.run:
         start = plus(index.run[0].code, -1)
-        return call("np.arange", *[start] * (start != "0"), index.run[1].code)
+        stop = index.run[1].code
+        return call("np.arange", stop) if start == "0" else call("np.arange", start, stop)
     if isinstance(index.constant, tuple) and index.plain == literal(index.constant):
-        return literal([own - 1 for own in index.constant])
+        return literal([place - 1 for place in index.constant])
     return plus(index.code, -1)
 
 
@@ -121,7 +122,7 @@ def _all_but(scope: Scope, index: Value, positive: Value, axis: Axis) -> Selecto
     size: Size = scope.symbol()
     if isinstance(axis.size, int) and positive.constant is not None:
         gone = positive.constant if positive.shape else (positive.constant,)
-        size = axis.size - len({own for own in gone if own <= axis.size})
+        size = axis.size - len({place for place in gone if place <= axis.size})
     elif positive.kind == v.SCALAR and _is_inside(positive, axis):
         size = axis.size - 1 if isinstance(axis.size, int) else f"z({axis.size}-1)"
     if str(axis.size)[0] == "d" and positive.constant is not None:

@@ -52,11 +52,11 @@ def names_in(code: str) -> set[str]:
         nodes = list(ast.walk(ast.parse(code)))
     except (RecursionError, MemoryError, IndentationError) as error:
         raise SpsurError(f"The translation nests too deeply for Python: {error}.") from None
-    found = [node for node in nodes if isinstance(node, ast.Name)]
-    own = {node.id for node in found if isinstance(node.ctx, ast.Store)} - {"rng"}
-    own |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-    return {node.id for node in found} - own
+    mentions = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in mentions if isinstance(node.ctx, ast.Store)} - {"rng"}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    return {node.id for node in mentions} - bound
 
 
 def all_names(code: str) -> set[str]:
@@ -67,7 +67,7 @@ def all_names(code: str) -> set[str]:
 
 def needed(used: set[str]) -> list[str]:
     """The source of each function among these names, and of those that they call."""
-    found = used & _sources().keys()
-    while more := {n for own in found for n in names_in(_sources()[own])} & (set(names()) - found):
-        found |= more
-    return [source for name, source in _sources().items() if name in found]
+    wanted = used & _sources().keys()
+    while more := {n for caller in wanted for n in names_in(_sources()[caller])} & (set(names()) - wanted):
+        wanted |= more
+    return [source for name, source in _sources().items() if name in wanted]

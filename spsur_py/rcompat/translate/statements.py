@@ -65,13 +65,13 @@ def body(scope: Scope, node: Node, mode: str) -> None:
         statement(scope, node, mode)
         return
     at, first = node.start, len(scope.lines)
-    for place, own in enumerate(node.parts, 1):
+    for place, part in enumerate(node.parts, 1):
         is_last = place == len(node.parts)
-        scope.lines += comments_between(scope, at, own.start)
-        text, at = trailing(scope, own, node.end if is_last else node.parts[place].start)
+        scope.lines += comments_between(scope, at, part.start)
+        text, at = trailing(scope, part, node.end if is_last else node.parts[place].start)
         with scope.setting(lines=[]):
             if scope.is_reachable:
-                statement(scope, own, mode if is_last else DISCARD)
+                statement(scope, part, mode if is_last else DISCARD)
             lines = scope.lines
         scope.lines += with_comment(lines, text)
     scope.lines += comments_between(scope, at, node.end)
@@ -94,12 +94,12 @@ def statement(scope: Scope, node: Node, mode: str) -> None:
             _statement(scope, node, mode)
     # Comments inside a statement that has no place for them go above it.
     kept = "\n".join(scope.lines[written:])
-    inner = [own for own in node.walk() if own in scope.definitions]
+    inner = [part for part in node.walk() if part in scope.definitions]
     scope.lines[written:written] = [
         comment(token.text)
         for token in scope.chunk.comments_in(node.start, node.end)
         if comment(token.text) not in kept
-        and not any(own.parts[-1].start < token.start < own.end for own in inner)
+        and not any(function.parts[-1].start < token.start < function.end for function in inner)
     ]
 
 
@@ -199,10 +199,10 @@ def _assignment(scope: Scope, node: Node) -> None:
         last = replace(inner.parts[-1], kind="<-", parts=(target, inner.parts[-1]), labels=())
         body(scope, replace(inner, parts=(*inner.parts[:-1], last)), DISCARD)
     elif inner.kind == "if" and any(
-        own.kind == "{" or own.function == "stop" for own in inner.walk()
+        part.kind == "{" or part.function == "stop" for part in inner.walk()
     ):
         paths = [*inner.parts[1:], Node("constant", "NULL")][:2]
-        paths = [Node("<-", parts=(target, own)) for own in paths]
+        paths = [Node("<-", parts=(target, path)) for path in paths]
         _branches(scope, replace(inner, parts=(inner.parts[0], *paths)), DISCARD)
     elif inner.function == "stop":
         statement(scope, inner, DISCARD)
@@ -227,14 +227,14 @@ def _branches(scope: Scope, node: Node, mode: str) -> None:
         return
     header = f"if {logic.condition(scope.value(test))}:"
     paths: list[tuple[list[str], Variables | None]] = []
-    for own in [*node.parts[1:], None][:2]:
+    for branch in [*node.parts[1:], None][:2]:
         state = {"variables": dict(scope.variables), "lines": [], "depth": scope.depth + 1}
         with scope.setting(**state, is_reachable=True):
             _narrow(scope, test, holds=not paths)
-            if own is None:
+            if branch is None:
                 _finish(scope, v.NOTHING, mode, False)
             else:
-                body(scope, own, mode)
+                body(scope, branch, mode)
             paths.append((scope.lines, scope.variables if scope.is_reachable else None))
     (first, a), (second, b) = paths
     if a is not None and b is not None:

@@ -26,9 +26,9 @@ _CELLS = {"f": "float", "i": "number", "u": "number", "b": "bool"}
 def existing(scope: Scope, path: Value) -> Path:
     if path.constant is not None:
         for folder in scope.folders:
-            found: Path = folder / os.path.expanduser(path.constant)
-            if os.path.isfile(found):
-                return found
+            file: Path = folder / os.path.expanduser(path.constant)
+            if os.path.isfile(file):
+                return file
     raise Declined(f"the file {path.code} is not here, so what it holds is not known")
 
 
@@ -36,29 +36,29 @@ def objects_in(scope: Scope, path: Value, is_workspace: bool) -> dict[str, Value
     file = existing(scope, path)
     try:
         return {
-            name: described(scope, own, file, path.code, name if is_workspace else None)
-            for name, own in r_objects(file).items()
+            name: described(scope, saved, file, path.code, name if is_workspace else None)
+            for name, saved in r_objects(file).items()
         }
     except SpsurError as error:
         raise Declined(f"{path.code} cannot be read: {error}") from None
 
 
-def described(scope: Scope, found: RValue, file: Path, path: str, name: str | None) -> Value:
+def described(scope: Scope, saved: RValue, file: Path, path: str, name: str | None) -> Value:
     """The code that reads one object, and what is known of it."""
     options = {"name": name and literal(name)}
     weights, size = call("sp.read_weights", path, **options), scope.symbol("d")
-    if is_frame(found) and found.kind != "S4":
-        variety = "sf" if "sf" in found.classes else "tibble" * ("tbl_df" in found.classes)
-        return table_in(scope, file, path, name, variety, len(found.strings("names")))
-    if "listw" in found.classes:
+    if is_frame(saved) and saved.kind != "S4":
+        variety = "sf" if "sf" in saved.classes else "tibble" if "tbl_df" in saved.classes else ""
+        return table_in(scope, file, path, name, variety, len(saved.strings("names")))
+    if "listw" in saved.classes:
         has_islands = any(
-            own.array().tolist() == [0] for own in found.named()["neighbours"].items()
+            neighbours.array().tolist() == [0] for neighbours in saved.named()["neighbours"].items()
         )
         return v.result(weights, "weights", shape=(size,), constant=has_islands or None)
-    if "nb" in found.classes:
+    if "nb" in saved.classes:
         return v.result(f"sp.Neighbours({weights}.sparse)", "neighbours", shape=(size,))
-    is_square = found.is_numeric and len(found.shape) == 2 and len(set(found.shape)) == 1
-    if is_square or any(own.endswith("Matrix") for own in found.classes):
+    is_square = saved.is_numeric and len(saved.shape) == 2 and len(set(saved.shape)) == 1
+    if is_square or any(class_name.endswith("Matrix") for class_name in saved.classes):
         return v.result(weights, "weights matrix", shape=(size, size))
     return Value("", v.ABSENT, variety="is not a data frame, weights or a square matrix")
 
@@ -74,7 +74,7 @@ def table_in(
         raise Declined(f"{path} cannot be read: {error}") from None
     known = {str(label): _column(table[label], path.startswith(FOLDER)) for label in table.columns}
     if variety == "sf":
-        shapes = [label for label, own in known.items() if own.kind == v.OBJECT]
+        shapes = [label for label, column in known.items() if column.kind == v.OBJECT]
         if shapes != ["geometry"]:
             known["geometry"] = v.result("", "shapes") if shapes else Value("", v.ABSENT)
             known[columns.UNEVEN] = Value("", v.ABSENT)

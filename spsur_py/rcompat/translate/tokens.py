@@ -45,7 +45,7 @@ def not_r(line: int, problem: str) -> SpsurError:
 
 def tokens(source: str, line: int = 1) -> list[Token]:
     """Every token but spaces, and then one of the kind "end". Strings lose their quotes."""
-    found, at = [], 0
+    stream, at = [], 0
     while at < len(source):
         match = _TOKEN.match(source, at)
         if match is None:
@@ -61,9 +61,9 @@ def tokens(source: str, line: int = 1) -> list[Token]:
         elif kind in ("string", "quoted"):
             text = _unescaped(text[1:-1], line)
         if kind != "space":
-            found.append(Token(kind, text, at, end, line))
+            stream.append(Token(kind, text, at, end, line))
         line, at = line + source.count("\n", at, end), end
-    return [*found, Token("end", "", at, at, line)]
+    return [*stream, Token("end", "", at, at, line)]
 
 
 def _unescaped(text: str, line: int) -> str:

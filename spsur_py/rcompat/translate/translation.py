@@ -36,7 +36,7 @@ class Translation:
     def __init__(self, outcome: Outcome, title: str) -> None:
         self._outcome, self._title = outcome, title
         self.remarks = [Remark(*key, reason) for key, reason in sorted(outcome.remarks.items())]
-        self.untranslated = [own for own in self.remarks if own.kind == NOT_TRANSLATED]
+        self.untranslated = [remark for remark in self.remarks if remark.kind == NOT_TRANSLATED]
         self.code = output.as_script(outcome.cells, title, str(self), outcome.folder)
 
     @property
@@ -44,18 +44,18 @@ class Translation:
         return output.as_notebook(self._outcome.cells, str(self), self._outcome.folder)
 
     def __repr__(self) -> str:
-        listed = [own for own in self.remarks if own.kind != OTHER_DRAWS]
+        listed = [remark for remark in self.remarks if remark.kind != OTHER_DRAWS]
         counts = Counter({NOT_TRANSLATED: 0})
-        counts.update(own.kind for own in listed if own.kind != "note")
+        counts.update(remark.kind for remark in listed if remark.kind != "note")
         tally = ", ".join(f"{number} {kind}" for kind, number in counts.items())
         lines = [
             f"{escaped(self._title)}: {counted(self._outcome.statements, 'statement')}; {tally}."
         ]
         places: dict[tuple[str, str], list[int]] = {}
-        for own in self.remarks:
-            places.setdefault((own.kind, own.reason), []).append(own.line)
-        for (kind, reason), found in places.items():
-            where = f"Line{'s' * (len(found) > 1)} {listing(found)}"
+        for remark in self.remarks:
+            places.setdefault((remark.kind, remark.reason), []).append(remark.line)
+        for (kind, reason), numbers in places.items():
+            where = f"{'Lines' if len(numbers) > 1 else 'Line'} {listing(numbers)}"
             lines.append(f"  {where}, {kind}: {escaped(reason)}.")
         if self.untranslated:
             lines.append(f"The Python stops at line {self.untranslated[0].line} of the R script.")

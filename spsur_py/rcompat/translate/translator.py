@@ -52,47 +52,47 @@ def translated(pieces: list[Piece], folders: list[Path], r: Companion | None = N
         if piece.is_code and not piece.obstacle
     }
     sourced = _sourced(list(chunks.values()), folders)
-    blocks = tuple(own.block for own in [*chunks.values(), *sourced.values()])
-    scope = Scope(Node("{", parts=blocks), "".join(own.text for own in pieces), folders)
+    blocks = tuple(chunk.block for chunk in [*chunks.values(), *sourced.values()])
+    scope = Scope(Node("{", parts=blocks), "".join(part.text for part in pieces), folders)
     scope.sourced = sourced
-    found = Outcome()
+    outcome = Outcome()
     for piece in pieces:
         scope.lines = []
         if piece in chunks:
             scope.chunk = chunks[piece]
-            found.statements += len(scope.chunk.block.parts)
+            outcome.statements += len(scope.chunk.block.parts)
             _chunk(scope, r)
         elif piece.obstacle:
-            found.statements += 1
+            outcome.statements += 1
             node = Node("{", end=len(piece.text), line=piece.line)
             scope.chunk, scope.may_have_unseen_names = Chunk(piece.text, node, []), True
             stop(scope, node, piece.obstacle)
-        found.cells.append(
+        outcome.cells.append(
             Cell(scope.lines if piece.is_code else piece.text.split("\n"), piece.is_code)
         )
-    code = [cell for cell in found.cells if cell.is_code]
+    code = [cell for cell in outcome.cells if cell.is_code]
     for cell in code:
         cell.lines = _with_functions(scope, cell.lines)
     needed = snippets.all_names("\n".join(line for cell in code for line in cell.lines))
     for cell in code:
         cell.lines = [scope.names.settled(line, needed) for line in cell.lines]
-    found.remarks = {key: scope.names.settled(own, needed) for key, own in scope.remarks.items()}
-    return found
+    outcome.remarks = {key: scope.names.settled(reason, needed) for key, reason in scope.remarks.items()}
+    return outcome
 
 
 def _sourced(chunks: list[Chunk], folders: list[Path]) -> dict[str, Chunk]:
     """The R files that the script runs with source(), if they are here and can be read."""
-    found, nodes = {}, [node for chunk in chunks for node in chunk.block.parts]
+    sourced, nodes = {}, [node for chunk in chunks for node in chunk.block.parts]
     if any(node.function == "setwd" for node in nodes):
         return {}
     for node in nodes:
         name = node.parts[1].text if node.function == "source" and node.arguments else ""
-        files = [own / name for own in folders if os.path.isfile(own / name)]
+        files = [folder / name for folder in folders if os.path.isfile(folder / name)]
         if files and name.lower().endswith(".r"):
             with suppress(SpsurError):
                 text = script_in(files[0])
-                found[name] = Chunk(text, *parse(text))
-    return found
+                sourced[name] = Chunk(text, *parse(text))
+    return sourced
 
 
 def _chunk(scope: Scope, r: Companion | None) -> None:
@@ -110,21 +110,21 @@ def _chunk(scope: Scope, r: Companion | None) -> None:
 
 def _statement(scope: Scope, node: Node, r: Companion | None) -> None:
     variables, remarks = dict(scope.variables), dict(scope.remarks)
-    variants = {own: list(definition.variants) for own, definition in scope.definitions.items()}
+    variants = {function: list(definition.variants) for function, definition in scope.definitions.items()}
     scope.effects, scope.steps, scope.is_reachable = set(), 0, True
     scope.from_r = partial(r.argument, scope) if r else None
     try:
         _attempt(scope, node)
         if r is not None:
             r.follow(
-                scope, node, [k for k, own in scope.variables.items() if own != variables.get(k)]
+                scope, node, [k for k, value in scope.variables.items() if value != variables.get(k)]
             )
         return
     except Declined as error:
         reason = str(error)
     scope.variables, scope.remarks, scope.lines = variables, remarks, []
-    for own, definition in scope.definitions.items():
-        definition.variants = variants.get(own, [])
+    for function, definition in scope.definitions.items():
+        definition.variants = variants.get(function, [])
     if r is not None:
         r.stand_in(scope, node, reason)
         return
@@ -132,7 +132,7 @@ def _statement(scope: Scope, node: Node, r: Companion | None) -> None:
     for name in tree.assigned(node):
         scope.bind(name, _what_it_makes(scope, node))
     scope.may_have_unseen_names |= any(
-        (own.function or own.kind) in MAKES_NAMES for own in node.walk()
+        (part.function or part.kind) in MAKES_NAMES for part in node.walk()
     )
 
 
@@ -182,20 +182,22 @@ def stop(scope: Scope, node: Node, reason: str) -> None:
 
 def _with_functions(scope: Scope, lines: list[str]) -> list[str]:
     """Fill the places that were left for the script's functions."""
-    found = []
+    filled = []
     for line in lines:
         indent, sign, number = line.partition(functions.PLACEHOLDER)
         if not sign:
-            found.append(line)
+            filled.append(line)
             continue
         definition = list(scope.definitions.values())[int(number)]
         for variant in definition.variants:
-            own = _with_functions(scope, variant.lines)
+            body = _with_functions(scope, variant.lines)
             gap = [""] * (1 if indent else 2)
-            found += [*gap, *(indent + text if text else "" for text in own), *gap]
+            filled += [*gap, *(indent + text if text else "" for text in body), *gap]
         if not definition.variants:
             reason = f"{definition.name}() has no translated call, which its types would come from"
             with scope.setting(lines=[], chunk=definition.chunk):
                 mark(scope, definition.node, "left out", reason)
-                found += [indent + text for text in scope.lines] + [f"{indent}pass"] * bool(indent)
-    return found
+                filled += [indent + text for text in scope.lines]
+            if indent:
+                filled.append(f"{indent}pass")
+    return filled

@@ -26,12 +26,17 @@ class Node:
     line: int = 0
 
     @property
+    def name(self) -> str:
+        """The text of a bare name, or ""."""
+        return self.text if self.kind == "name" else ""
+
+    @property
     def function(self) -> str:
         """The name of the function that is called, without its package, or ""."""
         if self.kind != "call":
             return ""
         head = self.parts[0]
-        return head.parts[1].text if head.kind == "::" else head.text * (head.kind == "name")
+        return head.parts[1].text if head.kind == "::" else head.name
 
     @property
     def arguments(self) -> list[tuple[str, Node]]:
@@ -78,10 +83,10 @@ def assigned(node: Node) -> list[str]:
 
 def mentioned(node: Node) -> list[str]:
     """Every name, of a variable or a function."""
-    return list(dict.fromkeys(own.text for own in node.walk() if own.kind == "name"))
+    return list(dict.fromkeys(part.text for part in node.walk() if part.kind == "name"))
 
 
 def changed_in_place(node: Node) -> set[str]:
     """The variables that have a part assigned to."""
-    targets = (own.parts[0] for own in node.walk() if own.kind in ASSIGNMENTS)
+    targets = (part.parts[0] for part in node.walk() if part.kind in ASSIGNMENTS)
     return {root_of(target) for target in targets if target.parts}

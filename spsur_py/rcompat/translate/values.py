@@ -123,12 +123,12 @@ def is_filled(size: Size) -> bool:
 
 def constant(value: bool | float | str) -> Value:
     cells = "text" if isinstance(value, str) else type(value).__name__
-    found = Value(literal(value), SCALAR, cells, constant=value, gaps=False, native=True)
+    single = Value(literal(value), SCALAR, cells, constant=value, gaps=False, native=True)
     if isinstance(value, str):
-        return found
+        return single
     if not math.isfinite(value):
-        return replace(found, gaps=True, constant=None)
-    return replace(found, low=value, high=value)
+        return replace(single, gaps=True, constant=None)
+    return replace(single, low=value, high=value)
 
 
 def count(code: str, size: Size) -> Value:
@@ -136,8 +136,8 @@ def count(code: str, size: Size) -> Value:
     if isinstance(size, int):
         return constant(size).called(code, integer=True)
     least = int(is_filled(size))
-    found = Value(code, SCALAR, "int", low=least, gaps=False, native=True, integer=True)
-    return replace(found, equals=size, within=size)
+    length = Value(code, SCALAR, "int", low=least, gaps=False, native=True, integer=True)
+    return replace(length, equals=size, within=size)
 
 
 def result(code: str, variety: str, **facts: Any) -> Value:

@@ -66,10 +66,10 @@ class Companion:
         """Keep R in step with a statement that was translated."""
         if "draws" in scope.effects and node.line <= self._draws_until:
             raise Declined("a line that runs in R needs its random numbers")
-        names = [own for own in dict.fromkeys(tree.assigned(node) + made) if "\0" not in own]
+        names = [name for name in dict.fromkeys(tree.assigned(node) + made) if "\0" not in name]
         words = set(tree.mentioned(node))
         is_slow = bool(scope.effects & {"fits", "calls", "pictures"} or words & self._postponed)
-        is_slow |= any(own.kind in ("for", "while", "repeat") for own in node.walk(False))
+        is_slow |= any(part.kind in ("for", "while", "repeat") for part in node.walk(False))
         if "draws" in scope.effects:
             way = "drawn"
         else:
@@ -105,7 +105,7 @@ class Companion:
         code = f"stop({string(reason)})" if _NOT_MADE in reason else _source(scope, node)
         answer = self._run(code, node, names, sorted(scope.mentioned))
         alive, written = (list(answer[key].array()) for key in ("names", "written"))
-        scope.variables = {k: own for k, own in scope.variables.items() if k in alive or "\0" in k}
+        scope.variables = {k: variable for k, variable in scope.variables.items() if k in alive or "\0" in k}
         self._postponed -= set(written)
         if "error" in answer:
             _refused(scope, node, reason, answer["error"].array()[0], names + written)
@@ -136,7 +136,7 @@ def _source(scope: Scope, node: Node) -> str:
 def _refused(scope: Scope, node: Node, reason: str, error: str, names: list[str]) -> None:
     """Python goes on without the statement, and without all that depends on it."""
     error = " ".join(error.split())[:300].rstrip(".")
-    calls = {own.function or own.kind for own in node.walk()}
+    calls = {part.function or part.kind for part in node.walk()}
     if calls & {*translator.MAKES_NAMES, "stop", "stopifnot", "setwd"}:
         translator.stop(scope, node, f"{reason}, and R gives an error: {error}")
     else:

@@ -52,9 +52,9 @@ def act(scope: Scope, node: Node) -> None:
 def value_of(scope: Scope, node: Node) -> Value:
     entry = _entry(VALUES, node)
     if entry is None:
-        where = " inside an expression" * is_action(node)
+        where = " inside an expression" if is_action(node) else ""
         raise Declined(f"{scope.text(node.parts[0])}(){where} is not covered")
     call = Call(scope, node, entry.formals)
-    found: Value = entry.rule(call)
+    value: Value = entry.rule(call)
     call.finish()
-    return found
+    return value

@@ -52,7 +52,7 @@ def _simplified(c: Call, each: Value, size: Size) -> Value:
 
 def _items(c: Call, sequence: Value) -> tuple[str, Value, Size]:
     if sequence.kind == v.FRAME:
-        if any(own.kind != v.VECTOR for own in sequence.fields.values()):
+        if any(known.kind != v.VECTOR for known in sequence.fields.values()):
             raise c.uncovered("over the columns of an sf frame")
         column = columns.any_column(sequence)
         if column.cells in ("factor", "other", "flag"):
@@ -81,16 +81,16 @@ def _over_items(c: Call) -> Value:
         if names:
             return Value(f"dict(zip({names}, [{each.code}]))", v.RECORD, shape=(size,), rest=item)
         return Value(f"[{each.code}]", v.LIST, shape=(size,), rest=item)
-    found = _simplified(c, each, size)
+    simplified = _simplified(c, each, size)
     if sequence.cells == "text" and sequence.kind == v.VECTOR:
         names = sequence.loose
     names = names if c.fixed("USE.NAMES", True) else None
     if names and each.kind == v.SCALAR:
-        return found.called(f"pd.Series({found.code}, index={names})", kind=v.NAMED)
-    if each.kind == v.NAMED and found.kind == v.MATRIX:
+        return simplified.called(f"pd.Series({simplified.code}, index={names})", kind=v.NAMED)
+    if each.kind == v.NAMED and simplified.kind == v.MATRIX:
         code = call("named_columns", f"[{each.code}]", *filter(None, [names]))
-        return found.called(code, kind=v.TABLE, variety="" if names else "rows")
-    return found
+        return simplified.called(code, kind=v.TABLE, variety="" if names else "rows")
+    return simplified
 
 
 @function("mapply", "FUN ... SIMPLIFY")
@@ -99,7 +99,7 @@ def _in_step(c: Call) -> Value:
     given = c.items()
     if len(given) < 2 or given[0].kind not in (v.VECTOR, v.LIST):
         raise c.uncovered("of anything but vectors and lists without names")
-    codes, items, sizes = zip(*(_items(c, own) for own in given), strict=True)
+    codes, items, sizes = zip(*(_items(c, sequence) for sequence in given), strict=True)
     names, value = functions.applied(c.scope, c.syntax("FUN"), list(items), [])
     if value.kind in (v.ABSENT, v.NULL) or given[0].cells in ("text", "any"):
         raise c.uncovered("over text, or of a function that gives no value,")
@@ -136,8 +136,8 @@ def _apply(c: Call) -> Value:
     matrix, side = casts.matrix(whole), int(margin) - 1
     item = matrix.part("", v.VECTOR, matrix.shape[1 - side])
     each = _mapped(c, f"{atom(matrix.code)}.T" if side else matrix.code, item)
-    found = _simplified(c, each, matrix.shape[side])
-    return along(whole, side, found) if each.kind == v.SCALAR else found
+    simplified = _simplified(c, each, matrix.shape[side])
+    return along(whole, side, simplified) if each.kind == v.SCALAR else simplified
 
 
 @function("tapply", "X INDEX FUN ...")

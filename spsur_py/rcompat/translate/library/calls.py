@@ -47,7 +47,7 @@ class Call:
 
     def match(self, formals: str) -> None:
         self.given, self._dots = matched(self.node, formals.split())
-        self._unread = {*self.given, *["..."] * bool(self._dots)}
+        self._unread = {*self.given, "..."} if self._dots else set(self.given)
 
     def __contains__(self, name: str) -> bool:
         node = self.given.get(name)
@@ -77,10 +77,10 @@ class Call:
         """An option that the script must settle without running."""
         if name not in self:
             return default
-        found = self[name].constant
-        if found is None:
+        constant = self[name].constant
+        if constant is None:
             raise Declined(f"the value of {name} in {self.name}() is not known without running")
-        return found
+        return constant
 
     def count(self, name: str) -> Value:
         return casts.whole(casts.scalar(self[name]))

@@ -26,10 +26,10 @@ from spsur_py.rcompat.translate.values import Value
 
 # NumPy's name, and the open range in which the result is finite.
 _MATHS: dict[str, tuple[str, float, float]] = {
-    **{own: (own, -math.inf, math.inf) for own in ("sin", "cos", "tan", "tanh")},
-    **{own: (own, 0, math.inf) for own in ("log", "log2", "log10")},
-    **{own: (own, -math.inf, 700) for own in ("exp", "expm1")},
-    **{own: (own, -700, 700) for own in ("sinh", "cosh")},
+    **{name: (name, -math.inf, math.inf) for name in ("sin", "cos", "tan", "tanh")},
+    **{name: (name, 0, math.inf) for name in ("log", "log2", "log10")},
+    **{name: (name, -math.inf, 700) for name in ("exp", "expm1")},
+    **{name: (name, -700, 700) for name in ("sinh", "cosh")},
     "sqrt": ("sqrt", -1e-300, math.inf),
     "log1p": ("log1p", -1, math.inf),
     "atan": ("arctan", -math.inf, math.inf),
@@ -61,7 +61,7 @@ def _maths(c: Call) -> Value:
         value.high < most or most == math.inf
     )
     low = 0 if name in ("sqrt", "exp") else -math.inf
-    found = form.value(
+    result = form.value(
         f"np.{name}({form.codes[0]})", "float", gaps=value.gaps or not is_inside, low=low
     )
     if name == "log" and "base" in c:
@@ -69,10 +69,10 @@ def _maths(c: Call) -> Value:
         divisor = Value(f"np.log({base.code})", v.SCALAR, "float", gaps=base.gaps)
         if base.constant in (2, 10):
             return form.value(
-                f"np.log{base.constant:.0f}({form.codes[0]})", "float", gaps=found.gaps
+                f"np.log{base.constant:.0f}({form.codes[0]})", "float", gaps=result.gaps
             )
-        return arithmetic.arithmetic(c.scope, "/", found, divisor)
-    return found
+        return arithmetic.arithmetic(c.scope, "/", result, divisor)
+    return result
 
 
 @function("abs", "x")
@@ -131,9 +131,9 @@ def _signif(c: Call) -> Value:
 
 @function("pmin pmax", "... na.rm")
 def _extremes(c: Call) -> Value:
-    items, facts = casts.common([casts.numeric(own) for own in c.items()])
+    items, facts = casts.common([casts.numeric(operand) for operand in c.items()])
     name = f"np.f{c.name[1:]}" if c.fixed("na.rm", False) else f"np.{c.name[1:]}imum"
-    if any(own.shape[1:] for own in items) and not items[0].shape[1:]:
+    if any(operand.shape[1:] for operand in items) and not items[0].shape[1:]:
         raise c.uncovered("of a vector and then a matrix")
     form = aligned(c.scope, items, keep_names=False)
     code = form.codes[0]
@@ -141,8 +141,8 @@ def _extremes(c: Call) -> Value:
         code = f"{name}({code}, {other})"
     if c.name == "pmax" and not c.fixed("na.rm", False):
         facts["low"] = (
-            max(own.low for own in items if own.low <= own.high or len(items) == 1)
-            if any(own.low <= own.high for own in items)
+            max(operand.low for operand in items if operand.low <= operand.high or len(items) == 1)
+            if any(operand.low <= operand.high for operand in items)
             else facts["low"]
         )
     return form.value(code, **facts)
@@ -210,19 +210,19 @@ def _ifelse(c: Call) -> Value:
     test = casts.unlabelled(c["test"])
     choices, facts = casts.common([casts.unlabelled(c[name]) for name in ("yes", "no")])
     truth, codes = logic.truth_of(test), []
-    for own in choices:  # the result has the shape of the test, whatever the others' lengths
+    for choice in choices:  # the result has the shape of the test, whatever the others' lengths
         if test.kind == v.SCALAR:
-            codes.append(own.code if own.kind == v.SCALAR else f"{atom(casts.vector(own).code)}[0]")
+            codes.append(choice.code if choice.kind == v.SCALAR else f"{atom(casts.vector(choice).code)}[0]")
         elif (
-            own.kind == v.SCALAR
-            or own.shape == test.shape
-            or (len(own.shape) == len(test.shape) == 1 and are_data_lengths(own.size, test.size))
+            choice.kind == v.SCALAR
+            or choice.shape == test.shape
+            or (len(choice.shape) == len(test.shape) == 1 and are_data_lengths(choice.size, test.size))
         ):
-            codes.append(own.loose)
+            codes.append(choice.loose)
         elif test.kind == v.MATRIX:
-            codes.append(f"fill_columns({casts.vector(own).loose}, {atom(truth.yes)}.shape)")
-        elif v.is_filled(own.size):
-            codes.append(f"np.resize({casts.vector(own).loose}, len({truth.yes}))")
+            codes.append(f"fill_columns({casts.vector(choice).loose}, {atom(truth.yes)}.shape)")
+        elif v.is_filled(choice.size):
+            codes.append(f"np.resize({casts.vector(choice).loose}, len({truth.yes}))")
         else:
             raise c.uncovered("with a vector that may be empty")
     yes, no = codes
@@ -234,7 +234,7 @@ def _ifelse(c: Call) -> Value:
             ),
         }
     if test.kind == v.SCALAR:
-        if facts["cells"] in ("flag", *v.NUMBERS) and "bool" in {own.cells for own in choices}:
+        if facts["cells"] in ("flag", *v.NUMBERS) and "bool" in {option.cells for option in choices}:
             yes, no, facts["cells"] = (
                 f"float({yes})",
                 f"float({no})",
@@ -255,17 +255,18 @@ def _ifelse(c: Call) -> Value:
 def _distribution(c: Call) -> Value:
     way, (parameters, name) = c.name[0], _FAMILIES[c.name[1:]]
     first = {"p": "q", "q": "p", "d": "x"}[way]
-    c.match(f"{first} {parameters} {'ncp' * ('df' in parameters)} {'lower.tail' * (way != 'd')}")
+    noncentrality = "ncp" if "df" in parameters else ""
+    c.match(f"{first} {parameters} {noncentrality} {'' if way == 'd' else 'lower.tail'}")
     names = parameters.split()
-    given = [c[own] for own in names] if "df" in parameters else []
-    if not given and any(own in c for own in names):
+    given = [c[parameter] for parameter in names] if "df" in parameters else []
+    if not given and any(parameter in c for parameter in names):
         given = [c.get(names[0], 0), c.get(names[1], 1)]
     is_lower = c.fixed("lower.tail", True)
     method = {"p": ("sf", "cdf"), "q": ("isf", "ppf"), "d": ("pdf", "pdf")}[way][bool(is_lower)]
-    operands = [casts.numeric(own) for own in (c[first], *given)]
+    operands = [casts.numeric(operand) for operand in (c[first], *given)]
     form = replace(aligned(c.scope, operands, keep_names=False), frame="")
     is_sure = way != "q" or 0 < operands[0].low <= operands[0].high < 1
     gaps = (
-        any(own.gaps for own in operands) or not is_sure or any(own.low <= 0 for own in given[-1:])
+        any(operand.gaps for operand in operands) or not is_sure or any(parameter.low <= 0 for parameter in given[-1:])
     )
     return form.value(call(f"stats.{name}.{method}", *form.codes), "float", gaps=gaps)

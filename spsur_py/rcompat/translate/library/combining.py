@@ -37,49 +37,51 @@ def total(scope: Scope, sizes: list[Size]) -> Size:
     if len(sizes) == 1:
         return sizes[0]
     if are_data_lengths(*sizes):
-        return f"d({'+'.join(map(str, sizes))})"[:200] + scope.symbol("") * (len(sizes) > 12)
+        symbol, unique = f"d({'+'.join(map(str, sizes))})"[:200], scope.symbol("")
+        return symbol + unique if len(sizes) > 12 else symbol
     return scope.symbol("n" if any(map(v.is_filled, sizes)) else "z")
 
 
 def joined(scope: Scope, labelled: list[tuple[str, Value]]) -> Value:
-    is_growing = any(own.kind == v.NULL for _, own in labelled)
-    labelled = [(label, own) for label, own in labelled if own.kind != v.NULL]
-    labels, originals = [label for label, _ in labelled], [own for _, own in labelled]
+    is_growing = any(value.kind == v.NULL for _, value in labelled)
+    labelled = [(label, value) for label, value in labelled if value.kind != v.NULL]
+    labels, originals = [label for label, _ in labelled], [value for _, value in labelled]
     if not originals:
         return v.NOTHING
-    size = total(scope, [own.size for own in originals])
-    if all(own.kind == v.LIST for own in originals) and not any(labels):
-        every = [item for own in originals if (item := indexing.item_of(scope, own))]
-        code = listed(f"*{atom(own.code)}" for own in originals)
+    size = total(scope, [value.size for value in originals])
+    if all(value.kind == v.LIST for value in originals) and not any(labels):
+        every = [item for value in originals if (item := indexing.item_of(scope, value))]
+        code = listed(f"*{atom(value.code)}" for value in originals)
         return Value(code, v.LIST, shape=(size,), rest=scope.merger().all(every) if every else None)
     if len(originals) == 1 and not labels[0]:
         if originals[0].kind == v.NAMED and not is_growing:
             return originals[0]
         return (casts.vector if is_growing else casts.flat)(originals[0])
-    items, facts = casts.common([casts.flat(own) for own in originals])
-    codes = [own.code for own in items]
-    if all(own.kind == v.NAMED and own.cells != "text" for own in originals) and not any(labels):
-        code = f"pd.concat({listed(own.code for own in originals)})"
-        if len({own.cells for own in originals}) == 1:
+    items, facts = casts.common([casts.flat(value) for value in originals])
+    codes = [value.code for value in items]
+    if all(value.kind == v.NAMED and value.cells != "text" for value in originals) and not any(labels):
+        code = f"pd.concat({listed(value.code for value in originals)})"
+        if len({value.cells for value in originals}) == 1:
             return Value(code, v.NAMED, shape=(size,), **facts)
-    if all(own.kind == v.SCALAR for own in items):
+    if all(value.kind == v.SCALAR for value in items):
         if all(labels) and len(set(labels)) == len(labels):
             cells = listed(codes)
-            cells = f"np.array({cells})" if len({own.cells for own in items}) > 1 else cells
+            cells = f"np.array({cells})" if len({value.cells for value in items}) > 1 else cells
             return Value(
                 f"pd.Series({cells}, index={literal(labels)})", v.NAMED, shape=(size,), **facts
             )
-        known = tuple(own.constant for own in items)
+        known = tuple(value.constant for value in items)
         if facts["cells"] in v.NUMBERS:
-            known = tuple(own if own is None else own + 0 for own in known)
-        is_uniform = len({own.cells in v.NUMBERS for own in items}) == 1
+            known = tuple(constant if constant is None else constant + 0 for constant in known)
+        is_uniform = len({value.cells in v.NUMBERS for value in items}) == 1
         if facts["cells"] == "any" or (facts["cells"] == "text" and facts["gaps"]):
             return Value(
                 f"np.array({listed(codes)}, dtype=object)", v.VECTOR, shape=(size,), **facts
             )
-        facts |= {"constant": None if None in known else known, "plain": listed(codes) * is_uniform}
+        facts["constant"] = None if None in known else known
+        facts["plain"] = listed(codes) if is_uniform else ""
         return Value(f"np.array({listed(codes)})", v.VECTOR, shape=(size,), **facts)
-    pieces = [own.loose if own.shape else listed([own.code]) for own in items]
+    pieces = [value.loose if value.shape else listed([value.code]) for value in items]
     if facts["cells"] in ("text", "any") and facts["gaps" if facts["cells"] == "text" else "cells"]:
         pieces = [f"np.array({p}, dtype=object)" if p[0] == "[" else p for p in pieces]
     return Value(f"np.concatenate({listed(pieces)})", v.VECTOR, shape=(size,), **facts)
@@ -92,8 +94,8 @@ def _list(c: Call) -> Value:
     if any(labels) and not (all(labels) and len(set(labels)) == len(labels)):
         raise c.uncovered("with names that are missing or repeated")
     keys = labels if any(labels) else [str(place + 1) for place in range(len(items))]
-    known = {key: own.called("") for key, own in zip(keys, items, strict=True)}
-    codes = {key: own.code for key, own in zip(keys, items, strict=True)}
+    known = {key: member.called("") for key, member in zip(keys, items, strict=True)}
+    codes = {key: member.code for key, member in zip(keys, items, strict=True)}
     code, kind = (mapping(codes), v.RECORD) if any(labels) else (listed(codes.values()), v.LIST)
     return Value(code, kind, shape=(len(items),), fields=known)
 
@@ -109,13 +111,13 @@ def _unlist(c: Call) -> Value:
     if value.kind not in (v.LIST, v.RECORD):
         raise casts.refusal(value, "a list")
     every = [*value.fields.values(), *filter(None, [value.rest])]
-    if not every or any(own.kind not in (v.SCALAR, v.VECTOR, v.NAMED) for own in every):
+    if not every or any(member.kind not in (v.SCALAR, v.VECTOR, v.NAMED) for member in every):
         raise c.uncovered("of anything but vectors")
-    if len({own.cells == "text" for own in every}) > 1:
+    if len({member.cells == "text" for member in every}) > 1:
         raise c.uncovered("of text beside numbers")
     facts = casts.common(every)[1]
     items = value.code if value.kind == v.LIST else f"list({atom(value.code)}.values())"
-    is_flat = all(own.size == 1 for own in every)
+    is_flat = all(member.size == 1 for member in every)
     size = value.size if is_flat else c.scope.symbol()
     return Value(f"np.hstack({items})", v.VECTOR, shape=(size,), **facts)
 
@@ -125,7 +127,7 @@ def _bind(c: Call) -> Value:
     scope, side = c.scope, int(c.name == "cbind")
     nodes = [(label, node, scope.maybe_null(node)) for label, node in c.dots()]
     is_growing = any(value.kind == v.NULL for _, _, value in nodes)
-    nodes = [own for own in nodes if own[2].kind != v.NULL and own[2].variety != "empty"]
+    nodes = [argument for argument in nodes if argument[2].kind != v.NULL and argument[2].variety != "empty"]
     if any(value.kind == v.FRAME for _, _, value in nodes):
         from spsur_py.rcompat.translate.library import frames
 
@@ -133,21 +135,21 @@ def _bind(c: Call) -> Value:
     if not nodes:
         return v.NOTHING
     originals = [value for _, _, value in nodes]
-    if any(own.optional for own in originals[1:]) or (originals[0].optional and len(nodes) != 2):
+    if any(piece.optional for piece in originals[1:]) or (originals[0].optional and len(nodes) != 2):
         raise c.uncovered("of something that may be NULL")
     if originals[0].optional and (originals[0].kind != v.MATRIX or not originals[1].shape):
         raise c.uncovered("of something that may be NULL")
-    items, facts = casts.common([casts.unlabelled(own) for own in originals])
+    items, facts = casts.common([casts.unlabelled(piece) for piece in originals])
     length, pieces = _equally_long(c, items, 1 - side)
-    extent = total(scope, [own.shape[side] if own.kind == v.MATRIX else 1 for own in items])
+    extent = total(scope, [piece.shape[side] if piece.kind == v.MATRIX else 1 for piece in items])
     if originals[0].optional:
         extent, pieces = scope.symbol("n"), f"[part for part in {pieces} if part is not None]"
     shape = (length, extent) if side else (extent, length)
     code = call("np.column_stack" if side else "np.vstack", pieces)
-    names = [label or node.text * (node.kind == "name") for label, node, _ in nodes]
-    if any(own.kind == v.MATRIX for own in items):
-        is_bare = all(own.variety == "bare" for own in originals)
-        return Value(code, v.MATRIX, shape=shape, variety="bare" * is_bare, **facts)
+    names = [label or node.name for label, node, _ in nodes]
+    if any(piece.kind == v.MATRIX for piece in items):
+        is_bare = all(piece.variety == "bare" for piece in originals)
+        return Value(code, v.MATRIX, shape=shape, variety="bare" if is_bare else "", **facts)
     if (
         is_growing
         or not all(names)
@@ -160,16 +162,16 @@ def _bind(c: Call) -> Value:
             and not is_growing
             and all(node.kind != "(" for _, node, _ in nodes)
         )
-        return Value(code, v.MATRIX, shape=shape, variety="bare" * is_bare, **facts)
+        return Value(code, v.MATRIX, shape=shape, variety="bare" if is_bare else "", **facts)
     named = [
-        f"{atom(own.code)}.index" for own in originals if own.kind == v.NAMED and own.size == length
+        f"{atom(piece.code)}.index" for piece in originals if piece.kind == v.NAMED and piece.size == length
     ]
     labels = [named[0] if named else None, literal(names)][:: 1 if side else -1]
     options = dict(zip(("index", "columns"), labels, strict=True))
     if side and all(
-        own.shape == (length,) and own.cells == items[0].cells != "number" for own in items
+        piece.shape == (length,) and piece.cells == items[0].cells != "number" for piece in items
     ):
-        code = mapping({name: own.code for name, own in zip(names, items, strict=True)})
+        code = mapping({name: piece.code for name, piece in zip(names, items, strict=True)})
         del options["columns"]
     variety = "" if named else "columns" if side else "rows"
     return Value(
@@ -179,23 +181,23 @@ def _bind(c: Call) -> Value:
 
 def _equally_long(c: Call, items: list[Value], axis: int) -> tuple[Size, str]:
     """The length that vectors are repeated to, and the list of all the pieces."""
-    if any(own.size == 0 for own in items):
+    if any(piece.size == 0 for piece in items):
         raise c.uncovered("of an empty vector")
-    sure = [own for own in items if not own.optional]
-    matrices = [own for own in sure if own.kind == v.MATRIX]
-    sizes = list(dict.fromkeys(own.size for own in sure if own.size != 1)) or [1]
+    sure = [piece for piece in items if not piece.optional]
+    matrices = [piece for piece in sure if piece.kind == v.MATRIX]
+    sizes = list(dict.fromkeys(piece.size for piece in sure if piece.size != 1)) or [1]
     if matrices:
         length, code = matrices[0].shape[axis], f"{atom(matrices[0].code)}.shape[{axis}]"
     elif all(isinstance(size, int) for size in sizes):
         length = max(map(int, sizes))
-        longest = next(own for own in sure if own.size == length)
+        longest = next(piece for piece in sure if piece.size == length)
         code = casts.length_code(longest) if longest.loose.isidentifier() else str(length)
     elif len(sizes) == 1 or are_data_lengths(*sizes):
         length = sizes[0]
-        code = casts.length_code(next(own for own in sure if own.size == length))
+        code = casts.length_code(next(piece for piece in sure if piece.size == length))
     else:
-        return c.scope.resized(sizes[0]), call("equally_long", *(own.loose for own in items))
-    return length, listed(_stretched(own, length, code) for own in items)
+        return c.scope.resized(sizes[0]), call("equally_long", *(piece.loose for piece in items))
+    return length, listed(_stretched(piece, length, code) for piece in items)
 
 
 def _stretched(item: Value, length: Size, code: str) -> str:
@@ -225,7 +227,7 @@ def _do_call(c: Call) -> Value:
         raise casts.refusal(item, "vectors of numbers")
     many = items.size
     if item.kind == v.NAMED:
-        names = [f"list({items.code})"] * (items.kind == v.RECORD)
+        names = [f"list({items.code})"] if items.kind == v.RECORD else []
         table = call("named_columns", code, *names)
         if name == "rbind":
             return item.part(

@@ -198,7 +198,7 @@ def _table(c: Call) -> Value:
     items = c.items()
     if len(items) not in (1, 2) or items[0].kind == v.FRAME:
         raise c.uncovered("of more than two vectors")
-    groups = [as_factor(own).code for own in items]
+    groups = [as_factor(vector).code for vector in items]
     if len(items) == 2:
         sides = (c.scope.symbol(), c.scope.symbol())
         code = call("cross_table", *groups)
@@ -252,8 +252,8 @@ def _set_names(c: Call) -> Value:
 
 @function("interaction", "...")
 def _interaction(c: Call) -> Value:
-    items = [_labels(own) for own in c.items()]
+    items = [_labels(vector) for vector in c.items()]
     if len(items) != 2:
         raise c.uncovered("of anything but two vectors")
-    pair = [as_factor(own).code for own in items]
+    pair = [as_factor(vector).code for vector in items]
     return Value(call("interaction", *pair), v.VECTOR, "factor", aligned(c.scope, items).shape)

@@ -44,14 +44,14 @@ def _operand(node: Node) -> str:
         return string(node.text) if node.kind == "string" else node.text
     if node.kind in ("call", "[", "[["):
         inside = ", ".join(
-            f"{label} = " * bool(label) + formula_text(own) for label, own in node.arguments
+            (f"{label} = " if label else "") + formula_text(argument) for label, argument in node.arguments
         )
         opener, closer = ("(", ")") if node.kind == "call" else (node.kind, "]" * len(node.kind))
         return formula_text(node.parts[0]) + opener + inside + closer
     if node.kind == "(":
         return f"({formula_text(node.parts[0])})"
     if node.kind in ("-", "+", "!", "~"):
-        return node.kind + " " * (node.kind == "~") + formula_text(node.parts[0])
+        return ("~ " if node.kind == "~" else node.kind) + formula_text(node.parts[0])
     raise Declined(f"a formula with {node.kind} is not covered")
 
 
@@ -90,8 +90,8 @@ def _update(c: Call) -> Value:
     while right.kind == "+" and len(right.parts) == 2:
         right, term = right.parts
         added.insert(0, term)
-    kept = [own for own in old[1].walk() if own.kind in ("|", "-") or own.text == "."]
-    if right.text != "." or kept or any("." in tree.mentioned(own) for own in added):
+    kept = [part for part in old[1].walk() if part.kind in ("|", "-") or part.text == "."]
+    if right.text != "." or kept or any("." in tree.mentioned(extra) for extra in added):
         raise c.uncovered("that does more than add terms")
     left = old[0] if new[0] is None or new[0].text == "." else new[0]
     if left is None or "." in tree.mentioned(left):
@@ -112,32 +112,32 @@ def _sides(c: Call, formula: Value) -> tuple[Node | None, Node]:
 
 def outside_variables(c: Call, formulas: dict[str, Value], data: Value | None) -> dict[str, str]:
     """The script's variables that the formulas may mean. As in R, the data's columns come first."""
-    found = {}
+    outside = {}
     for argument, formula in formulas.items():
         nodes = list(formula.node.walk()) if formula.node else []
-        heads = {own.parts[0] for own in nodes if own.kind == "call"}
-        for own in nodes:
-            value = c.scope.find(own.text) if own.kind == "name" else None
+        heads = {node.parts[0] for node in nodes if node.kind == "call"}
+        for node in nodes:
+            value = c.scope.find(node.text) if node.kind == "name" else None
             table = c.scope.find(ATTACHED)
-            is_free = value is None and own.kind == "name" and own not in heads
-            if is_free and table and (own.text in table.fields or (table.rest and data is None)):
-                value = columns.column(table, v.constant(own.text))
-            if value is None or (data is not None and own.text in data.fields):
+            is_free = value is None and node.kind == "name" and node not in heads
+            if is_free and table and (node.text in table.fields or (table.rest and data is None)):
+                value = columns.column(table, v.constant(node.text))
+            if value is None or (data is not None and node.text in data.fields):
                 continue
-            if own in heads:
+            if node in heads:
                 if value.kind == v.FUNCTION:
-                    raise Declined(f"its formula calls the script's own function {own.text}()")
+                    raise Declined(f"its formula calls the script's own function {node.text}()")
             elif value.kind in (*v.ARRAYS, v.FRAME, v.RECORD, v.UNKNOWN):
                 if (
                     c.scope.owner
                     and c.given[argument].kind != "~"
-                    and own.text in c.scope.variables
+                    and node.text in c.scope.variables
                 ):
                     raise Declined(
-                        f"which {own.text} the formula means depends on where it was made"
+                        f"which {node.text} the formula means depends on where it was made"
                     )
                 is_flag = value.cells == "flag" and value.kind == v.VECTOR
-                found[own.text] = (
+                outside[node.text] = (
                     f'pd.array({value.code}, dtype="boolean")' if is_flag else value.code
                 )
-    return found
+    return outside

@@ -49,7 +49,7 @@ def _data_frame(c: Call) -> Value:
 def _name_of(c: Call, label: str, node: Node) -> str:
     if not label and node.kind == "$" and node.parts[0].kind == "name" and c.name == "data.frame":
         label = f"{node.parts[0].text}.{node.parts[1].text}"
-    name = label or node.text * (node.kind == "name")
+    name = label or node.name
     is_checked = c.name != "cbind" and c.fixed("check.names", True)
     if not name or (is_checked and not _SYNTACTIC.fullmatch(name)):
         raise c.uncovered("with a column that has no plain name")
@@ -65,7 +65,7 @@ def side_by_side(c: Call, arguments: list[Argument]) -> Value:
             raise c.uncovered("of a table(), which gives two columns,")
         if value.kind not in (*v.ARRAYS, v.FRAME) or (value.variety == "sf" and c.name != "cbind"):
             raise casts.refusal(value, "a vector, a matrix or a plain data frame")
-    sizes = [own.shape[0] if own.shape else 1 for own in values]
+    sizes = [argument.shape[0] if argument.shape else 1 for argument in values]
     unknown = [size for size in sizes if isinstance(size, str)]
     rows = unknown[0] if unknown else max(map(int, sizes))
     longest = values[sizes.index(rows)]
@@ -80,7 +80,8 @@ def side_by_side(c: Call, arguments: list[Argument]) -> Value:
             table = _as_frame(c, value, "X" if c.name == "data.frame" else "")
             pieces.append(f"{atom(table.code)}.reset_index(drop=True)")
             known += table.fields.items()
-            rests += [table] * bool(table.rest)
+            if table.rest:
+                rests.append(table)
             continue
         name = _name_of(c, label, node)
         code, column = columns.as_column(value, rows, length)
@@ -92,20 +93,20 @@ def side_by_side(c: Call, arguments: list[Argument]) -> Value:
             f"np.full({length}, {code})"
             if is_single
             and (
-                rows == 1 or len(values[0].shape) == 2 or any(len(own.shape) == 2 for own in values)
+                rows == 1 or len(values[0].shape) == 2 or any(len(argument.shape) == 2 for argument in values)
             )
             else code
         )
         known.append((name, column))
     if len(dict(known)) < len(known):
         raise c.uncovered("with a name that is repeated")
-    codes = [own if isinstance(own, str) else f"pd.DataFrame({mapping(own)})" for own in pieces]
+    codes = [piece if isinstance(piece, str) else f"pd.DataFrame({mapping(piece)})" for piece in pieces]
     code = (
         codes[0]
         if len(codes) == 1
         else f"pd.concat({listed(codes)}, axis=1, verify_integrity=True)"
     )
-    rest = c.scope.merger().all([columns.any_column(own) for own in rests]) if rests else None
+    rest = c.scope.merger().all([columns.any_column(open_table) for open_table in rests]) if rests else None
     variety = values[0].variety if values[0].kind == v.FRAME and c.name == "cbind" else ""
     return columns.frame(
         code,
@@ -118,27 +119,27 @@ def side_by_side(c: Call, arguments: list[Argument]) -> Value:
 
 def stacked(c: Call, frames: list[Value]) -> Value:
     """rbind() matches columns by name, as pandas does."""
-    if any(own.kind != v.FRAME for own in frames):
+    if any(frame.kind != v.FRAME for frame in frames):
         raise c.uncovered("of a data frame and something else")
     size = c.scope.symbol(
         "d"
-        if all(str(own.shape[0])[0] == "d" for own in frames)
+        if all(str(frame.shape[0])[0] == "d" for frame in frames)
         else "n"
-        if any(v.is_filled(own.shape[0]) and not own.optional for own in frames)
+        if any(v.is_filled(frame.shape[0]) and not frame.optional for frame in frames)
         else "z"
     )
-    if all(isinstance(own.shape[0], int) and not own.optional for own in frames):
-        size = sum(int(own.shape[0]) for own in frames)  # type: ignore[assignment]
-    found = c.scope.merger().all([replace(own, variety=frames[0].variety) for own in frames])
-    cells = [own.cells for own in found.fields.values() if own.kind == v.VECTOR]
+    if all(isinstance(frame.shape[0], int) and not frame.optional for frame in frames):
+        size = sum(int(frame.shape[0]) for frame in frames)  # type: ignore[assignment]
+    merged = c.scope.merger().all([replace(frame, variety=frames[0].variety) for frame in frames])
+    cells = [column.cells for column in merged.fields.values() if column.kind == v.VECTOR]
     if (
-        found.kind != v.FRAME
+        merged.kind != v.FRAME
         or "factor" in cells
-        or any(own.kind == v.UNKNOWN for own in found.fields.values())
+        or any(column.kind == v.UNKNOWN for column in merged.fields.values())
     ):
         raise c.uncovered("of frames with factors, or whose columns differ in type,")
-    code = f"pd.concat({listed(own.code for own in frames)}, ignore_index=True)"
-    return found.called(code, shape=(size, found.shape[1]), optional=False)
+    code = f"pd.concat({listed(frame.code for frame in frames)}, ignore_index=True)"
+    return merged.called(code, shape=(size, merged.shape[1]), optional=False)
 
 
 def _as_frame(c: Call, value: Value, start: str) -> Value:
@@ -151,8 +152,8 @@ def _as_frame(c: Call, value: Value, start: str) -> Value:
     if value.kind == v.TABLE and value.variety in ("", "columns"):
         if c.name == "data.frame" and value.variety == "":
             raise c.uncovered("of a matrix whose column names R may change")
-        found = columns.frame(value.code, rows, {}, column)
-        return replace(found, shape=value.shape)
+        frame = columns.frame(value.code, rows, {}, column)
+        return replace(frame, shape=value.shape)
     if value.variety != "bare" or not isinstance(across, int) or (across == 1 and start != "V"):
         raise c.uncovered("of a matrix whose column names are not known")
     names = [f"{start}{place + 1}" for place in range(across)]
@@ -169,8 +170,8 @@ def _as_data_frame(c: Call) -> Value:
                 f"pd.DataFrame({value.code})",
                 variety="",
                 fields={
-                    name: columns.OTHER if own.kind == v.OBJECT else own
-                    for name, own in value.fields.items()
+                    name: columns.OTHER if column.kind == v.OBJECT else column
+                    for name, column in value.fields.items()
                 },
             )
         return replace(value, variety="")
@@ -197,8 +198,8 @@ def _among_columns(c: Call, frame: Value, node: Node) -> Node:
     if node.kind in ("function", "~", *tree.ASSIGNMENTS):
         raise c.uncovered("around a function, a formula or an assignment")
     parts = [
-        own if (place, node.kind) == (0, "call") else _among_columns(c, frame, own)
-        for place, own in enumerate(node.parts)
+        part if (place, node.kind) == (0, "call") else _among_columns(c, frame, part)
+        for place, part in enumerate(node.parts)
     ]
     return replace(node, parts=tuple(parts))
 
@@ -242,12 +243,12 @@ def _transform(c: Call) -> Value:
 
 @function("subset", "x subset select")
 def _subset(c: Call) -> Value:
-    frame = found = _frame_in(c, "x")
+    frame = selected = _frame_in(c, "x")
     if "subset" in c:
         test = _among_columns(c, frame, c.syntax("subset"))
         if c.scope.value(test).cells not in v.LOGICALS:
             raise c.uncovered("with a condition that may not be logical")
-        found = columns.with_rows(
+        selected = columns.with_rows(
             frame, selectors.selector(c.scope, test, indexing.axis_of(frame, 0), skip_na=True)
         )
     if "select" in c:
@@ -256,18 +257,18 @@ def _subset(c: Call) -> Value:
         node = node.parts[0] if is_negated else node
         parts = node.parts[1:] if node.function == "c" else (node,)
         if any(
-            own.kind not in ("name", "string")
-            or (own.kind == "name" and own.text not in frame.fields and c.scope.find(own.text))
-            for own in parts
+            part.kind not in ("name", "string")
+            or (part.kind == "name" and part.text not in frame.fields and c.scope.find(part.text))
+            for part in parts
         ):
             raise c.uncovered("with a select that is not a list of columns")
         if is_negated:
-            return columns.without(found, [own.text for own in parts])
+            return columns.without(selected, [part.text for part in parts])
         names = tree.call_node(
-            tree.name_node("c"), *(("", Node("string", own.text)) for own in parts)
+            tree.name_node("c"), *(("", Node("string", part.text)) for part in parts)
         )
-        found = columns.chosen(found, selectors.selector(c.scope, names, columns.axis(found)))
-    return found
+        selected = columns.chosen(selected, selectors.selector(c.scope, names, columns.axis(selected)))
+    return selected
 
 
 @function("complete.cases", "...")

@@ -95,25 +95,24 @@ def _of_least_squares(c: Call) -> Value:
 @function("logLik AIC BIC", "object ...")
 def _likelihood(c: Call) -> Value:
     fits = [_fit(c, *_OURS, "lm fit"), *c.items()]
-    if any(own.variety not in (*_OURS, "lm fit") for own in fits):
+    if any(fit.variety not in (*_OURS, "lm fit") for fit in fits):
         raise c.uncovered("of anything but fits")
-    if c.name == "BIC" and any(own.variety == "fit" for own in fits):
+    if c.name == "BIC" and any(fit.variety == "fit" for fit in fits):
         c.scope.remark(
             c.node, "note", "R spsur's BIC takes G as the sample size; this takes G·N·Tm"
         )
-    code = call(
-        f"sp.{c.name}", *(atom(own.code) + ".fit" * (own.variety == "lm fit") for own in fits)
-    )
+    codes = [atom(fit.code) + (".fit" if fit.variety == "lm fit" else "") for fit in fits]
+    code = call(f"sp.{c.name}", *codes)
     return fields.typed(c.scope, "number" if len(fits) == 1 else "frame of numbers", code, fits[0])
 
 
 @function("anova", "object ... lrtest")
 def _anova(c: Call) -> Value:
     fits = [_fit(c, *_OURS), *c.items()]
-    if any(own.variety not in _OURS for own in fits):
+    if any(fit.variety not in _OURS for fit in fits):
         raise c.uncovered("of anything but spatial fits")
     code = call(
-        "sp.anova", *(own.code for own in fits), lrtest=c["lrtest"].code if "lrtest" in c else None
+        "sp.anova", *(fit.code for fit in fits), lrtest=c["lrtest"].code if "lrtest" in c else None
     )
     return (
         fields.typed(c.scope, "frame of numbers", code, fits[0])

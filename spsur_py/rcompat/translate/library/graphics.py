@@ -23,7 +23,8 @@ def _draw(c: Call, code: str, is_new: bool) -> None:
         raise c.uncovered("with these options")
     if not (is_new or c.scope.has_figure):
         raise Declined("the plot that it adds to is not drawn")
-    c.scope.lines += ["plt.figure()"] * is_new
+    if is_new:
+        c.scope.lines.append("plt.figure()")
     c.scope.emit(code)
     for name, setter in zip(
         _FRAME.split(), ("title", "xlabel", "ylabel", "xlim", "ylim"), strict=True

@@ -22,7 +22,7 @@ def _of_a_group(c: Call, function: Node, cells: Value, extra: list[tuple[str, No
 
 def _terms(c: Call, node: Node) -> list[str]:
     if node.kind == "+" and len(node.parts) == 2:
-        return [name for own in node.parts for name in _terms(c, own)]
+        return [name for part in node.parts for name in _terms(c, part)]
     if node.kind != "name" or node.text == ".":
         raise c.uncovered("with a formula of anything but columns")
     return [node.text]
@@ -57,16 +57,16 @@ def _by_formula(c: Call) -> tuple[Value, Value]:
     if any(left.labels):
         raise c.uncovered("with a formula that renames its columns")
     responses = left.parts[1:] if left.function == "cbind" else [left]
-    names = [name for own in responses for name in _terms(c, own)], _terms(c, right)
+    names = [name for response in responses for name in _terms(c, response)], _terms(c, right)
     complete = f"{atom(data.code)}.dropna(subset={literal([*names[0], *names[1]])})"
     complete = c.scope.named(data.called(complete), "complete").code
     table, groups = (
         columns.frame(
-            f"{complete}[{literal(own)}]",
+            f"{complete}[{literal(side)}]",
             data.shape[0],
-            {name: columns.column(data, v.constant(name)) for name in own},
+            {name: columns.column(data, v.constant(name)) for name in side},
         )
-        for own in names
+        for side in names
     )
     return table, groups
 
@@ -78,20 +78,20 @@ def _by_list(c: Call) -> tuple[Value, Value]:
     if table.kind != v.FRAME or node.function != "list":
         raise c.uncovered("of anything but a data frame or a vector, by list(...),")
     given = {
-        label or f"Group.{place}": casts.vector(c.scope.value(own))
-        for place, (label, own) in enumerate(node.arguments, 1)
+        label or f"Group.{place}": casts.vector(c.scope.value(argument))
+        for place, (label, argument) in enumerate(node.arguments, 1)
     }
-    codes = {name: columns.as_column(own, own.size, "")[0] for name, own in given.items()}
+    codes = {name: columns.as_column(grouping, grouping.size, "")[0] for name, grouping in given.items()}
     return table, columns.frame(f"pd.DataFrame({mapping(codes)})", table.shape[0], given)
 
 
 @function("ave", "x ... FUN")
 def _ave(c: Call) -> Value:
     value, groups = casts.vector(casts.real(c["x"])), c.items()
-    if not groups or any(own.kind != v.VECTOR for own in groups):
+    if not groups or any(grouping.kind != v.VECTOR for grouping in groups):
         raise c.uncovered("without vectors of groups")
     each = _of_a_group(c, c.syntax("FUN") if "FUN" in c else tree.name_node("mean"), value, [])
-    code = call("within_groups", value.loose, listed(own.loose for own in groups), each.code)
+    code = call("within_groups", value.loose, listed(grouping.loose for grouping in groups), each.code)
     return Value(code, v.VECTOR, "float", value.shape)
 
 

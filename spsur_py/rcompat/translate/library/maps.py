@@ -37,7 +37,7 @@ def _drop_geometry(c: Call) -> Value:
     value = c["x"]
     if value.kind != v.FRAME:
         raise casts.refusal(value, "a data frame")
-    kept, code = {name: own for name, own in value.fields.items() if name != "geometry"}, value.code
+    kept, code = {name: column for name, column in value.fields.items() if name != "geometry"}, value.code
     if value.variety != "sf":
         return value
     if value.fields["geometry"].kind == v.OBJECT:
@@ -98,5 +98,5 @@ def _as_points(c: Call) -> Value:
         geometry=points,
         crs=casts.scalar(c["crs"]).code if "crs" in c else None,
     )
-    kept = {name: own for name, own in table.fields.items() if is_kept or name not in names}
+    kept = {name: column for name, column in table.fields.items() if is_kept or name not in names}
     return columns.frame(code, table.shape[0], kept | {"geometry": GEOMETRY}, table.rest, "sf")

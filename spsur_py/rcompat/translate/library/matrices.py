@@ -32,8 +32,8 @@ def _matrix(c: Call) -> Value:
     sides = [c.count(name) if name in c else None for name in ("nrow", "ncol")]
     if sides == [None, None]:
         return _with_dimnames(c, replace(casts.matrix(data), variety="bare"))
-    given = next(own for own in sides if own)
-    rows, across = (own or _other_side(c, data, given) for own in sides)
+    given = next(side for side in sides if side)
+    rows, across = (side or _other_side(c, data, given) for side in sides)
     shape, size = (c.size(rows), c.size(across)), f"({rows.code}, {across.code})"
     if data.kind == v.SCALAR:
         code = f"np.full({size}, {data.code})"
@@ -47,7 +47,7 @@ def _matrix(c: Call) -> Value:
         if (
             isinstance(data.constant, tuple)
             and data.plain
-            and all(own.code.isdigit() for own in sides if own)
+            and all(side.code.isdigit() for side in sides if side)
         ):
             code = _written_out(data, int(shape[0]), int(shape[1]), by_row) or code
     elif by_row:
@@ -55,10 +55,10 @@ def _matrix(c: Call) -> Value:
     else:
         code = f"fill_columns({data.loose}, {size})"
     gaps = data.gaps or not v.is_filled(data.size)
-    found = data.part(code, v.MATRIX, *shape, variety="bare", gaps=gaps)
+    matrix = data.part(code, v.MATRIX, *shape, variety="bare", gaps=gaps)
     return _with_dimnames(
         c,
-        found if v.is_filled(data.size) or data.cells != "int" else replace(found, cells="number"),
+        matrix if v.is_filled(data.size) or data.cells != "int" else replace(matrix, cells="number"),
     )
 
 
@@ -88,9 +88,9 @@ def _with_dimnames(c: Call, value: Value) -> Value:
     node = c.syntax("dimnames")
     if node.function != "list" or len(node.arguments) != 2:
         raise c.uncovered("with dimnames that are not written as list(rows, columns)")
-    names = [c.scope.value(own) for _, own in node.arguments]
+    names = [c.scope.value(argument) for _, argument in node.arguments]
     index, across = (
-        None if own.kind == v.NULL else casts.vector(casts.text(own)).loose for own in names
+        None if labels.kind == v.NULL else casts.vector(casts.text(labels)).loose for labels in names
     )
     if not (index or across):
         return value
@@ -124,7 +124,7 @@ def _diag(c: Call) -> Value:
     value = casts.unlabelled(c["x"])
     if value.kind == v.MATRIX:
         size = value.shape[0]
-        if all(isinstance(own, int) for own in value.shape):
+        if all(isinstance(side, int) for side in value.shape):
             size = min(map(int, value.shape))
         elif size != value.shape[1]:
             size = c.scope.symbol("d" if are_data_lengths(*value.shape) else "z")
@@ -189,13 +189,13 @@ def _cholesky(c: Call) -> Value:
 def _cross_product(c: Call) -> Value:
     given = [c[name] for name in "xy" if name in c]
     if len(given) == 2 and len(given[0].shape) != len(given[1].shape):
-        matrix = max(given, key=lambda own: len(own.shape))
+        matrix = max(given, key=lambda operand: len(operand.shape))
         if c.name == "tcrossprod" or matrix.shape[0] == 1:
             raise c.uncovered("of this vector and matrix")
     pair = [_numbers(given[0]), _numbers(given[-1])]
     turned = int(c.name == "tcrossprod")
-    own = pair[turned]
-    pair[turned] = own.part(f"{atom(own.code)}.T", v.MATRIX, *own.shape[::-1])
+    operand = pair[turned]
+    pair[turned] = operand.part(f"{atom(operand.code)}.T", v.MATRIX, *operand.shape[::-1])
     return arithmetic.matrix_product(c.scope, *pair)
 
 

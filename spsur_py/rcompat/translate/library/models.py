@@ -84,30 +84,30 @@ def argument(c: Call, name: str) -> Value:
 
 def passed(c: Call, names: list[str]) -> dict[str, Value]:
     """The arguments, with code that our functions take."""
-    found: dict[str, Value] = {}
+    given: dict[str, Value] = {}
     c.scope.effects.add("fits")
     for name in names:
         node = c.syntax(name)
         if name == "na.action" and node.text in ("na.omit", "na.fail"):
-            found[name] = v.constant(node.text)
+            given[name] = v.constant(node.text)
             continue
         value = argument(c, name)
         value = (
             as_formula(value) if name in ("formula", "Form") and value.cells == "text" else value
         )
-        is_own_column = value.column and "data" in found and value.column[0] == found["data"].code
-        found[name] = replace(
-            value, code=value.loose if is_own_column else value.plain or value.code
+        is_data_column = value.column and "data" in given and value.column[0] == given["data"].code
+        given[name] = replace(
+            value, code=value.loose if is_data_column else value.plain or value.code
         )
-    return found
+    return given
 
 
 def keywords(c: Call, given: dict[str, Value]) -> dict[str, str]:
     """The arguments under Python's names, with the variables that the formulas need."""
     codes = {
-        name.replace(".", "_") + "_" * (name == "lambda"): own.code for name, own in given.items()
+        "lambda_" if name == "lambda" else name.replace(".", "_"): value.code for name, value in given.items()
     }
-    formulas = {name: own for name, own in given.items() if name in _FORMULAS}
+    formulas = {name: value for name, value in given.items() if name in _FORMULAS}
     outside = outside_variables(c, formulas, given.get("data"))
     if formulas and given.keys() & {"listw", "W", "time", "Tm"}:
         codes["order"] = literal(AS_IN_R)  # or pandas' row labels, which R ignores, would count
@@ -140,13 +140,13 @@ def _spsur(c: Call) -> Value:
         codes["seed"] = "rng"
     first = [codes.pop(name) for name in _BY_POSITION if name in codes]
     variety = "paper's tests" if is_paper and variety == "tests" else variety
-    found = v.result(call(f"sp.{c.name}", *first, **codes), variety)
+    result = v.result(call(f"sp.{c.name}", *first, **codes), variety)
     if c.name != "dgp_spsur":
-        return found
+        return result
     layout = c.fixed("type", "matrix")
     if layout in ("df", "panel"):
-        found = fields.typed(c.scope, "frame", f"{found.code}.{layout}", found)
-    return drawn(c, found)
+        result = fields.typed(c.scope, "frame", f"{result.code}.{layout}", result)
+    return drawn(c, result)
 
 
 def _equation_a_period(c: Call, given: dict[str, Value], codes: dict[str, str]) -> Value | None:

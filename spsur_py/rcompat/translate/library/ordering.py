@@ -25,8 +25,8 @@ from spsur_py.rcompat.translate.values import Size, Value
 def _positions(code: str, among: Value, size: Size) -> Value:
     """NumPy's positions, counted as R counts."""
     high = among.size if isinstance(among.size, int) else math.inf
-    found = Value(f"{code} + 1", v.VECTOR, "int", (size,), None, 1, high, False, integer=True)
-    return replace(found, within=among.size)
+    positions = Value(f"{code} + 1", v.VECTOR, "int", (size,), None, 1, high, False, integer=True)
+    return replace(positions, within=among.size)
 
 
 @function("which", "x")
@@ -41,8 +41,8 @@ def _which(c: Call) -> Value:
 @function("which.max which.min", "x")
 def _which_extreme(c: Call) -> Value:
     value = casts.vector(casts.numeric(c["x"]))
-    found = _positions(f"np.{'nan' * value.gaps}arg{c.name[-3:]}({value.code})", value, 1)
-    return found.called(found.code, kind=v.SCALAR, shape=())
+    place = _positions(f"np.{'nan' if value.gaps else ''}arg{c.name[-3:]}({value.code})", value, 1)
+    return place.called(place.code, kind=v.SCALAR, shape=())
 
 
 def _key(value: Value, is_falling: bool) -> str:
@@ -61,7 +61,7 @@ def _order(c: Call) -> Value:
     items, is_falling = c.items(), c.fixed("decreasing", False)
     if not items or not isinstance(is_falling, bool):
         raise c.uncovered("with these arguments")
-    keys, first = [_key(own, is_falling) for own in items], casts.vector(items[0])
+    keys, first = [_key(vector, is_falling) for vector in items], casts.vector(items[0])
     code = (
         f'np.argsort({keys[0]}, kind="stable")'
         if len(keys) == 1
@@ -82,7 +82,7 @@ def _sort(c: Call) -> Value:
         raise c.uncovered("of a factor")
     is_plain = value.cells not in ("text", "any") and not value.gaps
     code = call("np.sort" if is_plain else "in_order", value.loose)
-    return value.part(code + "[::-1]" * bool(is_falling), v.VECTOR, size)
+    return value.part(f"{code}[::-1]" if is_falling else code, v.VECTOR, size)
 
 
 def _complete(value: Value) -> Value:
@@ -126,7 +126,7 @@ def _one_dimensional(c: Call, name: str) -> Value:
 
 
 def _is_plain_frame(value: Value) -> bool:
-    return value.kind == v.FRAME and all(own.kind == v.VECTOR for own in value.fields.values())
+    return value.kind == v.FRAME and all(column.kind == v.VECTOR for column in value.fields.values())
 
 
 @function("unique", "x")

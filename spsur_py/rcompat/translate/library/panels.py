@@ -25,22 +25,22 @@ _BY_PERIOD = {"lag", "lead", "diff", "slag"}
 def _choice(c: Call, name: str, choices: list[str]) -> str:
     """As R's match.arg(): the first by default, and the start of a word will do."""
     word = c.fixed(name, choices[0])
-    found = [own for own in choices if isinstance(word, str) and own.startswith(word)]
-    if word not in found and len(found) != 1:
+    matches = [choice for choice in choices if isinstance(word, str) and choice.startswith(word)]
+    if word not in matches and len(matches) != 1:
         raise c.uncovered(f"with {name} = {word}")
-    return str(word if word in found else found[0])
+    return str(word if word in matches else matches[0])
 
 
 def _panel(c: Call, weights: str, second: str) -> dict[str, str]:
-    names = ["formula", "data", weights, *(own for own in ("index", second) if own in c)]
+    names = ["formula", "data", weights, *(name for name in ("index", second) if name in c)]
     given = passed(c, names)
     node, index = given["formula"].node, given.get("index")
     if given["data"].kind != v.FRAME or (index and (index.cells, index.size) != ("text", 2)):
         raise c.uncovered("without a data frame, and two of its columns as the index,")
-    if node and any(own.function in _BY_PERIOD or own.kind == "|" for own in node.walk()):
+    if node and any(part.function in _BY_PERIOD or part.kind == "|" for part in node.walk()):
         raise c.uncovered("with a lag or a bar in its formula")
     renamed = {weights: "listw", second: "listw2"}
-    codes = keywords(c, {renamed.get(name, name): own for name, own in given.items()})
+    codes = keywords(c, {renamed.get(name, name): value for name, value in given.items()})
     return {**codes, "index": codes.get("index", f"list({codes['data']}.columns[:2])")}
 
 

@@ -54,10 +54,10 @@ def _cat(c: Call) -> None:
     if c.name == "writeLines":
         parts, gap = [casts.text(casts.flat(c["text"]), spell_na=True)], "\n"
     else:
-        if any(own.cells in ("factor", "other") for own in c.items()):
+        if any(value.cells in ("factor", "other") for value in c.items()):
             raise c.uncovered("of a factor, whose codes R prints,")
         parts, gap = pieces_of(c, digits=7), c.fixed("sep", " ")
-    codes = [f"*{atom(own.loose)}" if own.shape else own.code for own in parts]
+    codes = [f"*{atom(part.loose)}" if part.shape else part.code for part in parts]
     end = None if "\n" in gap else '""'
     if codes[-1:] == ['"\\n"'] and gap in (" ", ""):
         codes, end = codes[:-1], None
@@ -69,8 +69,8 @@ def _cat(c: Call) -> None:
 def _message(c: Call) -> None:
     c.ignore("call.")
     parts = [
-        own if not own.shape else own.called(f'"".join({own.code})', constant=None)
-        for own in pieces_of(c)
+        part if not part.shape else part.called(f'"".join({part.code})', constant=None)
+        for part in pieces_of(c)
     ]
     way = {"message": "print", "warning": "warnings.warn", "stop": "raise RuntimeError"}[c.name]
     c.scope.effects.add("prints")

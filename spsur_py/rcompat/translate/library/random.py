@@ -50,26 +50,26 @@ def _draw(c: Call) -> Value:
     number = c.count("n")
     shape = () if number.constant == 1 else (c.size(number),)
     given = [
-        casts.numeric(casts.flat(c[name] if own is None else c.get(name, own)))
-        for name, own in defaults.items()
+        casts.numeric(casts.flat(c[name] if default is None else c.get(name, default)))
+        for name, default in defaults.items()
     ]
     if c.name == "rexp":
         given = [arithmetic.arithmetic(c.scope, "/", v.constant(1), given[0])]
     if c.name == "rbinom":
         given[0] = casts.whole(given[0])
     codes = [
-        own.loose
-        if not own.shape or own.shape == shape
-        else f"np.resize({own.loose}, {number.code})"
-        for own in given
+        parameter.loose
+        if not parameter.shape or parameter.shape == shape
+        else f"np.resize({parameter.loose}, {number.code})"
+        for parameter in given
     ]
-    if not shape and any(own.shape for own in given):
+    if not shape and any(parameter.shape for parameter in given):
         shape = (1,)
     cells = "int" if c.name in ("rpois", "rbinom") else "float"
     low = {"rnorm": -math.inf, "rt": -math.inf, "runif": given[0].low}.get(c.name, 0)
     high = given[1].high if c.name == "runif" else math.inf
     code = call(f"rng.{method}", *codes, size=number.code if shape else None)
-    gaps = any(own.gaps for own in given) and cells == "float"
+    gaps = any(parameter.gaps for parameter in given) and cells == "float"
     return drawn(
         c,
         Value(

@@ -34,7 +34,7 @@ def _model(c: Call, *others: str) -> dict[str, str]:
     names = [name for name in ("formula", "data", "na.action", *others) if name in c]
     given = passed(c, names)
     node = given["formula"].node if "formula" in given else None
-    if node is not None and any(own.kind == "|" for own in node.walk()):
+    if node is not None and any(part.kind == "|" for part in node.walk()):
         raise c.uncovered("with | in its formula")
     return keywords(c, given)
 
@@ -63,9 +63,8 @@ def _spatial(c: Call) -> Value:
         raise c.uncovered(f"of the type {word}")
     has_formula = "Durbin" in c and c["Durbin"].kind == v.FORMULA
     has_lags = has_formula or c.fixed("Durbin", _LAGS_REGRESSORS[word])
-    codes = _model(
-        c, "listw", "listw2", "zero.policy", "interval", "method", *["Durbin"] * has_formula
-    )
+    others = ["listw", "listw2", "zero.policy", "interval", "method"]
+    codes = _model(c, *others, "Durbin") if has_formula else _model(c, *others)
     if has_lags:  # spatialreg also lags the intercept, unless the rows sum to one
         codes["listw"] = f"row_standardised({codes.get('listw')})"
     code = call("sp.spsurml", **codes, type=literal(durbin if has_lags else plain), control=_EXACT)

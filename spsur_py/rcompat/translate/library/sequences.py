@@ -52,7 +52,7 @@ def _seq(c: Call) -> Value:
     if given - {"from"} == {"to"}:
         return arithmetic.colon(c.scope, first, c["to"])
     if given - {"from"} == {"to", "by"}:
-        return _stepped(c, first, *(casts.numeric(casts.scalar(c[own])) for own in ("to", "by")))
+        return _stepped(c, first, *(casts.numeric(casts.scalar(c[name])) for name in ("to", "by")))
     number = c["length.out"]
     if number.cells != "int" or ("to" in c and "from" not in c):
         raise c.uncovered("with these arguments")
@@ -185,7 +185,7 @@ def side_of(c: Call, value: Value, side: int) -> Value:
 def _dim(c: Call) -> Value:
     value = c["x"]
     sides = [side_of(c, value, side) for side in (0, 1)]
-    known = tuple(own.constant for own in sides)
+    known = tuple(side.constant for side in sides)
     code = f"np.array({atom(value.code)}.shape)"
     return Value(
         code, v.VECTOR, "int", (2,), None if None in known else known, 0, gaps=False, integer=True

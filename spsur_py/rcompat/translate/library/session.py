@@ -51,8 +51,8 @@ def _remove(c: Call) -> None:
         node = c.syntax("list")
         if node.function == "ls" and all(label.startswith("all") for label, _ in node.arguments):
             c.scope.variables = {
-                name: own
-                for name, own in c.scope.variables.items()
+                name: variable
+                for name, variable in c.scope.variables.items()
                 if name == ATTACHED or (name.startswith(".") and not node.arguments)
             }
             c.scope.may_have_unseen_names = False
@@ -60,7 +60,7 @@ def _remove(c: Call) -> None:
         known = c.fixed("list", None)
         names += known if isinstance(known, tuple) else [known]
     gone = [c.scope.variables.pop(name) for name in names if name in c.scope.variables]
-    codes = [own.code for own in gone if own.kind not in (v.ABSENT, v.PICTURE, v.FUNCTION)]
+    codes = [variable.code for variable in gone if variable.kind not in (v.ABSENT, v.PICTURE, v.FUNCTION)]
     if codes and not c.scope.may_be_unset & set(names):
         c.scope.emit(f"del {', '.join(codes)}")
 
@@ -70,7 +70,7 @@ def _change_folder(c: Call) -> None:
     folder = casts.scalar(casts.text(c["dir"]))
     if folder.constant is not None:
         c.scope.folders = [
-            own / Path(os.path.expanduser(folder.constant)) for own in c.scope.folders
+            start / Path(os.path.expanduser(folder.constant)) for start in c.scope.folders
         ]
     is_home = folder.constant is None or folder.constant.startswith("~")
     c.scope.effects.add("world")
@@ -111,7 +111,7 @@ def _source(c: Call) -> None:
     c.scope.effects.add("world")
     chunk, others = (
         c.scope.sourced[name],
-        {k: own for k, own in c.scope.sourced.items() if k != name},
+        {k: file for k, file in c.scope.sourced.items() if k != name},
     )
     try:
         with c.scope.setting(chunk=chunk, sourced=others, from_r=None):

@@ -40,21 +40,21 @@ def _skips(c: Call, value: Value) -> str:
 
 @function("sum prod min max range", "... na.rm")
 def _total(c: Call) -> Value:
-    items = [_data(c, own) for own in c.items()]
-    value = items[0] if len(items) == 1 else joined(c.scope, [("", own) for own in items])
+    items = [_data(c, argument) for argument in c.items()]
+    value = items[0] if len(items) == 1 else joined(c.scope, [("", argument) for argument in items])
     if not items:
         raise c.uncovered("of nothing")
     if c.name == "range":
-        return joined(c.scope, [("", _extreme(c, value, own)) for own in ("min", "max")])
+        return joined(c.scope, [("", _extreme(c, value, end)) for end in ("min", "max")])
     if c.name in ("min", "max"):
-        found = _extreme(c, value, c.name)
+        extreme = _extreme(c, value, c.name)
         if not _skips(c, value) and all(
-            v.is_filled(own.size) and own.low <= own.high for own in items
+            v.is_filled(argument.size) and argument.low <= argument.high for argument in items
         ):
             pick = min if c.name == "min" else max
-            low, high = pick(own.low for own in items), pick(own.high for own in items)
-            return replace(found, low=low, high=high)
-        return found
+            low, high = pick(argument.low for argument in items), pick(argument.high for argument in items)
+            return replace(extreme, low=low, high=high)
+        return extreme
     if c.name == "prod":
         value = casts.real(value)
     cells, low = "int" if value.cells == "bool" else value.cells, 0 if value.low >= 0 else -math.inf
@@ -113,10 +113,10 @@ def _covariance(c: Call) -> Value:
     if method != "pearson":
         raise c.uncovered(f"with the method {method}")
     if "y" in c:
-        pair = [casts.numeric(casts.unlabelled(own)) for own in (x, c["y"])]
-        if any(own.kind != v.VECTOR for own in pair):
+        pair = [casts.numeric(casts.unlabelled(vector)) for vector in (x, c["y"])]
+        if any(vector.kind != v.VECTOR for vector in pair):
             raise c.uncovered("of anything but two vectors or one matrix")
-        codes = [own.code for own in pair]
+        codes = [vector.code for vector in pair]
         if c.fixed("use", "everything") in ("complete.obs", "pairwise.complete.obs"):
             code = f"pd.Series({codes[0]}).{way[:4]}(pd.Series({codes[1]}))"
             return Value(code, v.SCALAR, "float", native=True)
@@ -137,7 +137,7 @@ def _covariance(c: Call) -> Value:
 @function("cor.test", "x y")
 def _correlation_test(c: Call) -> Value:
     pair = [casts.vector(casts.numeric(c[name])) for name in "xy"]
-    return v.result(call("cor_test", *(own.loose for own in pair)), "correlation test")
+    return v.result(call("cor_test", *(vector.loose for vector in pair)), "correlation test")
 
 
 @function("quantile", "x probs na.rm names")
@@ -148,11 +148,11 @@ def _quantile(c: Call) -> Value:
     shares = casts.numeric(casts.flat(c["probs"])) if "probs" in c else shares
     code = f"np.{_skips(c, value)}quantile({value.plain or value.code}, {shares.loose})"
     gaps = value.gaps or not v.is_filled(value.size)
-    found = Value(code, shares.kind, "float", shares.shape, gaps=gaps)
+    quantiles = Value(code, shares.kind, "float", shares.shape, gaps=gaps)
     if c.fixed("names", True) and isinstance(shares.constant, tuple):
         labels = literal([f"{100 * share:.7g}%" for share in shares.constant])
-        return found.called(f"pd.Series({code}, index={labels})", kind=v.NAMED)
-    return found
+        return quantiles.called(f"pd.Series({code}, index={labels})", kind=v.NAMED)
+    return quantiles
 
 
 @function("any all", "... na.rm")

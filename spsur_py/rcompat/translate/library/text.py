@@ -30,12 +30,12 @@ _FITS_IN_BRACES = re.compile(r"[^\"\\{}\0#!:]+")
 def interpolated(parts: list[Value], gap: str) -> Value:
     """Single pieces of text, joined."""
     codes = [
-        own.code[4:-1] if own.code.startswith("str(") and own.code.count("(") == 1 else own.code
-        for own in parts
+        part.code[4:-1] if part.code.startswith("str(") and part.code.count("(") == 1 else part.code
+        for part in parts
     ]
-    known = [own.constant for own in parts]
+    known = [part.constant for part in parts]
     whole = None if None in known else gap.join(known)
-    is_literal = [own.constant is not None and own.code == literal(own.constant) for own in parts]
+    is_literal = [part.constant is not None and part.code == literal(part.constant) for part in parts]
     if all(is_literal):
         return v.constant(gap.join(known))
     if all(
@@ -43,12 +43,12 @@ def interpolated(parts: list[Value], gap: str) -> Value:
         for fixed, code in zip(is_literal, codes, strict=True)
     ):
         pieces = [
-            _doubled(own.code) if fixed else f"{{{code}}}"
-            for own, fixed, code in zip(parts, is_literal, codes, strict=True)
+            _doubled(part.code) if fixed else f"{{{code}}}"
+            for part, fixed, code in zip(parts, is_literal, codes, strict=True)
         ]
         code = f'f"{_doubled(literal(gap)).join(pieces)}"'
     else:
-        code = f"{literal(gap)}.join({listed(own.code for own in parts)})"
+        code = f"{literal(gap)}.join({listed(part.code for part in parts)})"
     return Value(code, v.SCALAR, "text", constant=whole, gaps=False)
 
 
@@ -58,9 +58,9 @@ def _doubled(quoted: str) -> str:
 
 def pieces_of(c: Call, digits: int = 15) -> list[Value]:
     return [
-        casts.text(casts.flat(own), digits, spell_na=True)
-        for own in c.items()
-        if own.kind != v.NULL
+        casts.text(casts.flat(argument), digits, spell_na=True)
+        for argument in c.items()
+        if argument.kind != v.NULL
     ]
 
 
@@ -71,19 +71,19 @@ def _paste(c: Call) -> Value:
     parts = pieces_of(c)
     if not parts or len(parts) < len(c.dots()) or not isinstance(gap, str):
         raise c.uncovered("of NULL")
-    sizes = list(dict.fromkeys(own.size for own in parts if own.shape))
+    sizes = list(dict.fromkeys(part.size for part in parts if part.shape))
     if not sizes:
         c.ignore("collapse")
         return interpolated(parts, gap)
-    size: Size = c.scope.symbol("n" if any(v.is_filled(own.size) for own in parts) else "z")
-    if all(isinstance(own, int) for own in sizes):
-        size = max(int(own.size) for own in parts)
+    size: Size = c.scope.symbol("n" if any(v.is_filled(part.size) for part in parts) else "z")
+    if all(isinstance(length, int) for length in sizes):
+        size = max(int(part.size) for part in parts)
     elif len(sizes) == 1 and v.is_filled(sizes[0]):
         size = sizes[0]
     code = parts[0].code
     if len(parts) > 1:
         code = call(
-            "paste", *(own.loose for own in parts), sep=None if gap == " " else literal(gap)
+            "paste", *(part.loose for part in parts), sep=None if gap == " " else literal(gap)
         )
     if "collapse" in c:
         between = casts.scalar(casts.text(c["collapse"]))
@@ -93,20 +93,20 @@ def _paste(c: Call) -> Value:
 
 @function("sprintf", "fmt ...")
 def _sprintf(c: Call) -> Value:
-    pattern, items = c.fixed("fmt", None), [casts.flat(own) for own in c.items()]
+    pattern, items = c.fixed("fmt", None), [casts.flat(argument) for argument in c.items()]
     if not isinstance(pattern, str):
         raise c.uncovered("with several formats")
-    places = [own for own in _FORMAT.finditer(pattern) if own.group() != "%%"]
-    if len(places) != len(items) or any(own[2] is None for own in places):
+    places = [place for place in _FORMAT.finditer(pattern) if place.group() != "%%"]
+    if len(places) != len(items) or any(place[2] is None for place in places):
         raise c.uncovered("with this format")
     if not items:
         return v.constant(pattern.replace("%%", "%"))
     items = [
-        casts.text(own, spell_na=True) if place[2] == "s" else casts.numeric(own)
-        for own, place in zip(items, places, strict=True)
+        casts.text(argument, spell_na=True) if place[2] == "s" else casts.numeric(argument)
+        for argument, place in zip(items, places, strict=True)
     ]
     form = aligned(c.scope, items, keep_names=False)
-    if any(own.gaps for own in items):
+    if any(argument.gaps for argument in items):
         code = call("sprintf", literal(pattern), *form.codes)
         return Value(code, form.kind, "text", form.shape, gaps=False)
     if form.kind == v.SCALAR:
@@ -179,13 +179,13 @@ def _has_end(c: Call) -> Value:
 @function("grep", "pattern x ... value fixed")
 def _grep(c: Call) -> Value:
     options = [(name, c.syntax(name)) for name in ("pattern", "x", "fixed") if name in c]
-    found = tree.call_node(tree.name_node("grepl"), *options)
+    matches = tree.call_node(tree.name_node("grepl"), *options)
     if c.scope.find("grepl") or c.scope.find("which"):
         raise c.uncovered("beside the script's own grepl or which")
     if c.fixed("value", False):
         words = tree.call_node(tree.name_node("as.character"), ("", c.syntax("x")))
-        return c.scope.value(tree.Node("[", parts=(words, found), labels=("", "")))
-    return c.scope.value(tree.call_node(tree.name_node("which"), ("", found)))
+        return c.scope.value(tree.Node("[", parts=(words, matches), labels=("", "")))
+    return c.scope.value(tree.call_node(tree.name_node("which"), ("", matches)))
 
 
 @function("nchar", "x")
@@ -199,7 +199,7 @@ def _substring(c: Call) -> Value:
     if not (isinstance(first, int) and isinstance(last, int) and 1 <= first <= last):
         raise c.uncovered("without one start and one stop")
     start = plus(c["start"].code, -1)
-    return _for_each(c, "x", f"\0[{start * (start != '0')}:{c['stop'].code}]", "text")
+    return _for_each(c, "x", f"\0[{'' if start == '0' else start}:{c['stop'].code}]", "text")
 
 
 @function("sub gsub", "pattern replacement x ... fixed")
@@ -214,5 +214,5 @@ def _search(c: Call) -> Value:
         raise c.uncovered("with a pattern that Python may read differently")
     if c.name == "grepl":
         return _for_each(c, "x", f"bool(re.search({literal(pattern)}, \0))", "bool")
-    count = ", count=1" * (c.name == "sub")
+    count = ", count=1" if c.name == "sub" else ""
     return _for_each(c, "x", f"re.sub({literal(pattern)}, {literal(new)}, \0{count})", "text")

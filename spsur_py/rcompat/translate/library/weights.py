@@ -51,8 +51,8 @@ def _spdep(c: Call) -> Value:
         return _provinces(c, first)
     if c.name in ("poly2nb", "knearneigh", "dnearneigh") and first.kind == v.FRAME:
         first = with_shapes(first) if first.variety == "sf" else first
-    for name, own in given.items():
-        if name in ("x", "var") and c.name.startswith(("moran", "lag")) and own.kind in v.ARRAYS:
+    for name, argument in given.items():
+        if name in ("x", "var") and c.name.startswith(("moran", "lag")) and argument.kind in v.ARRAYS:
             given[name] = casts.unlabelled(casts.numeric(c[name]))
     codes = keywords(c, given)
     leading: list[str] = []

@@ -33,8 +33,8 @@ def centroids(shapes, spherical=True):
             if total.any():
                 x, y, z = total
                 points[i] = shapely.Point(np.degrees(np.arctan2([y, z], [x, np.hypot(x, y)])))
-    found = geopandas.GeoSeries(points, shapes.index, crs=shapes.crs, name=shapes.geometry.name)
-    return found if shapes.ndim == 1 else shapes.set_geometry(found)
+    centres = geopandas.GeoSeries(points, shapes.index, crs=shapes.crs, name=shapes.geometry.name)
+    return centres if shapes.ndim == 1 else shapes.set_geometry(centres)
 
 
 def coordinates(points):

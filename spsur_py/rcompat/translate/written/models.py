@@ -29,16 +29,16 @@ def least_squares(fit, normal=False):
     table["Pr(>|t|)"] = 2 * (stats.norm() if normal else stats.t(df)).sf(table["t value"].abs())
     centred = "(Intercept)" in estimates
     unexplained = variance * df / np.sum((y - centred * y.mean()) ** 2)
-    found = SimpleNamespace(fit=fit, coefficients=estimates, vcov=vcov, table=table)
-    found.residuals, found.fitted_values, found.df_residual = residuals, y - residuals, df
-    found.sigma, found.r_squared = np.sqrt(variance), 1 - unexplained
-    found.adj_r_squared = 1 - unexplained * (n - centred) / df
-    found.summary = (
-        f"{table}\n\nResidual standard error: {found.sigma:.4g} on {df} degrees of freedom"
+    model = SimpleNamespace(fit=fit, coefficients=estimates, vcov=vcov, table=table)
+    model.residuals, model.fitted_values, model.df_residual = residuals, y - residuals, df
+    model.sigma, model.r_squared = np.sqrt(variance), 1 - unexplained
+    model.adj_r_squared = 1 - unexplained * (n - centred) / df
+    model.summary = (
+        f"{table}\n\nResidual standard error: {model.sigma:.4g} on {df} degrees of freedom"
     )
     if not normal:
-        found.summary += f"\nR-squared: {found.r_squared:.4g}, adjusted: {found.adj_r_squared:.4g}"
-    return found
+        model.summary += f"\nR-squared: {model.r_squared:.4g}, adjusted: {model.adj_r_squared:.4g}"
+    return model
 
 
 def lm_tests(model, listw, names, **options):
@@ -87,9 +87,9 @@ def as_in_splm(fit, within=False):
     table = pd.DataFrame({"Estimate": estimates, "Std. Error": np.sqrt(np.diag(vcov))})
     table["t-value"] = estimates / table["Std. Error"]
     table["Pr(>|t|)"] = 2 * stats.norm.sf(table["t-value"].abs())
-    own = [name for name in names if within or name not in ("phi", "psi", "rho", "lambda")]
-    found = SimpleNamespace(fit=fit, summary=table, table=table.loc[own])
-    found.coefficients, found.vcov = estimates[own], vcov.loc[own, own]
-    found.errcomp = estimates.filter(["phi", "psi", "rho"])
-    found.arcoef = estimates.filter(["lambda"])
-    return found
+    regressors = [name for name in names if within or name not in ("phi", "psi", "rho", "lambda")]
+    model = SimpleNamespace(fit=fit, summary=table, table=table.loc[regressors])
+    model.coefficients, model.vcov = estimates[regressors], vcov.loc[regressors, regressors]
+    model.errcomp = estimates.filter(["phi", "psi", "rho"])
+    model.arcoef = estimates.filter(["lambda"])
+    return model

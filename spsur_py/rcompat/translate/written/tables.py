@@ -87,19 +87,19 @@ def shell_order(keys):
 def merge(x, y, by=None, by_y=None, all_x=False, all_y=False, sort=True):
     """A join with the rows in R's order, which decides the unit that meets each row of weights."""
     by = [name for name in x if name in y] if by is None else list(by)
-    x, y = (own.reset_index(drop=True) for own in (pd.DataFrame(x), y))
+    x, y = (frame.reset_index(drop=True) for frame in (pd.DataFrame(x), y))
     on = [x[by], y[by if by_y is None else list(by_y)]]
-    if len(by) == 1 and all(own.dtypes.iloc[0].kind in "iuf" for own in on):
-        left, right = (own.iloc[:, 0].to_numpy() for own in on)
+    if len(by) == 1 and all(key.dtypes.iloc[0].kind in "iuf" for key in on):
+        left, right = (key.iloc[:, 0].to_numpy() for key in on)
     else:
-        left, right = (paste(*as_text(own.astype(object), na="NA").T, sep="\r") for own in on)
+        left, right = (paste(*as_text(key.astype(object), na="NA").T, sep="\r") for key in on)
     shared = pd.Index(left)[pd.Index(left).isin(right)].unique()
     sides = []
     for name, keys in (("x", left), ("y", right)):
         groups = shared.get_indexer(keys)
         order = shell_order(groups)
         sides.append(pd.DataFrame({"group": groups[order], name: order}))
-    matched, alone = ([own[(own["group"] < 0) == k] for own in sides] for k in (False, True))
+    matched, alone = ([side[(side["group"] < 0) == k] for side in sides] for k in (False, True))
     pairs = matched[0].reset_index().merge(matched[1].reset_index(), on="group")
     pairs = [pairs.sort_values(["index_x", "index_y"]), *[alone[0]] * all_x, *[alone[1]] * all_y]
     i, j = pd.concat(pairs)[["x", "y"]].fillna(-1).to_numpy(int).T
@@ -118,7 +118,7 @@ def merge(x, y, by=None, by_y=None, all_x=False, all_y=False, sort=True):
     table = pd.concat([keys.reset_index(drop=True), x, y], axis=1)
     if sort:  # R sorts an inner join on several keys as one text, so 10 comes before 2
         columns = [table[name] for name in by] if all_x or all_y else [left[i]]
-        table = table.iloc[np.lexsort([ranks(own) for own in columns[::-1]])]
+        table = table.iloc[np.lexsort([ranks(column) for column in columns[::-1]])]
     return table.reset_index(drop=True)
 
 
@@ -133,10 +133,10 @@ def aggregate(table, groups, function):
 
 def within_groups(x, groups, function):
     """R's ave(): each value is replaced by the function of its group. One without a group stays."""
-    found = np.array(x, dtype=float)
-    for rows in pd.Series(found).groupby([ranks(own) for own in groups]).groups.values():
-        found[rows] = function(found[rows])
-    return found
+    values = np.array(x, dtype=float)
+    for rows in pd.Series(values).groupby([ranks(grouping) for grouping in groups]).groups.values():
+        values[rows] = function(values[rows])
+    return values
 
 
 def split(x, groups):
@@ -153,7 +153,7 @@ def write_table(table, path):
 def without_unused_levels(table):
     """The table with only the levels that its factors take."""
     factors = table.select_dtypes("category").items()
-    return table.assign(**{name: own.cat.remove_unused_categories() for name, own in factors})
+    return table.assign(**{name: column.cat.remove_unused_categories() for name, column in factors})
 
 
 def cross_table(a, b):

@@ -12,7 +12,7 @@ def as_text(x, digits=15, na=np.nan, logical=False):
     """Values as R writes them: 2 and not 2.0, TRUE and not True."""
     if np.ndim(x):
         x = np.asarray(x, dtype=object)
-        return np.array([as_text(own, digits, na, logical) for own in x.flat], object).reshape(
+        return np.array([as_text(cell, digits, na, logical) for cell in x.flat], object).reshape(
             x.shape
         )
     if pd.isna(x):
@@ -80,7 +80,7 @@ def factor(x, levels=None, labels=None):
 def sprintf(pattern, *values):
     """Python's % for vectors too, with R's words for what is not a finite number."""
     if any(map(np.ndim, values)):
-        rows = np.broadcast(*(np.asarray(own, dtype=object) for own in values))
+        rows = np.broadcast(*(np.asarray(vector, dtype=object) for vector in values))
         return np.array([sprintf(pattern, *row) for row in rows], object)
     waiting = list(values)
 
@@ -124,7 +124,7 @@ def relevel(x, first):
 def formatted(x, digits=7, nsmall=0):
     """R's format() of numbers: one number of decimals for all, and one width."""
     cells = np.ravel(x).astype(float) + 0.0
-    parts = [f"{own:.{digits - 1}e}".split("e") for own in cells[np.isfinite(cells)]]
+    parts = [f"{cell:.{digits - 1}e}".split("e") for cell in cells[np.isfinite(cells)]]
     needed = [
         (len(digits_of.rstrip("0").split(".")[-1]) * (digits > 1), int(power))
         for digits_of, power in parts

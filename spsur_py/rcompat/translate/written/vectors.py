@@ -40,16 +40,16 @@ def positions(subscript, length):
 
 def recycle(x, *others):
     """x, repeated to the length of the longest, as in R's arithmetic."""
-    lengths = [np.size(own) for own in (x, *others)]
+    lengths = [np.size(vector) for vector in (x, *others)]
     return np.resize(np.asarray(x), max(lengths) if all(lengths) else 0)
 
 
 def equally_long(*vectors):
     """The vectors, with the shorter ones repeated, as in R's cbind and rbind."""
-    lengths = [np.size(own) for own in vectors]
+    lengths = [np.size(vector) for vector in vectors]
     if min(lengths) == 0 < max(lengths):
         raise ValueError("A vector is empty here, and R would leave it out.")
-    return [np.resize(np.asarray(own), max(lengths)) for own in vectors]
+    return [np.resize(np.asarray(vector), max(lengths)) for vector in vectors]
 
 
 def fill_columns(x, shape):
