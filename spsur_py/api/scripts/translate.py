@@ -10,9 +10,9 @@ from typing import Any
 from spsur_py.errors import SpsurError, flag
 from spsur_py.files import source
 from spsur_py.files.writing import as_target, write_files
-from spsur_py.rcompat.translate.documents import checked, pieces, script_in
-from spsur_py.rcompat.translate.translation import Translation
-from spsur_py.rcompat.translate.translator import translated
+from spsur_py.rcompat.translate.syntax import checked_script, pieces, script_in
+from spsur_py.rcompat.translate.translator import Translation, translated
+from spsur_py.rcompat.translate.with_r import translated_with_r
 
 
 def translate(
@@ -71,12 +71,11 @@ def translate(
     if not with_r and (r is not None or r_lib is not None):
         raise SpsurError("r and r_lib apply only with with_r (--with-r on the command line).")
     is_markdown = file is not None and file.suffix.lower() in (".rmd", ".qmd")
-    parts = pieces(checked(text) if file is None else script_in(file), is_markdown)
+    parts = pieces(checked_script(text) if file is None else script_in(file), is_markdown)
     # R Markdown runs in the document's folder, and a script wherever R was started.
     folders = [Path.cwd(), *([file.resolve().parent] if file else [])][:: -1 if is_markdown else 1]
     saved: dict[Any, str | bytes] = {}
     if with_r and target is not None:
-        from spsur_py.rcompat.translate.with_r import translated_with_r
 
         outcome, objects = translated_with_r(parts, folders, target, r, r_lib)
         saved |= objects

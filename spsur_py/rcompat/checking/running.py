@@ -14,7 +14,7 @@ from spsur_py.errors import SpsurError
 from spsur_py.files.r_objects import RValue, r_objects
 from spsur_py.rcompat.comparing import bridge
 from spsur_py.rcompat.comparing.rcode import literal
-from spsur_py.rcompat.translate.documents import pieces
+from spsur_py.rcompat.translate.syntax import pieces
 from spsur_py.resources import progress
 
 _HERE = Path(__file__).parent

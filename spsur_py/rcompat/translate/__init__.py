@@ -1,7 +1,7 @@
 """R scripts as Python.
 
-`parser` reads the script. `translator` takes its statements in turn, and `statements` and
-`expressions` write Python from what is known of each value (`values`), which they learn without
-running anything. `library` has a rule for each of R's functions. Any of them raises `Declined`
-where it cannot be sure, and the statement is then marked, or handed to R by `with_r`.
+`syntax` reads the script. `translator` takes its statements in turn, and `language` writes Python
+from what is known of each value (`values`), which it learns without running anything. `library`
+has a rule for each of R's functions. Any of them raises `Declined` where it cannot be sure, and
+the statement is then marked, or handed to R by `with_r`.
 """

@@ -1,12 +1,22 @@
-"""Python expressions as text, with brackets only where they are needed."""
+"""Python as text: its expressions, its lines, its names, and what it needs at its top."""
 
 from __future__ import annotations
 
 import ast
+import builtins
+import hashlib
+import keyword
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
+from pathlib import Path
+
+from spsur_py.errors import SpsurError
+
+# Python expressions as text, with brackets only where they are needed.
+
 
 # A draw or a call with effects carries a numbered mark until it is written, so that a statement
 # that would repeat it can be caught. Strings never hold this character unescaped.
@@ -102,3 +112,197 @@ def literal(value: object) -> str:
 def comment(text: str) -> str:
     """One line that Python skips, whatever the text holds."""
     return escaped(text.expandtabs(4).rstrip())
+
+
+# Long lines of Python, broken at their brackets.
+
+
+WIDTH = 100
+_PIECE = re.compile(r'"(?:[^"\\]|\\.)*"|#.*|.', re.DOTALL)
+
+
+def wrapped(line: str) -> list[str]:
+    body = line.lstrip(" ")
+    indent = line[: len(line) - len(body)]
+    pieces = _PIECE.findall(body)
+    if len(line) <= WIDTH or body.startswith("#") or len(indent) > WIDTH // 2:
+        return [line]
+    if pieces[-1].startswith("#"):
+        return [indent + pieces[-1], *wrapped(indent + "".join(pieces[:-1]).rstrip())]
+    groups = _groups(pieces)
+    if not groups:
+        return [line]
+    first, commas, last = max(groups, key=lambda group: len("".join(pieces[group[0] : group[2]])))
+    inner, inside = indent + "    ", "".join(pieces[first + 1 : last])
+    if len(inside) < 20:
+        return [line]
+    outermost = _masked(pieces[first + 1 : last])
+    loop = outermost.find(" for ")
+    if len(inner + inside) > WIDTH and loop > 0:
+        middle = [*wrapped(inner + inside[:loop]), *wrapped(inner + inside[loop + 1 :])]
+    elif len(inner + inside) <= WIDTH or not commas:
+        middle = wrapped(inner + inside)
+    else:
+        ends = zip([first, *commas], [*commas, last], strict=True)
+        middle = _items(["".join(pieces[a + 1 : b]).strip() + "," for a, b in ends], inner)
+    return [
+        indent + "".join(pieces[: first + 1]),
+        *middle,
+        *wrapped(indent + "".join(pieces[last:])),
+    ]
+
+
+def _items(items: list[str], indent: str) -> list[str]:
+    """One to a line, unless they are short, like numbers."""
+    if max(map(len, items)) > 12:
+        return [line for item in items for line in wrapped(indent + item)]
+    lines = [indent + items[0]]
+    for item in items[1:]:
+        if len(lines[-1]) + len(item) < WIDTH:
+            lines[-1] += f" {item}"
+        else:
+            lines.append(indent + item)
+    return lines
+
+
+def _masked(pieces: list[str]) -> str:
+    """The text, with all that is in a bracket or a string blotted out."""
+    masked, depth = [], 0
+    for piece in pieces:
+        depth += (piece in "([{") - (piece in ")]}")
+        masked.append(piece if depth == 0 and len(piece) == 1 else "_" * len(piece))
+    return "".join(masked)
+
+
+def _groups(pieces: list[str]) -> list[tuple[int, list[int], int]]:
+    """For each outermost pair of brackets: where it opens, its commas, and where it closes."""
+    groups, depth, first = [], 0, 0
+    commas: list[int] = []
+    for at, piece in enumerate(pieces):
+        if piece in "([{":
+            depth += 1
+            if depth == 1:
+                first, commas = at, []
+        elif piece in ")]}" and depth:
+            depth -= 1
+            if not depth:
+                groups.append((first, commas, at))
+        elif piece == "," and depth == 1:
+            commas.append(at)
+    return groups
+
+
+def indented(lines: list[str]) -> list[str]:
+    if not any(line.strip() and not line.lstrip().startswith("#") for line in lines):
+        lines = [*lines, "pass"]
+    return [f"    {line}" if line else "" for line in lines]
+
+
+# What a translation may need at its top: imports, and the short functions of `written`.
+
+
+# By the name that needs it, in the groups and the order in which they are written.
+IMPORTS = [
+    {
+        **{name: f"import {name}" for name in ("os", "re", "unicodedata", "warnings")},
+        "Path": "from pathlib import Path",
+        "SimpleNamespace": "from types import SimpleNamespace",
+    },
+    {
+        "geopandas": "import geopandas",
+        "plt": "import matplotlib.pyplot as plt",
+        "np": "import numpy as np",
+        "pd": "import pandas as pd",
+        "shapely": "import shapely",
+        "stats": "from scipy import stats",
+        "distance": "from scipy.spatial import distance",
+    },
+    {"sp": "import spsur_py as sp"},
+]
+IMPORTED = [name for group in IMPORTS for name in group]
+
+
+@cache
+def _sources() -> dict[str, str]:
+    text = Path(__file__).with_name("written.py").read_text(encoding="utf-8")
+    lines = text.split("\n")
+    return {
+        node.name: "\n".join(lines[node.lineno - 1 : node.end_lineno])
+        for node in ast.parse(text).body
+        if isinstance(node, ast.FunctionDef)
+    }
+
+
+def names_in(code: str) -> set[str]:
+    """The names that the code reads and does not set itself."""
+    try:
+        nodes = list(ast.walk(ast.parse(code)))
+    except (RecursionError, MemoryError, IndentationError) as error:
+        raise SpsurError(f"The translation nests too deeply for Python: {error}.") from None
+    mentions = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in mentions if isinstance(node.ctx, ast.Store)} - {"rng"}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    return {node.id for node in mentions} - bound
+
+
+def all_names(code: str) -> set[str]:
+    """The names that the code relies on, with those that its short functions rely on."""
+    used = names_in(code)
+    return used.union(*map(names_in, sources_needed(used)))
+
+
+def sources_needed(used: set[str]) -> list[str]:
+    """The source of each function among these names, and of those that they call."""
+    sources = _sources()
+    wanted = waiting = used & sources.keys()
+    while waiting:
+        called = {name for caller in waiting for name in names_in(sources[caller])}
+        waiting = (called & sources.keys()) - wanted
+        wanted = wanted | waiting
+    return [source for name, source in sources.items() if name in wanted]
+
+
+# The Python names of R's variables: dots become underscores, and clashes get one more.
+
+
+_ALWAYS_TAKEN = {*keyword.kwlist, "np", "pd", "sp", "plt", "rng", "print", "Path", "FROM_R"}
+
+
+class Names:
+    """A name that the translation makes up holds a zero byte, so that it is none of the script's.
+
+    Whether a variable may keep a name such as `stats` or `max` depends on whether the finished
+    Python needs that name. Until then it carries a tag, which `settled` removes.
+    """
+
+    def __init__(self, known: Iterable[str], source: str) -> None:
+        self._tag = "_" + hashlib.sha256(source.encode(errors="replace")).hexdigest()[:8]
+        self._python: dict[str, str] = {}
+        self._taken = {*_ALWAYS_TAKEN, "__debug__"}
+        self._contested = {*_sources(), *IMPORTED, *dir(builtins)}
+        # A name that is already good Python keeps it, so a.b gives way to a_b.
+        for name in sorted(known, key=lambda word: not word.isidentifier() or word in self._taken):
+            self.python(name)
+
+    def python(self, name: str) -> str:
+        if name not in self._python:
+            text = unicodedata.normalize("NFKC", name.rstrip("\0"))
+            text = "".join(c if f"a{c}".isidentifier() else "_" for c in text)
+            text = re.sub("^__+", "_", text if text.isidentifier() else f"_{text}")
+            while text in self._taken:
+                text += "_"
+            self._taken.add(text)
+            self._python[name] = text + self._tag if text in self._contested else text
+        return self._python[name]
+
+    def settled(self, text: str, needed: set[str]) -> str:
+        """With the final names, given those that the Python uses for itself."""
+
+        def final(match: re.Match[str]) -> str:
+            name = f"{match[1]}_" if match[1] in needed else match[1]
+            while name != match[1] and name in self._taken:
+                name += "_"
+            return name
+
+        return re.sub(rf"\b(\w+){self._tag}", final, text) if self._tag in text else text

@@ -1,4 +1,4 @@
-"""The state of a translation: the variables in view, their Python names, and the lines so far."""
+"""The state of a translation: the variables in view, and the lines so far."""
 
 from __future__ import annotations
 
@@ -8,19 +8,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from spsur_py.rcompat.translate import tree
 from spsur_py.rcompat.translate import values as v
-from spsur_py.rcompat.translate.code import MARK
-from spsur_py.rcompat.translate.merging import Merger, Variables
-from spsur_py.rcompat.translate.names import Names
-from spsur_py.rcompat.translate.tokens import Token
-from spsur_py.rcompat.translate.tree import Node
-from spsur_py.rcompat.translate.values import Declined, Size, Value
+from spsur_py.rcompat.translate.code import MARK, Names
+from spsur_py.rcompat.translate.syntax import Node, Token, changed_in_place, mentioned
+from spsur_py.rcompat.translate.values import Declined, Merger, Size, Value, Variables
 
-if TYPE_CHECKING:
-    from spsur_py.rcompat.translate.functions import Definition
+# What becomes of a statement's value.
+DISCARD, SHOW, RETURN = "discard", "show", "return"
 
 ATTACHED = "attached\0"  # the variable that holds the data frame of attach()
 MOST_STEPS = 50_000
@@ -52,8 +47,38 @@ class Exits:
     nexts: list[Variables] = field(default_factory=list)
 
 
+@dataclass
+class Variant:
+    name: str
+    inputs: Variables  # the arguments, and the outer variables that it reads
+    lines: list[str]
+    result: Value
+    is_shown: bool | None  # None if it depends on the path
+    effects: set[str]
+
+
+@dataclass
+class Definition:
+    name: str
+    node: Node
+    chunk: Chunk
+    owner: str
+    variants: list[Variant] = field(default_factory=list)
+    open_as: str = ""  # its Python name, while its body is being translated
+
+
 class Scope:
-    def __init__(self, whole: Node, source: str, folders: list[Path]) -> None:
+    """`expression` and `block` are `language`'s, which the rules call back for their parts."""
+
+    def __init__(
+        self,
+        whole: Node,
+        source: str,
+        folders: list[Path],
+        expression: Callable[[Scope, Node], Value],
+        block: Callable[[Scope, Node, str], None],
+    ) -> None:
+        self._expression, self._block = expression, block
         self.folders = folders  # where to look for the data files that the script names
         self.chunk = Chunk("", whole, [])
         self.variables: Variables = {}
@@ -77,15 +102,17 @@ class Scope:
         self.effects: set[str] = set()  # of this statement, such as "draws" and "fits"
         self.remarks: dict[tuple[int, str], str] = {}  # by line and kind
         self.definitions: dict[Node, Definition] = {}
-        self.from_r: Callable[[Node, str], Value] | None = None
+        self.from_r: Callable[[Node, Declined], Value] | None = None
         self.steps = 0
-        self.changed = tree.changed_in_place(whole)
-        self.mentioned = set(tree.mentioned(whole))
-        parameters = [k for node in whole.walk() if node.kind == "function" for k in node.labels if k]
+        self.changed = changed_in_place(whole)
+        self.mentioned = set(mentioned(whole))
+        parameters = [
+            k for node in whole.walk() if node.kind == "function" for k in node.labels if k
+        ]
         self._numbers = itertools.count(1)
         self._counts: dict[tuple[str, str], str] = {}
         self._marks: set[str] = set()
-        self.names = Names([*tree.mentioned(whole), *parameters], source)
+        self.names = Names([*mentioned(whole), *parameters], source)
 
     def python(self, name: str) -> str:
         return self.names.python(name)
@@ -124,8 +151,10 @@ class Scope:
 
     def reaches_changed(self, node: Node) -> bool:
         """Whether the expression may hand on a variable that is changed in place somewhere."""
-        names = tree.mentioned(node)
-        calls_function = any((variable := self.find(name)) and variable.kind == v.FUNCTION for name in names)
+        names = mentioned(node)
+        calls_function = any(
+            (variable := self.find(name)) and variable.kind == v.FUNCTION for name in names
+        )
         return bool(self.changed) if calls_function else not self.changed.isdisjoint(names)
 
     def emit(self, line: str) -> None:
@@ -143,7 +172,9 @@ class Scope:
         self.effects |= set(effects)
         if not self.names_draws:
             return value.called(f"{value.code}\0{next(self._numbers)}\0")
-        return self.named(value, f"drawn_{sum(line.startswith('drawn_') for line in self.lines) + 1}")
+        return self.named(
+            value, f"drawn_{sum(line.startswith('drawn_') for line in self.lines) + 1}"
+        )
 
     def repeatable(self, node: Node) -> Value:
         """The translation of an expression that is going to be written more than once."""
@@ -177,15 +208,18 @@ class Scope:
         return value
 
     def maybe_null(self, node: Node) -> Value:
-        from spsur_py.rcompat.translate.expressions import translated
 
         self.steps += 1
         if self.steps > MOST_STEPS:
             raise Declined("it is too long, or its loops and functions nest too deeply")
-        value = translated(self, node)
+        value = self._expression(self, node)
         if len(value.code) > MOST_CODE:
             raise Declined("its translation would be too long")
         return value
+
+    def block(self, node: Node, mode: str) -> None:
+        """Write the lines for a block or a single statement."""
+        self._block(self, node, mode)
 
     def text(self, node: Node) -> str:
         """The expression as the script has it, for a message."""

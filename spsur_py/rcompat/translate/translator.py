@@ -1,26 +1,49 @@
-"""A whole script, statement by statement. What has no sure translation is marked, never guessed."""
+"""From a whole script to a `Translation`."""
 
 from __future__ import annotations
 
+import json
 import os
+import re
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from spsur_py.errors import SpsurError
-from spsur_py.rcompat.translate import columns, drawings, functions, snippets, statements, tree
+from spsur_py.errors import SpsurError, counted, listing
+from spsur_py.rcompat.translate import calls, language
 from spsur_py.rcompat.translate import values as v
-from spsur_py.rcompat.translate.code import comment, literal
-from spsur_py.rcompat.translate.documents import Piece, script_in
-from spsur_py.rcompat.translate.parser import parse
-from spsur_py.rcompat.translate.scope import Chunk, Scope
-from spsur_py.rcompat.translate.tree import Node
+from spsur_py.rcompat.translate.code import (
+    IMPORTS,
+    all_names,
+    comment,
+    escaped,
+    literal,
+    sources_needed,
+    wrapped,
+)
+from spsur_py.rcompat.translate.indexing import ANY_COLUMN, data_frame
+from spsur_py.rcompat.translate.library import graphics
+from spsur_py.rcompat.translate.library.numbers import OTHER_DRAWS
+from spsur_py.rcompat.translate.scope import SHOW, Chunk, Scope
+from spsur_py.rcompat.translate.syntax import (
+    ASSIGNMENTS,
+    Node,
+    Piece,
+    assigned,
+    parse,
+    root_of,
+    script_in,
+)
 from spsur_py.rcompat.translate.values import Declined, Value
 
 if TYPE_CHECKING:
     from spsur_py.rcompat.translate.with_r import Companion
+
+# A whole script, statement by statement. What has no sure translation is marked, never guessed.
+
 
 NOT_TRANSLATED = "not translated"
 MAKES_NAMES = {"source", "load", "attach", "data", "assign", "list2env", "eval", "<<-"}
@@ -53,7 +76,8 @@ def translated(pieces: list[Piece], folders: list[Path], r: Companion | None = N
     }
     sourced = _sourced(list(chunks.values()), folders)
     blocks = tuple(chunk.block for chunk in [*chunks.values(), *sourced.values()])
-    scope = Scope(Node("{", parts=blocks), "".join(part.text for part in pieces), folders)
+    source = "".join(piece.text for piece in pieces)
+    scope = Scope(Node("{", parts=blocks), source, folders, language.expression, language.block)
     scope.sourced = sourced
     outcome = Outcome()
     for piece in pieces:
@@ -73,10 +97,12 @@ def translated(pieces: list[Piece], folders: list[Path], r: Companion | None = N
     code = [cell for cell in outcome.cells if cell.is_code]
     for cell in code:
         cell.lines = _with_functions(scope, cell.lines)
-    needed = snippets.all_names("\n".join(line for cell in code for line in cell.lines))
+    needed = all_names("\n".join(line for cell in code for line in cell.lines))
     for cell in code:
         cell.lines = [scope.names.settled(line, needed) for line in cell.lines]
-    outcome.remarks = {key: scope.names.settled(reason, needed) for key, reason in scope.remarks.items()}
+    outcome.remarks = {
+        key: scope.names.settled(reason, needed) for key, reason in scope.remarks.items()
+    }
     return outcome
 
 
@@ -98,38 +124,42 @@ def _sourced(chunks: list[Chunk], folders: list[Path]) -> dict[str, Chunk]:
 def _chunk(scope: Scope, r: Companion | None) -> None:
     block, at = scope.chunk.block, 0
     for place, node in enumerate(block.parts, 1):
-        scope.lines += statements.comments_between(scope, at, node.start)
+        scope.lines += language.comments_between(scope, at, node.start)
         limit = block.parts[place].start if place < len(block.parts) else block.end
-        text, at = statements.trailing(scope, node, limit)
+        text, at = language.trailing(scope, node, limit)
         with scope.setting(lines=[]):
             _statement(scope, node, r)
             lines = scope.lines
-        scope.lines += statements.with_comment(lines, text)
-    scope.lines += statements.comments_between(scope, at, block.end)
+        scope.lines += language.with_comment(lines, text)
+    scope.lines += language.comments_between(scope, at, block.end)
 
 
 def _statement(scope: Scope, node: Node, r: Companion | None) -> None:
     variables, remarks = dict(scope.variables), dict(scope.remarks)
-    variants = {function: list(definition.variants) for function, definition in scope.definitions.items()}
+    variants = {
+        function: list(definition.variants) for function, definition in scope.definitions.items()
+    }
     scope.effects, scope.steps, scope.is_reachable = set(), 0, True
     scope.from_r = partial(r.argument, scope) if r else None
     try:
         _attempt(scope, node)
         if r is not None:
             r.follow(
-                scope, node, [k for k, value in scope.variables.items() if value != variables.get(k)]
+                scope,
+                node,
+                [k for k, value in scope.variables.items() if value != variables.get(k)],
             )
         return
     except Declined as error:
-        reason = str(error)
+        declined = error
     scope.variables, scope.remarks, scope.lines = variables, remarks, []
     for function, definition in scope.definitions.items():
         definition.variants = variants.get(function, [])
     if r is not None:
-        r.stand_in(scope, node, reason)
+        r.stand_in(scope, node, declined)
         return
-    stop(scope, node, reason)
-    for name in tree.assigned(node):
+    stop(scope, node, str(declined))
+    for name in assigned(node):
         scope.bind(name, _what_it_makes(scope, node))
     scope.may_have_unseen_names |= any(
         (part.function or part.kind) in MAKES_NAMES for part in node.walk()
@@ -138,7 +168,7 @@ def _statement(scope: Scope, node: Node, r: Companion | None) -> None:
 
 def _attempt(scope: Scope, node: Node) -> None:
     try:
-        statements.statement(scope, node, statements.SHOW)
+        language.statement(scope, node, SHOW)
     except (RecursionError, MemoryError):
         raise Declined("it is too long a chain of operations") from None
     except SyntaxError as error:
@@ -146,19 +176,19 @@ def _attempt(scope: Scope, node: Node) -> None:
             raise
         raise Declined("its translation would nest too deeply for Python") from None
     if node.kind in ("if", "for", "while", "{"):
-        scope.may_be_unset |= set(tree.assigned(node))
+        scope.may_be_unset |= set(assigned(node))
 
 
 def _what_it_makes(scope: Scope, node: Node) -> Value:
     """Enough to go on translating, for the day when the line has been written by hand."""
-    if node.kind not in tree.ASSIGNMENTS:
+    if node.kind not in ASSIGNMENTS:
         return Value("", v.UNKNOWN)
     target, source = node.parts
     last = source.parts[1] if source.kind in ("%>%", "|>") else source
-    old = scope.find(tree.root_of(target))
+    old = scope.find(root_of(target))
     is_column = target.kind != "name" and old is not None and old.kind == v.FRAME
     if is_column or (target.kind == "name" and last.function in _KEEPS_A_FRAME):
-        return columns.frame("", scope.symbol("d"), {}, columns.ANY, "data frame or tibble")
+        return data_frame("", scope.symbol("d"), {}, ANY_COLUMN, "data frame or tibble")
     return Value("", v.UNKNOWN)
 
 
@@ -168,7 +198,7 @@ def mark(scope: Scope, node: Node, kind: str, reason: str) -> None:
     scope.remark(node, kind, reason if before in (None, reason) else f"{before}; {reason}")
     scope.lines += [
         comment(f"# {kind.upper()} (line {node.line}): {reason}"),
-        *drawings.quoted(scope, node),
+        *graphics.quoted(scope, node),
     ]
 
 
@@ -184,7 +214,7 @@ def _with_functions(scope: Scope, lines: list[str]) -> list[str]:
     """Fill the places that were left for the script's functions."""
     filled = []
     for line in lines:
-        indent, sign, number = line.partition(functions.PLACEHOLDER)
+        indent, sign, number = line.partition(calls.PLACEHOLDER)
         if not sign:
             filled.append(line)
             continue
@@ -201,3 +231,152 @@ def _with_functions(scope: Scope, lines: list[str]) -> list[str]:
             if indent:
                 filled.append(f"{indent}pass")
     return filled
+
+
+# The translated cells, as a script or a notebook.
+
+
+def _code(lines: list[str]) -> str:
+    # x <- NULL before a loop that fills x is written once, in the type that x comes to have.
+    text = re.sub(
+        r"^( *\w+ = )(?:None|\[\])\n(?=\1(?:np\.array\(\[\]\)|\[\]|\{\})$)",
+        "",
+        "\n".join(lines),
+        flags=re.MULTILINE,
+    )
+    text = "\n".join(piece for line in text.split("\n") for piece in wrapped(line))
+    return re.sub(r"\n{4,}", "\n\n\n", text).strip("\n")
+
+
+def _preamble(code: str, folder: str, base: str) -> str:
+    """The imports and the functions that the code needs."""
+    used = all_names(code)
+    functions = sources_needed(used)
+    if "rng" in used and not re.match(r"(?:(?!\brng\b).)*^rng = ", code, re.DOTALL | re.MULTILINE):
+        functions.append("rng = np.random.default_rng()")
+        used.add("np")
+    if folder:
+        functions.append(f"FROM_R = {base} / {literal(folder)}")
+        used.add("Path")
+    groups = ["\n".join(line for name, line in group.items() if name in used) for group in IMPORTS]
+    return "\n\n\n".join(filter(None, ["\n\n".join(filter(None, groups)), *functions]))
+
+
+def _report(report: str) -> str:
+    return "\n".join(comment(f"# {line}") for line in report.split("\n"))
+
+
+def as_script(cells: list[Cell], title: str, report: str, folder: str) -> str:
+    parts = [
+        _code(
+            cell.lines
+            if cell.is_code
+            else [comment(f"# {line}") for line in "\n".join(cell.lines).strip("\n").split("\n")]
+        )
+        for cell in cells
+    ]
+    body = "\n\n".join(filter(None, parts))
+    if re.search(r"^ *(sp\.(moran_)?plot|plt\.figure)\(", body, re.MULTILINE):
+        body += "\n\nplt.show()"
+    start = _preamble(body, folder, "Path(__file__).resolve().parent")
+    # Python reads an encoding from a comment on the first two lines, so those are ours.
+    head = f"# Translated from R by spsur-py.\n#\n{comment(f'# Source: {title}')}"
+    return "\n\n\n".join(filter(None, [f"{head}\n\n{start}".strip(), body, _report(report)])) + "\n"
+
+
+def _paragraphs(lines: list[str]) -> list[list[str]]:
+    """A script's code, cut where a blank line comes before a comment."""
+    paragraphs: list[list[str]] = [[]]
+    for before, line in zip(["#", *lines], lines, strict=False):
+        if (
+            not before
+            and line.startswith("#")
+            and any(earlier[:1] not in "#" for earlier in paragraphs[-1])
+        ):
+            paragraphs.append([])
+        paragraphs[-1].append(line)
+    return paragraphs
+
+
+def as_notebook(cells: list[Cell], report: str, folder: str) -> str:
+    sources: list[tuple[bool, str]] = []
+    for cell in cells:
+        if not cell.is_code:
+            sources.append((False, "\n".join(cell.lines).strip("\n")))
+            continue
+        for lines in _paragraphs(cell.lines) if len(cells) == 1 else [cell.lines]:
+            sources.append((True, _code(lines)))
+    code = "\n".join(text for is_code, text in sources if is_code)
+    sources = [(True, _preamble(code, folder, "Path.cwd()")), *sources, (True, _report(report))]
+    written: list[dict[str, object]] = [
+        {
+            "cell_type": "code" if is_code else "markdown",
+            "id": f"cell-{place}",
+            "metadata": {},
+            "source": text.splitlines(keepends=True),
+            **({"execution_count": None, "outputs": []} if is_code else {}),
+        }
+        for place, (is_code, text) in enumerate(sources)
+        if text
+    ]
+    kernel = {"display_name": "Python 3", "language": "python", "name": "python3"}
+    whole = {
+        "cells": written,
+        "metadata": {"kernelspec": kernel},
+        "nbformat": 4,
+        "nbformat_minor": 5,
+    }
+    return json.dumps(whole, indent=1) + "\n"
+
+
+# What `translate` returns.
+
+
+class Remark(NamedTuple):
+    line: int
+    kind: str
+    reason: str
+
+
+class Translation:
+    """An R script in Python. Printing it shows the closing report.
+
+    Attributes
+    ----------
+    code : str
+        The Python script.
+    notebook : str
+        The same as a Jupyter notebook, in JSON.
+    remarks : list of (line, kind, reason)
+        All that the report lists. `line` is in the R script.
+    untranslated : list of (line, kind, reason)
+        The remarks at which the Python stops.
+    """
+
+    def __init__(self, outcome: Outcome, title: str) -> None:
+        self._outcome, self._title = outcome, title
+        self.remarks = [Remark(*key, reason) for key, reason in sorted(outcome.remarks.items())]
+        self.untranslated = [remark for remark in self.remarks if remark.kind == NOT_TRANSLATED]
+        self.code = as_script(outcome.cells, title, str(self), outcome.folder)
+
+    @property
+    def notebook(self) -> str:
+        return as_notebook(self._outcome.cells, str(self), self._outcome.folder)
+
+    def __repr__(self) -> str:
+        listed = [remark for remark in self.remarks if remark.kind != OTHER_DRAWS]
+        counts = Counter({NOT_TRANSLATED: 0})
+        counts.update(remark.kind for remark in listed if remark.kind != "note")
+        tally = ", ".join(f"{number} {kind}" for kind, number in counts.items())
+        lines = [
+            f"{escaped(self._title)}: {counted(self._outcome.statements, 'statement')}; {tally}."
+        ]
+        places: dict[tuple[str, str], list[int]] = {}
+        for remark in self.remarks:
+            places.setdefault((remark.kind, remark.reason), []).append(remark.line)
+        for (kind, reason), numbers in places.items():
+            where = f"{'Lines' if len(numbers) > 1 else 'Line'} {listing(numbers)}"
+            lines.append(f"  {where}, {kind}: {escaped(reason)}.")
+        if self.untranslated:
+            lines.append(f"The Python stops at line {self.untranslated[0].line} of the R script.")
+        return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""What is known of an R value without running anything, and the Python that computes it."""
+"""What is known of each R value without running anything."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from spsur_py.rcompat.translate.code import literal
-from spsur_py.rcompat.translate.tree import Node
+from spsur_py.rcompat.translate.code import listed, literal, mapping
+from spsur_py.rcompat.translate.syntax import Node
 
 # The kinds of value, as the messages name them, and what each is in Python.
 NULL = "NULL"  # None
@@ -44,6 +44,14 @@ _FACTS_OF_CELLS = ("low", "high", "gaps", "within", "integer")
 class Declined(Exception):
     """The statement cannot be translated with certainty. The message says why."""
 
+    def __init__(self, reason: str, fails_in_r: bool = False) -> None:
+        super().__init__(reason)
+        self.fails_in_r = fails_in_r  # it needs a variable that R could not make
+
+    def inside(self, place: str) -> Declined:
+        """The same obstacle, as seen from the line that calls this function or runs this file."""
+        return Declined(f"in {place}, {self}", self.fails_in_r)
+
 
 @dataclass(frozen=True)
 class Truth:
@@ -72,7 +80,7 @@ class Value:
     fields: Mapping[str, Value] = field(default_factory=dict)  # columns, or a list's items
     rest: Value | None = None  # what the fields that are not listed hold
     variety: str = ""
-    node: Node | None = None  # of a formula or a function
+    node: Node | None = None  # of a formula, a function, or the refused line that left it absent
     optional: bool = False  # may be NULL
     # Other ways to write the same value, which read better in some places.
     column: tuple[str, str] | None = None  # a frame, and a Series with its index
@@ -85,6 +93,11 @@ class Value:
         if len(self.shape) == 2:
             return product(*self.shape)
         return self.shape[0] if self.shape else 1
+
+    @property
+    def members(self) -> list[Value]:
+        """What is known of each column or item: the listed ones, and then the rest."""
+        return [*self.fields.values(), *filter(None, [self.rest])]
 
     @property
     def loose(self) -> str:
@@ -144,6 +157,15 @@ def result(code: str, variety: str, **facts: Any) -> Value:
     return Value(code, OBJECT, variety=variety, **facts)
 
 
+def list_of(items: list[Value], names: list[str] | None) -> Value:
+    """R's list: a dict if the items have names, which must differ."""
+    keys = names or [str(place + 1) for place in range(len(items))]
+    codes = {key: member.code for key, member in zip(keys, items, strict=True)}
+    fields = {key: member.called("") for key, member in zip(keys, items, strict=True)}
+    code, kind = (mapping(codes), RECORD) if names else (listed(codes.values()), LIST)
+    return Value(code, kind, shape=(len(items),), fields=fields)
+
+
 def described(value: Value) -> str:
     if value.variety == "printout":
         return "a result that is only for printing"
@@ -151,3 +173,112 @@ def described(value: Value) -> str:
         return f"a result of the kind '{value.variety}'"
     words = {"text": " of text", "factor": " of categories", "any": " of unknown type"}
     return value.kind + words.get("any" if value.cells == "other" else value.cells, "")
+
+
+# What is still known of each variable where two paths through the script meet.
+
+
+Variables = dict[str, Value]
+BUILT_IN = ("T", "F", "pi", "letters", "LETTERS")
+
+
+class Merger:
+    """Lengths that were equal on both paths get one symbol, which `site` makes unique."""
+
+    def __init__(self, site: str, widen: bool = False) -> None:
+        self._site, self._widen = site, widen
+        self._symbols: dict[tuple[Size, Size], str] = {}
+
+    def variables(self, first: Variables, second: Variables) -> Variables:
+        merged = {}
+        for name, value in (second | first).items():
+            if name in first and name in second:
+                merged[name] = self.value(first[name], second[name], name)
+            elif name in BUILT_IN:
+                merged[name] = Value(value.code, ABSENT, variety="is set on only one path")
+            else:
+                merged[name] = value
+        return merged
+
+    def _size(self, first: Size, second: Size, name: str) -> Size:
+        if first == second:
+            return first
+        letter = "n" if is_filled(first) and is_filled(second) else "z"
+        if all(str(size)[0] == "d" for size in (first, second)):
+            letter = "d"
+        return self._symbols.setdefault((first, second), f"{letter}{self._site}:{name}")
+
+    def value(self, a: Value, b: Value, name: str = "") -> Value:
+        if a == b:
+            return a
+        if NULL in (a.kind, b.kind):
+            other = b if a.kind == NULL else a
+            return other.called(a.code, optional=other.kind != NULL, constant=None)
+        if a.kind == b.kind == FRAME and "empty" in (a.variety, b.variety):
+            other = b if a.variety == "empty" else a
+            a, b = (replace(other, code=a.code, shape=side.shape) for side in (a, b))
+        cells = _common_cells(a, b)
+        variety = a.variety if a.variety == b.variety else None
+        if variety is None and a.kind in (MATRIX, TABLE, VECTOR):
+            variety = ""
+        is_same_function = a.kind != FUNCTION or a.node is b.node
+        if a.kind != b.kind or cells is None or variety is None or not is_same_function:
+            return Value(a.code, UNKNOWN)
+        low, high = min(a.low, b.low), max(a.high, b.high)
+        if self._widen:  # so that a loop's analysis ends
+            low = low if low == a.low else 1 if low >= 1 else 0 if low >= 0 else -math.inf
+            high = high if high == a.high else math.inf
+        sizes = enumerate(zip(a.shape, b.shape, strict=True))
+        fields, rest = self._fields(a, b, name)
+        return Value(
+            a.code,
+            a.kind,
+            cells,
+            tuple(self._size(*pair, f"{name}.{axis}") for axis, pair in sizes),
+            a.constant if a.constant == b.constant else None,
+            low,
+            high,
+            a.gaps or b.gaps,
+            a.native or b.native,
+            a.integer and b.integer,
+            a.equals if a.equals == b.equals else "",
+            a.within if a.within == b.within else "",
+            fields,
+            rest,
+            variety,
+            a.node if a.node is b.node else None,
+            a.optional or b.optional,
+        )
+
+    def _fields(self, a: Value, b: Value, name: str) -> tuple[Variables, Value | None]:
+        fields = {}
+        for key, member in {**a.fields, **b.fields}.items():
+            first, second = (side.fields.get(key, side.rest or member) for side in (a, b))
+            fields[key] = self.value(first, second, f"{name}${key}")
+        rests = [side.rest for side in (a, b) if side.rest is not None]
+        if list(a.fields) != list(b.fields) and not rests:
+            rests = list(fields.values())  # which fields exist is no longer known
+        return fields, self.all(rests, f"{name}$") if rests else None
+
+    def all(self, values: list[Value], name: str = "") -> Value:
+        merged = values[0].called("")
+        for value in values[1:]:
+            merged = self.value(merged, value.called(""), name)
+        return merged
+
+
+def _common_cells(a: Value, b: Value) -> str | None:
+    both = {a.cells, b.cells}
+    if len(both) == 1:
+        return a.cells
+    if "empty" in both:  # an empty array of floats
+        (other,) = both - {"empty"}
+        return {"int": "number", "bool": None}.get(other, other)
+    if both <= set(NUMBERS):
+        return "number"
+    # A bare NA, as in matrix(NA, 2, 2), stands for a missing number as well.
+    if both <= {*NUMBERS, "flag"} and any(side.low > side.high for side in (a, b)):
+        return "float" if "float" in both else "number"
+    if both == {"text", "flag"} and not a.shape and any(side.low > side.high for side in (a, b)):
+        return "text"
+    return "any" if "any" in both and not both & {"factor", "other", ""} else None

@@ -11,7 +11,7 @@ import pytest
 import spsur_py as sp
 from parity.inputs import load
 from spsur_py.cli import main
-from spsur_py.rcompat.translate.library import reading
+from spsur_py.rcompat.translate.library import files
 from tests.support import data_folder
 
 SPC = """library(spsur); data(spc)
@@ -84,7 +84,7 @@ def test_spsurtime_with_two_equations_gives_each_period_its_own_as_r_does():
 
 
 @pytest.mark.parametrize(
-    ("loader", "known"), [("spc", reading._SPC), ("spain_covid", reading._SPAIN)]
+    ("loader", "known"), [("spc", files._SPC), ("spain_covid", files._SPAIN)]
 )
 def test_the_columns_that_the_translation_expects_are_the_loaders(loader, known):
     data_folder()

@@ -4,20 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from spsur_py.rcompat.translate import (
-    casts,
-    columns,
-    logic,
-    naming,
-    tree,
-)
+from spsur_py.rcompat.translate import casts, operators
 from spsur_py.rcompat.translate import values as v
-from spsur_py.rcompat.translate.alignment import Aligned, aligned
-from spsur_py.rcompat.translate.code import (
-    atom,
-    call,
-)
-from spsur_py.rcompat.translate.library.calls import Call, function
+from spsur_py.rcompat.translate.assigning import with_names
+from spsur_py.rcompat.translate.calls import Call, function
+from spsur_py.rcompat.translate.casts import Aligned, aligned
+from spsur_py.rcompat.translate.code import atom, call
+from spsur_py.rcompat.translate.indexing import require_same_columns
+from spsur_py.rcompat.translate.syntax import Node, call_node, name_node
 from spsur_py.rcompat.translate.values import Value
 
 
@@ -57,7 +51,7 @@ def _as_logical(c: Call) -> Value:
         return value
     if value.cells not in v.NUMBERS:
         raise casts.refusal(value, "numbers")
-    return logic.compared(c.scope, "!=", value, v.constant(0))
+    return operators.compared(c.scope, "!=", value, v.constant(0))
 
 
 @function("as.vector", "x")
@@ -175,7 +169,9 @@ def _is_of_type(c: Call) -> Value:
         if value.kind != v.TABLE or is_table:
             return v.constant(is_table and (value.kind == v.FRAME) == (c.name != "is.matrix"))
     if value.cells == "any" and value.shape and c.name == "is.numeric":
-        return logic.certain(Aligned([], v.SCALAR, ()), f'{atom(value.code)}.dtype.kind in "iuf"')
+        return operators.certain(
+            Aligned([], v.SCALAR, ()), f'{atom(value.code)}.dtype.kind in "iuf"'
+        )
     wanted = {"is.numeric": v.NUMBERS, "is.character": ["text"], "is.factor": ["factor"]}
     if c.name not in wanted or value.cells not in (*v.NUMBERS, "bool", "text", "factor"):
         raise c.uncovered(f"of {v.described(value)}")
@@ -215,7 +211,7 @@ def _names(c: Call) -> Value:
     value, side = c["x"], int(not c.name.startswith("row"))
     whole, known = atom(value.code), None
     if value.kind == v.FRAME and side:
-        columns.require_same_columns(value)
+        require_same_columns(value)
         known = None if value.rest else tuple(value.fields)
     elif value.kind == v.RECORD and c.name == "names":
         known = None if value.rest else tuple(value.fields)
@@ -236,18 +232,18 @@ def _names_of_positions(c: Call) -> Value:
     """names(which.min(x)) is names(x)[which.min(x)]."""
     node = c.syntax("x")
     inner = node.parts[1] if node.arguments else node
-    if inner.kind in logic.OPPOSITE:
+    if inner.kind in operators.OPPOSITE:
         inner = inner.parts[0]
     c.scope.repeatable(inner)
-    names = tree.call_node(tree.name_node("names"), ("", inner))
-    return c.scope.value(tree.Node("[", parts=(names, node), labels=("", "")))
+    names = call_node(name_node("names"), ("", inner))
+    return c.scope.value(Node("[", parts=(names, node), labels=("", "")))
 
 
 @function("setNames", "object nm")
 def _set_names(c: Call) -> Value:
     if len(c["object"].shape) == 2:
         raise casts.refusal(c["object"], "a vector")
-    return naming.with_names(c["object"], casts.vector(casts.text(c["nm"])))
+    return with_names(c["object"], casts.vector(casts.text(c["nm"])))
 
 
 @function("interaction", "...")

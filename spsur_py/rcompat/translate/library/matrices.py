@@ -1,26 +1,20 @@
-"""Making matrices, and linear algebra."""
+"""Making and binding matrices, and linear algebra."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
-from spsur_py.rcompat.translate import (
-    arithmetic,
-    casts,
-    logic,
-)
+from spsur_py.rcompat.translate import casts, operators
 from spsur_py.rcompat.translate import values as v
-from spsur_py.rcompat.translate.alignment import Aligned, are_data_lengths
-from spsur_py.rcompat.translate.code import (
-    atom,
-    call,
-    infix,
-    literal,
-)
-from spsur_py.rcompat.translate.library.calls import Call, function
-from spsur_py.rcompat.translate.tree import Node
-from spsur_py.rcompat.translate.values import Value
+from spsur_py.rcompat.translate.calls import Call, function
+from spsur_py.rcompat.translate.casts import Aligned, are_data_lengths
+from spsur_py.rcompat.translate.code import atom, call, infix, listed, literal, mapping
+from spsur_py.rcompat.translate.indexing import item_of
+from spsur_py.rcompat.translate.library import frames
+from spsur_py.rcompat.translate.library.vectors import total_size
+from spsur_py.rcompat.translate.syntax import Node
+from spsur_py.rcompat.translate.values import Size, Value
 
 
 @function("matrix", "data nrow ncol byrow dimnames")
@@ -58,7 +52,9 @@ def _matrix(c: Call) -> Value:
     matrix = data.part(code, v.MATRIX, *shape, variety="bare", gaps=gaps)
     return _with_dimnames(
         c,
-        matrix if v.is_filled(data.size) or data.cells != "int" else replace(matrix, cells="number"),
+        matrix
+        if v.is_filled(data.size) or data.cells != "int"
+        else replace(matrix, cells="number"),
     )
 
 
@@ -90,7 +86,8 @@ def _with_dimnames(c: Call, value: Value) -> Value:
         raise c.uncovered("with dimnames that are not written as list(rows, columns)")
     names = [c.scope.value(argument) for _, argument in node.arguments]
     index, across = (
-        None if labels.kind == v.NULL else casts.vector(casts.text(labels)).loose for labels in names
+        None if labels.kind == v.NULL else casts.vector(casts.text(labels)).loose
+        for labels in names
     )
     if not (index or across):
         return value
@@ -131,17 +128,8 @@ def _diag(c: Call) -> Value:
         return value.part(f"np.diag({value.code})", v.VECTOR, size)
     if value.size == 1:  # for R, one number is a size
         number = casts.whole(casts.scalar(value))
-        return Value(
-            f"np.eye({number.code})",
-            v.MATRIX,
-            "float",
-            (c.size(number),) * 2,
-            None,
-            0,
-            1,
-            False,
-            variety="bare",
-        )
+        code, shape = f"np.eye({number.code})", (c.size(number),) * 2
+        return Value(code, v.MATRIX, "float", shape, low=0, high=1, gaps=False, variety="bare")
     value = casts.numeric(value)
     code = (
         value.code
@@ -176,13 +164,8 @@ def _determinant(c: Call) -> Value:
 @function("chol", "x")
 def _cholesky(c: Call) -> Value:
     value = _numbers(c["x"])  # R reads the upper triangle, and NumPy the lower
-    return Value(
-        f"np.linalg.cholesky({atom(value.code)}.T).T",
-        v.MATRIX,
-        "float",
-        value.shape,
-        gaps=value.gaps,
-    )
+    code = f"np.linalg.cholesky({atom(value.code)}.T).T"
+    return Value(code, v.MATRIX, "float", value.shape, gaps=value.gaps)
 
 
 @function("crossprod tcrossprod", "x y")
@@ -196,7 +179,7 @@ def _cross_product(c: Call) -> Value:
     turned = int(c.name == "tcrossprod")
     operand = pair[turned]
     pair[turned] = operand.part(f"{atom(operand.code)}.T", v.MATRIX, *operand.shape[::-1])
-    return arithmetic.matrix_product(c.scope, *pair)
+    return operators.matrix_product(c.scope, *pair)
 
 
 @function("kronecker outer", "X Y FUN")
@@ -204,10 +187,10 @@ def _kronecker(c: Call) -> Value:
     x, y = (casts.numeric(casts.unlabelled(c[name])) for name in "XY")
     if c.name == "outer":
         sign = c.syntax("FUN").text if "FUN" in c else "*"
-        if v.MATRIX in (x.kind, y.kind) or sign not in arithmetic.SIGNS:
+        if v.MATRIX in (x.kind, y.kind) or sign not in operators.SIGNS:
             raise c.uncovered("of matrices, or with this function,")
         x, y = casts.vector(casts.real(x)), casts.vector(y)
-        code = f"np.{arithmetic.SIGNS[sign][2]}.outer({x.loose}, {y.loose})"
+        code = f"np.{operators.SIGNS[sign][2]}.outer({x.loose}, {y.loose})"
         gaps = x.gaps or y.gaps or sign not in "+-*"
         return Value(code, v.MATRIX, "float", (x.size, y.size), gaps=gaps)
     if v.MATRIX in (x.kind, y.kind):
@@ -225,7 +208,7 @@ def _triangle(c: Call) -> Value:
     value, has_diagonal = casts.matrix(c["x"]), c.fixed("diag", False)
     offset = 0 if has_diagonal else 1 if c.name[0] == "u" else -1
     code = f"np.tri{c.name[0]}(np.ones({atom(value.code)}.shape, dtype=bool), {offset})"
-    return logic.certain(Aligned([], v.MATRIX, value.shape), code)
+    return operators.certain(Aligned([], v.MATRIX, value.shape), code)
 
 
 @function("dist", "x")
@@ -240,16 +223,12 @@ def _sweep(c: Call) -> Value:
     value, margin = c["x"], c.fixed("MARGIN", None)
     sign = c.syntax("FUN").text if "FUN" in c else "-"
     value = casts.unlabelled(value) if value.kind == v.OBJECT else value
-    if (
-        value.kind not in (v.MATRIX, v.TABLE)
-        or margin not in (1, 2)
-        or sign not in arithmetic.SIGNS
-    ):
+    if value.kind not in (v.MATRIX, v.TABLE) or margin not in (1, 2) or sign not in operators.SIGNS:
         raise c.uncovered("of anything but a matrix's rows or columns, with an operator,")
     amounts, whole = casts.vector(casts.numeric(c["STATS"])), c.scope.repeatable(c.syntax("x"))
     side = f"{atom(whole.code)}.shape[{int(margin) - 1}]"
     code = f"{atom(amounts.code)}.reshape({f'{side}, 1' if margin == 1 else f'1, {side}'})"
-    return arithmetic.arithmetic(c.scope, sign, value, amounts.part(code, v.MATRIX, *value.shape))
+    return operators.arithmetic(c.scope, sign, value, amounts.part(code, v.MATRIX, *value.shape))
 
 
 @function("prop.table proportions", "x margin")
@@ -277,3 +256,128 @@ def _eigen(c: Call) -> Value:
     """Only the values, since the signs of the vectors are arbitrary."""
     c.ignore("only.values")
     return v.result(f"eigenvalues({_numbers(c['x']).code})", "eigenvalues")
+
+
+@function("cbind rbind", "...")
+def _bind(c: Call) -> Value:
+    scope, side = c.scope, int(c.name == "cbind")
+    nodes = [(label, node, scope.maybe_null(node)) for label, node in c.dots()]
+    is_growing = any(value.kind == v.NULL for _, _, value in nodes)
+    nodes = [
+        argument
+        for argument in nodes
+        if argument[2].kind != v.NULL and argument[2].variety != "empty"
+    ]
+    if any(value.kind == v.FRAME for _, _, value in nodes):
+        return frames.side_by_side(c, nodes) if side else frames.stacked(c, [n[2] for n in nodes])
+    if not nodes:
+        return v.NOTHING
+    originals = [value for _, _, value in nodes]
+    if any(piece.optional for piece in originals[1:]) or (
+        originals[0].optional and len(nodes) != 2
+    ):
+        raise c.uncovered("of something that may be NULL")
+    if originals[0].optional and (originals[0].kind != v.MATRIX or not originals[1].shape):
+        raise c.uncovered("of something that may be NULL")
+    items, facts = casts.common([casts.unlabelled(piece) for piece in originals])
+    length, pieces = _equally_long(c, items, 1 - side)
+    extent = total_size(
+        scope, [piece.shape[side] if piece.kind == v.MATRIX else 1 for piece in items]
+    )
+    if originals[0].optional:
+        extent, pieces = scope.symbol("n"), f"[part for part in {pieces} if part is not None]"
+    shape = (length, extent) if side else (extent, length)
+    code = call("np.column_stack" if side else "np.vstack", pieces)
+    names = [label or node.name for label, node, _ in nodes]
+    if any(piece.kind == v.MATRIX for piece in items):
+        is_bare = all(piece.variety == "bare" for piece in originals)
+        return Value(code, v.MATRIX, shape=shape, variety="bare" if is_bare else "", **facts)
+    if (
+        is_growing
+        or not all(names)
+        or len(set(names)) < len(names)
+        or facts["cells"] in ("text", "any")
+    ):
+        is_bare = (
+            bool(side)
+            and not any(names)
+            and not is_growing
+            and all(node.kind != "(" for _, node, _ in nodes)
+        )
+        return Value(code, v.MATRIX, shape=shape, variety="bare" if is_bare else "", **facts)
+    named = [
+        f"{atom(piece.code)}.index"
+        for piece in originals
+        if piece.kind == v.NAMED and piece.size == length
+    ]
+    labels = [named[0] if named else None, literal(names)][:: 1 if side else -1]
+    options = dict(zip(("index", "columns"), labels, strict=True))
+    if side and all(
+        piece.shape == (length,) and piece.cells == items[0].cells != "number" for piece in items
+    ):
+        code = mapping({name: piece.code for name, piece in zip(names, items, strict=True)})
+        del options["columns"]
+    variety = "" if named else "columns" if side else "rows"
+    return Value(
+        call("pd.DataFrame", code, **options), v.TABLE, shape=shape, variety=variety, **facts
+    )
+
+
+def _equally_long(c: Call, items: list[Value], axis: int) -> tuple[Size, str]:
+    """The length that vectors are repeated to, and the list of all the pieces."""
+    if any(piece.size == 0 for piece in items):
+        raise c.uncovered("of an empty vector")
+    sure = [piece for piece in items if not piece.optional]
+    matrices = [piece for piece in sure if piece.kind == v.MATRIX]
+    sizes = list(dict.fromkeys(piece.size for piece in sure if piece.size != 1)) or [1]
+    if matrices:
+        length, code = matrices[0].shape[axis], f"{atom(matrices[0].code)}.shape[{axis}]"
+    elif all(isinstance(size, int) for size in sizes):
+        length = max(map(int, sizes))
+        longest = next(piece for piece in sure if piece.size == length)
+        code = casts.length_code(longest) if longest.loose.isidentifier() else str(length)
+    elif len(sizes) == 1 or are_data_lengths(*sizes):
+        length = sizes[0]
+        code = casts.length_code(next(piece for piece in sure if piece.size == length))
+    else:
+        return c.scope.resized(sizes[0]), call("equally_long", *(piece.loose for piece in items))
+    return length, listed(_stretched(piece, length, code) for piece in items)
+
+
+def _stretched(item: Value, length: Size, code: str) -> str:
+    """A vector repeated to the length. If it is left as it is, NumPy stops should it differ."""
+    if item.kind == v.MATRIX or item.size == length:
+        return item.loose
+    if item.kind == v.SCALAR:
+        return f"np.full({code}, {item.code})"
+    is_data = are_data_lengths(item.size, length) and str in (type(item.size), type(length))
+    return (
+        item.loose if is_data or not v.is_filled(item.size) else f"np.resize({item.loose}, {code})"
+    )
+
+
+@function("do.call", "what args")
+def _do_call(c: Call) -> Value:
+    name, items = c.syntax("what").text, c["args"]
+    item = item_of(c.scope, items) if items.kind in (v.LIST, v.RECORD) else None
+    if name not in ("rbind", "cbind") or c.scope.find(name) or item is None or item.optional:
+        raise c.uncovered("of anything but rbind or cbind on a list")
+    code = items.code if items.kind == v.LIST else f"list({atom(items.code)}.values())"
+    if item.kind == v.FRAME and name == "rbind":
+        return item.called(
+            f"pd.concat({code}, ignore_index=True)", shape=(c.scope.symbol(), item.shape[1])
+        )
+    if item.kind not in (v.VECTOR, v.NAMED) or item.cells not in (*v.NUMBERS, "bool"):
+        raise casts.refusal(item, "vectors of numbers")
+    many = items.size
+    if item.kind == v.NAMED:
+        names = [f"list({items.code})"] if items.kind == v.RECORD else []
+        table = call("named_columns", code, *names)
+        if name == "rbind":
+            return item.part(
+                f"{table}.T", v.TABLE, many, item.size, variety="" if names else "columns"
+            )
+        return item.part(table, v.TABLE, item.size, many, variety="" if names else "rows")
+    if name == "rbind":
+        return item.part(f"np.vstack({code})", v.MATRIX, many, item.size)
+    return item.part(f"np.column_stack({code})", v.MATRIX, item.size, many)

@@ -1,25 +1,21 @@
-"""paste(), sprintf() and other functions of text."""
+"""Making text, and printing it."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import replace
 
-from spsur_py.rcompat.translate import (
-    casts,
-    tree,
-)
+from spsur_py.rcompat.translate import casts, operators
 from spsur_py.rcompat.translate import values as v
-from spsur_py.rcompat.translate.alignment import aligned
-from spsur_py.rcompat.translate.code import (
-    atom,
-    call,
-    listed,
-    literal,
-    plus,
-)
-from spsur_py.rcompat.translate.library.calls import Call, function
+from spsur_py.rcompat.translate.calls import Call, action, function
+from spsur_py.rcompat.translate.casts import aligned
+from spsur_py.rcompat.translate.code import atom, call, listed, literal, plus
+from spsur_py.rcompat.translate.scope import Scope
+from spsur_py.rcompat.translate.syntax import Node, call_node, name_node
 from spsur_py.rcompat.translate.values import Size, Value
+
+# paste(), sprintf() and other functions of text.
+
 
 _FORMAT = re.compile(r"%(?:%|([-+ 0]*[0-9]*(?:\.[0-9]+)?)([dsfeEgGi]))|%")
 # Patterns that mean the same to R and to Python: no escapes but of signs, and no empty matches.
@@ -35,7 +31,9 @@ def interpolated(parts: list[Value], gap: str) -> Value:
     ]
     known = [part.constant for part in parts]
     whole = None if None in known else gap.join(known)
-    is_literal = [part.constant is not None and part.code == literal(part.constant) for part in parts]
+    is_literal = [
+        part.constant is not None and part.code == literal(part.constant) for part in parts
+    ]
     if all(is_literal):
         return v.constant(gap.join(known))
     if all(
@@ -106,15 +104,12 @@ def _sprintf(c: Call) -> Value:
         for argument, place in zip(items, places, strict=True)
     ]
     form = aligned(c.scope, items, keep_names=False)
-    if any(argument.gaps for argument in items):
-        code = call("sprintf", literal(pattern), *form.codes)
-        return Value(code, form.kind, "text", form.shape, gaps=False)
-    if form.kind == v.SCALAR:
+    has_gaps = any(argument.gaps for argument in items)
+    if form.kind == v.SCALAR and not has_gaps:
         arguments = atom(form.codes[0]) if len(items) == 1 else f"({', '.join(form.codes)})"
         return Value(f"{literal(pattern)} % {arguments}", v.SCALAR, "text", gaps=False)
-    return Value(
-        call("sprintf", literal(pattern), *form.codes), v.VECTOR, "text", form.shape, gaps=False
-    )
+    code = call("sprintf", literal(pattern), *form.codes)
+    return Value(code, form.kind if has_gaps else v.VECTOR, "text", form.shape, gaps=False)
 
 
 @function("format", "x ... digits nsmall")
@@ -179,13 +174,13 @@ def _has_end(c: Call) -> Value:
 @function("grep", "pattern x ... value fixed")
 def _grep(c: Call) -> Value:
     options = [(name, c.syntax(name)) for name in ("pattern", "x", "fixed") if name in c]
-    matches = tree.call_node(tree.name_node("grepl"), *options)
+    matches = call_node(name_node("grepl"), *options)
     if c.scope.find("grepl") or c.scope.find("which"):
         raise c.uncovered("beside the script's own grepl or which")
     if c.fixed("value", False):
-        words = tree.call_node(tree.name_node("as.character"), ("", c.syntax("x")))
-        return c.scope.value(tree.Node("[", parts=(words, matches), labels=("", "")))
-    return c.scope.value(tree.call_node(tree.name_node("which"), ("", matches)))
+        words = call_node(name_node("as.character"), ("", c.syntax("x")))
+        return c.scope.value(Node("[", parts=(words, matches), labels=("", "")))
+    return c.scope.value(call_node(name_node("which"), ("", matches)))
 
 
 @function("nchar", "x")
@@ -216,3 +211,75 @@ def _search(c: Call) -> Value:
         return _for_each(c, "x", f"bool(re.search({literal(pattern)}, \0))", "bool")
     count = ", count=1" if c.name == "sub" else ""
     return _for_each(c, "x", f"re.sub({literal(pattern)}, {literal(new)}, \0{count})", "text")
+
+
+# What a script shows: print(), cat(), messages and errors.
+
+
+def show(scope: Scope, value: Value) -> None:
+    if value.kind == v.ABSENT:
+        raise casts.refusal(value, "a value to print")
+    code = value.code
+    if value.variety in ("lm summary", "splm summary"):
+        code = f"{atom(code)}.summary"
+    elif value.variety in ("lm fit", "stsls fit", "splm fit", "splm within fit"):
+        code = f"{atom(code)}.coefficients"
+    elif value.variety == "LM tests":
+        code = f'*{atom(code)}.values(), sep="\\n\\n"'
+    elif value.kind == v.FRAME and isinstance(value.shape[0], int):
+        code = f"{atom(code)}.to_string()"
+    scope.effects.add("prints")
+    scope.emit(code if value.variety == "figure" else f"print({code})")
+
+
+@action("print", "x ...")
+@action("kable", "x ...")
+@action("str", "object ...")
+def _print(c: Call) -> None:
+    c.dots()  # digits, captions and the like change only the layout
+    node = c.syntax("object" if c.name == "str" else "x")
+    show(c.scope, c.scope.maybe_null(node))
+
+
+@action("class", "x")
+def _class(c: Call) -> None:
+    show(c.scope, v.result(f"type({c['x'].code})", "printout"))
+
+
+@action("cat", "... sep")
+@action("writeLines", "text")
+def _cat(c: Call) -> None:
+    if c.name == "writeLines":
+        parts, gap = [casts.text(casts.flat(c["text"]), spell_na=True)], "\n"
+    else:
+        if any(value.cells in ("factor", "other") for value in c.items()):
+            raise c.uncovered("of a factor, whose codes R prints,")
+        parts, gap = pieces_of(c, digits=7), c.fixed("sep", " ")
+    codes = [f"*{atom(part.loose)}" if part.shape else part.code for part in parts]
+    end = None if "\n" in gap else '""'
+    if codes[-1:] == ['"\\n"'] and gap in (" ", ""):
+        codes, end = codes[:-1], None
+    c.scope.effects.add("prints")
+    c.scope.emit(call("print", *codes, sep=None if gap == " " else literal(gap), end=end))
+
+
+@action("message warning stop", "... call.")
+def _message(c: Call) -> None:
+    c.ignore("call.")
+    parts = [
+        part if not part.shape else part.called(f'"".join({part.code})', constant=None)
+        for part in pieces_of(c)
+    ]
+    way = {"message": "print", "warning": "warnings.warn", "stop": "raise RuntimeError"}[c.name]
+    c.scope.effects.add("prints")
+    c.scope.emit(f"{way}({interpolated(parts, '').code})")
+    c.scope.is_reachable &= c.name != "stop" or not c.scope.depth
+
+
+@action("stopifnot", "...")
+def _stop_if_not(c: Call) -> None:
+    for label, node in c.dots():
+        test = operators.mask(c.scope.value(node))
+        holds = f"np.all({test.loose})" if test.shape else test.code
+        c.scope.effects.add("prints")
+        c.scope.emit(f"assert {holds}, {literal(label or c.scope.text(node))}")

@@ -1,46 +1,217 @@
-"""The script's own functions.
-
-What `x[i]` or `x + y` is in Python depends on the types, so a body is translated for the
-arguments that its calls give it. Calls whose types differ too much get a function each.
-"""
+"""Calls of functions: R's, by the rules that `library` registers here, and the script's own."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
-from spsur_py.rcompat.translate import assigning, tree
+from spsur_py.rcompat.translate import assigning, casts
 from spsur_py.rcompat.translate import values as v
-from spsur_py.rcompat.translate.fields import renewed
-from spsur_py.rcompat.translate.library.calls import matched
-from spsur_py.rcompat.translate.merging import Variables
-from spsur_py.rcompat.translate.scope import ATTACHED, Chunk, Scope
-from spsur_py.rcompat.translate.tree import Node
-from spsur_py.rcompat.translate.values import Declined, Value
+from spsur_py.rcompat.translate.code import indented
+from spsur_py.rcompat.translate.indexing import renewed
+from spsur_py.rcompat.translate.scope import ATTACHED, RETURN, Definition, Scope, Variant
+from spsur_py.rcompat.translate.syntax import (
+    ASSIGNMENTS,
+    Node,
+    assigned,
+    call_node,
+    changed_in_place,
+    mentioned,
+    name_node,
+    unwrapped,
+)
+from spsur_py.rcompat.translate.values import Declined, Value, Variables
+
+# A call of one of R's functions, with its arguments matched as R matches them.
+
+
+Rule = TypeVar("Rule", bound=Callable[["Call"], Any])
+
+
+def matched(call: Node, formals: Sequence[str]) -> tuple[dict[str, Node], list[tuple[str, Node]]]:
+    """By whole names, then by the start of names, then by position. The rest go to the dots."""
+    has_dots = "..." in formals
+    leading = list(formals[: formals.index("...")] if has_dots else formals)
+    labels = [label for label, _ in call.arguments]
+    places = {at: label for at, label in enumerate(labels) if label in formals}
+    for at, label in enumerate(labels):
+        longer = [name for name in leading if name.startswith(label) and name not in labels]
+        if label and at not in places and len(longer) == 1:
+            places[at] = longer[0]
+    free = [name for name in leading if name not in places.values()]
+    places |= zip((at for at, label in enumerate(labels) if not label), free, strict=False)
+    if len(set(places.values())) < len(places):
+        raise Declined(f"{call.function}() is given an argument twice")
+    dots = [argument for at, argument in enumerate(call.arguments) if at not in places]
+    if dots and not has_dots:
+        which = f"the argument {dots[0][0]}" if dots[0][0] else "so many arguments"
+        raise Declined(f"{call.function}() with {which} is not covered")
+    given = {places[at]: call.parts[at + 1] for at in sorted(places)}
+    return {name: node for name, node in given.items() if node.kind != "empty"}, dots
+
+
+class Call:
+    """An argument that a rule does not read makes the statement decline, so none is lost."""
+
+    def __init__(self, scope: Scope, node: Node, formals: str) -> None:
+        self.scope, self.node, self.name = scope, node, node.function
+        self._values: dict[Node, Value] = {}
+        self.match(formals)
+
+    def match(self, formals: str) -> None:
+        self.given, self._dots = matched(self.node, formals.split())
+        self._unread = {*self.given, "..."} if self._dots else set(self.given)
+
+    def __contains__(self, name: str) -> bool:
+        node = self.given.get(name)
+        if node is not None and (node.kind, node.text) == ("constant", "NULL"):
+            self.ignore(name)
+            return False
+        return node is not None
+
+    def syntax(self, name: str) -> Node:
+        if name not in self.given:
+            raise Declined(f"{self.name}() without the argument {name} is not covered")
+        self.ignore(name)
+        return self.given[name]
+
+    def __getitem__(self, name: str) -> Value:
+        return self._value(self.syntax(name))
+
+    def _value(self, node: Node) -> Value:
+        if node not in self._values:
+            self._values[node] = self.scope.value(node)
+        return self._values[node]
+
+    def get(self, name: str, default: bool | float | str) -> Value:
+        return self[name] if name in self else v.constant(default)
+
+    def fixed(self, name: str, default: Any) -> Any:
+        """An option that the script must settle without running."""
+        if name not in self:
+            return default
+        constant = self[name].constant
+        if constant is None:
+            raise Declined(f"the value of {name} in {self.name}() is not known without running")
+        return constant
+
+    def count(self, name: str) -> Value:
+        return casts.whole(casts.scalar(self[name]))
+
+    def size(self, number: Value) -> v.Size:
+        """The length that a count stands for."""
+        symbol = self.scope.symbol("n" if number.low >= 1 else "z")
+        if number.constant is not None:
+            return int(number.constant)
+        return number.equals or symbol
+
+    def dots(self) -> list[tuple[str, Node]]:
+        self.ignore("...")
+        return self._dots
+
+    def items(self) -> list[Value]:
+        """The values of the dots, which must have no names."""
+        for label, _ in self._dots:
+            if label:
+                raise self.uncovered(f"with the argument {label}")
+        return [self._value(node) for _, node in self.dots()]
+
+    def ignore(self, *names: str) -> None:
+        self._unread -= set(names)
+
+    def uncovered(self, case: str) -> Declined:
+        return Declined(f"{self.name}() {case} is not covered")
+
+    def finish(self) -> None:
+        for name in sorted(self._unread):
+            label = self._dots[0][0] if name == "..." else name
+            raise self.uncovered(
+                f"with the argument {label}" if label else "with so many arguments"
+            )
+
+
+@dataclass(frozen=True)
+class Entry:
+    rule: Callable[[Call], Any]
+    formals: str
+
+
+VALUES: dict[str, Entry] = {}
+ACTIONS: dict[str, Entry] = {}
+DRAWINGS: dict[str, Entry] = {}
+
+
+def _register(table: dict[str, Entry], names: str, formals: str) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        table.update(dict.fromkeys(names.split(), Entry(rule, formals)))
+        return rule
+
+    return register
+
+
+def function(names: str, formals: str) -> Callable[[Rule], Rule]:
+    """Register the rule that translates these functions. `formals` are in R's order."""
+    return _register(VALUES, names, formals)
+
+
+def action(names: str, formals: str) -> Callable[[Rule], Rule]:
+    """The same for functions that are called for their effect, as statements."""
+    return _register(ACTIONS, names, formals)
+
+
+def drawing(names: str, formals: str) -> Callable[[Rule], Rule]:
+    """The same for graphics, which are left out where the rule declines."""
+    return _register(DRAWINGS, names, formals)
+
+
+_PACKAGES = (
+    "base stats utils methods graphics Matrix spsur spdep spatialreg sf knitr readxl readstata13 "
+    "foreign Formula splm"
+)
+
+
+def _entry(table: dict[str, Entry], node: Node) -> Entry | None:
+    head = node.parts[0] if node.function else None
+    if head is None or (head.kind == "::" and head.parts[0].text not in _PACKAGES.split()):
+        return None
+    return table.get(node.function)
+
+
+def is_action(node: Node) -> bool:
+    return _entry(ACTIONS, node) is not None
+
+
+def act(scope: Scope, node: Node) -> None:
+    """Write the lines for an action or a drawing."""
+    entry = _entry(ACTIONS, node) or _entry(DRAWINGS, node)
+    if entry is None:
+        raise Declined("only the plainest of R's graphics are translated")
+    call = Call(scope, node, entry.formals)
+    entry.rule(call)
+    call.finish()
+
+
+def value_of(scope: Scope, node: Node) -> Value:
+    entry = _entry(VALUES, node)
+    if entry is None:
+        where = " inside an expression" if is_action(node) else ""
+        raise Declined(f"{scope.text(node.parts[0])}(){where} is not covered")
+    call = Call(scope, node, entry.formals)
+    value: Value = entry.rule(call)
+    call.finish()
+    return value
+
+
+# The script's own functions.
+# What `x[i]` or `x + y` is in Python depends on the types, so a body is translated for the
+# arguments that its calls give it. Calls whose types differ too much get a function each.
+
 
 PLACEHOLDER = "\1"
 _ANY_NUMBER = Value("", v.SCALAR, "number", native=True)
 _OPERATORS = ("+", "-", "*", "/", "^", "==", "<", ">", "[[", "[")
-
-
-@dataclass
-class Variant:
-    name: str
-    inputs: Variables  # the arguments, and the outer variables that it reads
-    lines: list[str]
-    result: Value
-    is_shown: bool | None  # None if it depends on the path
-    effects: set[str]
-
-
-@dataclass
-class Definition:
-    name: str
-    node: Node
-    chunk: Chunk
-    owner: str
-    variants: list[Variant] = field(default_factory=list)
-    open_as: str = ""  # its Python name, while its body is being translated
 
 
 def define(scope: Scope, name: str, node: Node) -> None:
@@ -79,7 +250,7 @@ def _read_from_outside(scope: Scope, node: Node, view: Variables) -> Variables:
     waiting = [node]
     while waiting:
         function = waiting.pop()
-        for name in [*tree.mentioned(function), ATTACHED]:
+        for name in [*mentioned(function), ATTACHED]:
             if name in view and name not in read and name not in function.labels:
                 read[name] = view[name]
                 if view[name].kind == v.FUNCTION and (inner := view[name].node):
@@ -87,7 +258,7 @@ def _read_from_outside(scope: Scope, node: Node, view: Variables) -> Variables:
     return read
 
 
-def called(scope: Scope, call: Node) -> tuple[Value, bool | None]:
+def defined_call(scope: Scope, call: Node) -> tuple[Value, bool | None]:
     """The call's value, and whether R would print it."""
     function = scope.find(call.function)
     assert function is not None
@@ -150,12 +321,13 @@ def _variant(scope: Scope, definition: Definition, inputs: Variables) -> Variant
     for place, old in enumerate(definition.variants):
         both = scope.merger().variables(old.inputs, inputs)
         is_alike = old.inputs.keys() == inputs.keys() and all(
-            merged.kind == inputs[name].kind == old.inputs[name].kind for name, merged in both.items()
+            merged.kind == inputs[name].kind == old.inputs[name].kind
+            for name, merged in both.items()
         )
         if not is_alike:
             continue
         try:
-            new = _translated(scope, definition, old.name, both)
+            new = _new_variant(scope, definition, old.name, both)
         except Declined:
             continue
         if new.lines == old.lines or _layout(new.result) == _layout(old.result):
@@ -163,7 +335,7 @@ def _variant(scope: Scope, definition: Definition, inputs: Variables) -> Variant
             return new
     number = len(definition.variants) + 1
     name = scope.python(definition.name if number == 1 else f"{definition.name}\0{number}")
-    definition.variants.append(_translated(scope, definition, name, inputs))
+    definition.variants.append(_new_variant(scope, definition, name, inputs))
     return definition.variants[-1]
 
 
@@ -172,8 +344,7 @@ def _layout(value: Value) -> object:
     return value.kind, value.cells, value.variety, parts, value.rest and _layout(value.rest)
 
 
-def _translated(scope: Scope, definition: Definition, name: str, inputs: Variables) -> Variant:
-    from spsur_py.rcompat.translate import statements
+def _new_variant(scope: Scope, definition: Definition, name: str, inputs: Variables) -> Variant:
 
     node, body = definition.node, definition.node.parts[-1]
     outer = {key[1:]: variable for key, variable in inputs.items() if key.startswith("\0")}
@@ -185,15 +356,15 @@ def _translated(scope: Scope, definition: Definition, name: str, inputs: Variabl
         "returns": [],
     }
     state |= {"effects": set(), "owner": scope.symbol("f"), "chunk": definition.chunk}
-    state |= {"local_names": tree.assigned(body), "changed": scope.changed, "is_reachable": True}
+    state |= {"local_names": assigned(body), "changed": scope.changed, "is_reachable": True}
     definition.open_as = name
     try:
         with scope.setting(**state, depth=scope.depth + 1, is_inline=False):
             parameters = _parameters(scope, node, inputs)
-            statements.body(scope, body, statements.RETURN)
+            scope.block(body, RETURN)
             lines, returns, effects = scope.lines, scope.returns or [], scope.effects - {"calls"}
     except Declined as error:
-        raise Declined(f"in {definition.name}(), {error}") from None
+        raise error.inside(f"{definition.name}()") from None
     finally:
         definition.open_as = ""
     if any(line.lstrip().startswith("rng = ") for line in lines):
@@ -202,7 +373,7 @@ def _translated(scope: Scope, definition: Definition, name: str, inputs: Variabl
     result = scope.merger().all([value for value, _ in returns] or [v.NOTHING])
     if _calls_itself(definition):
         result = _as_any_number(definition, result if not effects else v.NOTHING)
-    lines = [f"def {name}({', '.join(parameters)}):", *statements.indented(lines)]
+    lines = [f"def {name}({', '.join(parameters)}):", *indented(lines)]
     return Variant(name, inputs, lines, result, shown.pop() if len(shown) == 1 else None, effects)
 
 
@@ -215,10 +386,12 @@ def _parameters(scope: Scope, node: Node, inputs: Variables) -> list[str]:
         if default.kind == "empty" and not any("=" in parameter for parameter in parameters):
             parameters.append(python)
         else:
-            parameters.append(f"{python}={scope.value(default).code if _is_literal(default) else None}")
+            parameters.append(
+                f"{python}={scope.value(default).code if _is_literal(default) else None}"
+            )
         if value.kind != v.ABSENT:
             scope.bind(name, value)
-            if name in tree.changed_in_place(node):
+            if name in changed_in_place(node):
                 copy = assigning.held(scope, scope.variables[name], Node("empty"), will_change=True)
                 if copy.code != python:
                     scope.emit(f"{python} = {copy.code}")
@@ -226,10 +399,13 @@ def _parameters(scope: Scope, node: Node, inputs: Variables) -> list[str]:
     for name, default in pairs:
         if inputs[name].kind == v.ABSENT:
             # R waits until the first use, by when a variable in the default may have changed.
-            late = {*scope.local_names, *(parameter for parameter, _ in pairs if parameter not in scope.variables)}
-            if late & set(tree.mentioned(default)):
+            late = {
+                *scope.local_names,
+                *(parameter for parameter, _ in pairs if parameter not in scope.variables),
+            }
+            if late & set(mentioned(default)):
                 raise Declined(f"the default of {name} depends on when it is first used")
-            assigning.assign(scope, tree.name_node(name), scope.value(default), default)
+            assigning.assign(scope, name_node(name), scope.value(default), default)
     return parameters
 
 
@@ -237,26 +413,26 @@ def applied(
     scope: Scope, function: Node, items: list[Value], extra: list[tuple[str, Node]]
 ) -> tuple[list[str], Value]:
     """A function at one item of each sequence, for a comprehension: its variables and its value."""
-    function = tree.unwrapped(function)
+    function = unwrapped(function)
     function = replace(function, kind="name") if function.kind == "string" else function
     names = [f"item\0{place or ''}{len(scope.views) or ''}" for place in range(len(items))]
     if function.kind == "function":
-        body = tree.unwrapped(function.parts[-1])
+        body = unwrapped(function.parts[-1])
         body = body.parts[1] if body.function == "return" and len(body.parts) == 2 else body
-        is_simple = not any(node.kind in ("{", *tree.ASSIGNMENTS) for node in body.walk())
-        is_simple &= not {"return", "print", "cat"} & set(tree.mentioned(body))
+        is_simple = not any(node.kind in ("{", *ASSIGNMENTS) for node in body.walk())
+        is_simple &= not {"return", "print", "cat"} & set(mentioned(body))
         if is_simple and not extra and len(function.parts) == len(items) + 1:
             return _inline(scope, list(function.labels[:-1]), items, body)
         if scope.is_inline:
             raise Declined("a function of several lines inside another expression is not covered")
         name = f"at_line\0{function.line}"
         define(scope, name, function)
-        function = tree.name_node(name)
-    arguments = [("", tree.name_node(name)) for name in names]
+        function = name_node(name)
+    arguments = [("", name_node(name)) for name in names]
     if function.kind == "name" and function.text in _OPERATORS and len(arguments + extra) == 2:
         parts = tuple(argument for _, argument in arguments + extra)
         return _inline(scope, names, items, Node(function.text, parts=parts, labels=("", "")))
-    return _inline(scope, names, items, tree.call_node(function, *arguments, *extra))
+    return _inline(scope, names, items, call_node(function, *arguments, *extra))
 
 
 def _inline(

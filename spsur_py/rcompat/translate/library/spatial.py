@@ -1,22 +1,113 @@
-"""spdep's neighbours, weights and Moran tests."""
+"""Maps, neighbours and weights."""
 
 from __future__ import annotations
 
-from spsur_py.rcompat.translate import (
-    casts,
-)
+from spsur_py.rcompat.translate import casts
 from spsur_py.rcompat.translate import values as v
-from spsur_py.rcompat.translate.code import (
-    atom,
-    call,
-)
-from spsur_py.rcompat.translate.library.calls import Call, function
-from spsur_py.rcompat.translate.library.maps import with_shapes
+from spsur_py.rcompat.translate.calls import Call, action, function
+from spsur_py.rcompat.translate.code import atom, call, literal
+from spsur_py.rcompat.translate.indexing import data_frame
 from spsur_py.rcompat.translate.library.models import keywords, passed
-from spsur_py.rcompat.translate.values import Value
+from spsur_py.rcompat.translate.values import Declined, Value
+
+# sf's geometries, as geopandas has them.
+
+
+GEOMETRY = v.result("", "shapes")
+
+
+def with_shapes(value: Value) -> Value:
+    """An sf frame or its geometry, if Python has the shapes."""
+    geometry = value.fields.get("geometry", value)
+    if geometry.variety != "shapes":
+        raise Declined(f"it needs shapes, which Python does not have for {v.described(value)}")
+    return value
+
+
+@function("st_geometry", "obj")
+def _geometry(c: Call) -> Value:
+    value = with_shapes(c["obj"])
+    return v.result(f"{atom(value.code)}.geometry", "shapes", shape=value.shape[:1])
+
+
+@function("st_drop_geometry", "x")
+def _drop_geometry(c: Call) -> Value:
+    value = c["x"]
+    if value.kind != v.FRAME:
+        raise casts.refusal(value, "a data frame")
+    kept, code = (
+        {name: column for name, column in value.fields.items() if name != "geometry"},
+        value.code,
+    )
+    if value.variety != "sf":
+        return value
+    if value.fields["geometry"].kind == v.OBJECT:
+        code = f"pd.DataFrame({atom(code)}.drop(columns={atom(code)}.geometry.name))"
+    return data_frame(code, value.shape[0], kept, value.rest)
+
+
+@action("sf_use_s2", "use_s2")
+def _use_sphere(c: Call) -> None:
+    if c.scope.depth:
+        raise c.uncovered("inside a loop, a branch or a function")
+    c.scope.effects.add("world")
+    c.scope.is_spherical = bool(c.fixed("use_s2", c.scope.is_spherical))
+
+
+@function("st_centroid", "x")
+def _centroid(c: Call) -> Value:
+    value = with_shapes(c["x"])
+    if c.scope.is_spherical:
+        c.scope.remark(
+            c.node,
+            "note",
+            "centroids are spherical, as since sf 1.0; spherical=False gives the older ones",
+        )
+    return value.called(
+        call("centroids", value.code, spherical=None if c.scope.is_spherical else "False")
+    )
+
+
+@function("st_coordinates", "x")
+def _coordinates(c: Call) -> Value:
+    value = with_shapes(c["x"])
+    code = f"coordinates({value.code})"
+    return Value(code, v.TABLE, "float", (value.shape[0], 2), gaps=False, variety="columns")
+
+
+@function("st_transform", "x crs")
+def _transform(c: Call) -> Value:
+    value = with_shapes(c["x"])
+    return value.called(f"{atom(value.code)}.to_crs({casts.scalar(c['crs']).code})")
+
+
+@function("st_as_sf", "x ... coords crs remove")
+def _as_points(c: Call) -> Value:
+    table = c["x"]
+    if table.variety == "sf" and "coords" not in c:
+        return table
+    names, is_kept = c.fixed("coords", None), not c.fixed("remove", True)
+    if table.kind != v.FRAME or table.variety == "sf" or not isinstance(names, tuple):
+        raise c.uncovered("of anything but a data frame with coords")
+    if len(names) != 2 or not isinstance(names[0], str):
+        raise c.uncovered("without the names of two columns")
+    whole = atom(table.code)
+    points = call("geopandas.points_from_xy", *(f"{whole}[{literal(name)}]" for name in names))
+    code = call(
+        "geopandas.GeoDataFrame",
+        table.code if is_kept else f"{whole}.drop(columns={literal(names)})",
+        geometry=points,
+        crs=casts.scalar(c["crs"]).code if "crs" in c else None,
+    )
+    kept = {name: column for name, column in table.fields.items() if is_kept or name not in names}
+    return data_frame(code, table.shape[0], kept | {"geometry": GEOMETRY}, table.rest, "sf")
+
+
+# spdep's neighbours, weights and Moran tests.
+
 
 # For each function: the kind of its result, and its arguments in R's order.
-_FUNCTIONS = {
+_SPDEP = {
     "poly2nb": ("neighbours", "pl row.names snap queen useC"),
     "knearneigh": ("nearest neighbours", "x k longlat use_kd_tree"),
     "knn2nb": ("neighbours", "knn row.names sym"),
@@ -39,9 +130,9 @@ _FUNCTIONS = {
 }
 
 
-@function(" ".join(_FUNCTIONS), "...")
+@function(" ".join(_SPDEP), "...")
 def _spdep(c: Call) -> Value:
-    variety, formals = _FUNCTIONS[c.name]
+    variety, formals = _SPDEP[c.name]
     c.match(formals)
     given = passed(c, [name for name in c.given if name != "spChk"])
     if not given:
@@ -52,7 +143,11 @@ def _spdep(c: Call) -> Value:
     if c.name in ("poly2nb", "knearneigh", "dnearneigh") and first.kind == v.FRAME:
         first = with_shapes(first) if first.variety == "sf" else first
     for name, argument in given.items():
-        if name in ("x", "var") and c.name.startswith(("moran", "lag")) and argument.kind in v.ARRAYS:
+        if (
+            name in ("x", "var")
+            and c.name.startswith(("moran", "lag"))
+            and argument.kind in v.ARRAYS
+        ):
             given[name] = casts.unlabelled(casts.numeric(c[name]))
     codes = keywords(c, given)
     leading: list[str] = []
@@ -94,15 +189,8 @@ def _cardinalities(c: Call) -> Value:
     neighbours = c["nb"]
     if neighbours.variety != "neighbours":
         raise casts.refusal(neighbours, "neighbours")
-    return Value(
-        f"{atom(neighbours.code)}.card",
-        v.VECTOR,
-        "int",
-        neighbours.shape,
-        low=0,
-        gaps=False,
-        integer=True,
-    )
+    code = f"{atom(neighbours.code)}.card"
+    return Value(code, v.VECTOR, "int", neighbours.shape, low=0, gaps=False, integer=True)
 
 
 @function("Matrix", "data nrow ncol byrow dimnames sparse")
