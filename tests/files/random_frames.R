@@ -32,6 +32,12 @@ cells <- function(x) {
   hex <- vapply(text, function(s) paste(charToRaw(s), collapse = ""), "")
   paste(ifelse(is.na(x), "NA", hex), collapse = ",")
 }
+# The file of saveRDS(ascii = NA), an argument that R 4.5 refuses there but takes in serialize().
+save_hexadecimal <- function(x, path) {
+  file <- gzfile(path, "wb")
+  on.exit(close(file))
+  writeBin(serialize(x, NULL, ascii = NA), file)
+}
 deep <- list()
 for (i in 1:1500) deep <- list(deep)
 others <- list(
@@ -53,7 +59,7 @@ for (at in 1:12) {
   }
   switch(at,
     saveRDS(d, rds), saveRDS(d, rds, version = 2), saveRDS(d, rds, ascii = TRUE),
-    saveRDS(d, rds, ascii = NA), saveRDS(d, rds, compress = "xz"),
+    save_hexadecimal(d, rds), saveRDS(d, rds, compress = "xz"),
     writeBin(serialize(d, NULL, xdr = FALSE), rds), workspace(version = 2),
     workspace(ascii = TRUE), workspace(), workspace(compress = "bzip2"),
     workspace(compress = FALSE), workspace()
