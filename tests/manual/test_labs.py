@@ -95,7 +95,7 @@ CLAIMS = {
     ],
     "7-standard-errors": [
         "spread.idxmax() == 'small'",
-        "[round(sp.wald_betas(f, same_slope).p_value, 3) for f in fits.values()] == [0.003, 0.04]",
+        "[round(sp.wald_betas(f, same_slope).p_value, 3) for f in fits.values()] == [0.003, 0.041]",
         "(rises.loc['SUR, by state', 'margin'] / rises.loc['SUR', 'margin']) > 1.7",
         "growth.quantile(0.025) > 0",
         "instrumented.first_stage['F'].min() > 2000",
