@@ -76,7 +76,6 @@ def translate(
     folders = [Path.cwd(), *([file.resolve().parent] if file else [])][:: -1 if is_markdown else 1]
     saved: dict[Any, str | bytes] = {}
     if with_r and target is not None:
-
         outcome, objects = translated_with_r(parts, folders, target, r, r_lib)
         saved |= objects
     else:

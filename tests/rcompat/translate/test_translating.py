@@ -83,9 +83,7 @@ def test_spsurtime_with_two_equations_gives_each_period_its_own_as_r_does():
     assert found["b"].index[-1] == "SMSA_2"
 
 
-@pytest.mark.parametrize(
-    ("loader", "known"), [("spc", files._SPC), ("spain_covid", files._SPAIN)]
-)
+@pytest.mark.parametrize(("loader", "known"), [("spc", files._SPC), ("spain_covid", files._SPAIN)])
 def test_the_columns_that_the_translation_expects_are_the_loaders(loader, known):
     data_folder()
     table = getattr(sp.datasets, f"load_{loader}")()[0]
