@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.arguments.calls import r_function
+from spsur_py.api.calls import r_function
 from spsur_py.errors import DataError, SpsurError, choose, flag, whole_number
 from spsur_py.files import agencies, excel, source, typed
 from spsur_py.files.columns import CellOptions

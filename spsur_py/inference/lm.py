@@ -10,9 +10,9 @@ from scipy import linalg
 from spsur_py._types import Array
 from spsur_py.design.system import System
 from spsur_py.estimators.moments import Moments
+from spsur_py.estimators.sur.information import DeltaScore, information_at
 from spsur_py.estimators.sur.likelihood import Likelihood, Point, Structure
 from spsur_py.estimators.sur.ml import Search, maximise_likelihood
-from spsur_py.inference.information import DeltaScore, information_at
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from spsur_py.design.model import Model
 from spsur_py.design.sample import Sample
 from spsur_py.errors import counted, listing
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.fitting.options import Options
+from spsur_py.estimators.options import Options
 from spsur_py.results.call import Call
 
 _FEWEST_EQUATIONS_THAT_STOP_R = 10

@@ -103,8 +103,8 @@ def upgrade(result: Any, state: dict[str, Any]) -> None:
 
 
 def _sur(old: Any, model: Any) -> tuple[Any, Any, Any]:
-    from spsur_py.fitting.options import Instruments, Options, Symbols
-    from spsur_py.fitting.parameters import SurDetails, sur_estimates
+    from spsur_py.estimators.options import Instruments, Options, Symbols
+    from spsur_py.estimators.parameters import SurDetails, sur_estimates
 
     found, call, checks = old.estimates, old.call, getattr(old, "checks", None)
     options = Options(
@@ -137,10 +137,10 @@ def _serial(old: Any, model: Any) -> tuple[Any, Any, Any]:
     import numpy as np
 
     from spsur_py.design.model import unnumbered
+    from spsur_py.estimators.options import Options, PanelErrors
+    from spsur_py.estimators.serial.fit import serial_estimates
     from spsur_py.estimators.serial.ml import Components
     from spsur_py.estimators.sur.likelihood import Structure
-    from spsur_py.fitting.options import Options, PanelErrors
-    from spsur_py.fitting.serial import serial_estimates
 
     found = old.estimates
     effects, serial, error, lag = found.components = Components(*found.components)
@@ -154,9 +154,9 @@ def _serial(old: Any, model: Any) -> tuple[Any, Any, Any]:
 
 
 def _components(old: Any, model: Any) -> tuple[Any, Any, Any]:
+    from spsur_py.estimators.components.fit import components_estimates
+    from spsur_py.estimators.options import Options, PanelErrors
     from spsur_py.estimators.sur.likelihood import Structure
-    from spsur_py.fitting.components import components_estimates
-    from spsur_py.fitting.options import Options, PanelErrors
 
     own = old.options
     panel = PanelErrors(

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from spsur_py.errors import DataError, SpsurError, flag, warn
-from spsur_py.fitting.covariance import need_classical
-from spsur_py.inference.distributions import chi2_p_value
-from spsur_py.inference.nesting import boundary_p_value
-from spsur_py.procedures.comparison import (
+from spsur_py.inference.chosen_covariance import need_classical
+from spsur_py.inference.comparable import is_special_case, title, why_not_comparable
+from spsur_py.inference.comparison import (
     ROUNDING,
     refuse_biased_maximum,
 )
-from spsur_py.procedures.nesting import is_special_case, title, why_not_comparable
+from spsur_py.inference.distributions import chi2_p_value
+from spsur_py.inference.nesting import boundary_p_value
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.whole_table import WholeTable
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.serial_panel import check_periods, panel_model
-from spsur_py.arguments.specify import Links, Request, Rows, Source
+from spsur_py.api.calls import r_call
+from spsur_py.api.serial_panel import check_periods, panel_model
+from spsur_py.api.specify import Links, Request, Rows, Source
 from spsur_py.errors import DataError, choose, warn_of
+from spsur_py.estimators.cautions import refuse_past_responses
+from spsur_py.estimators.serial.fit import MEANINGS, search_notes
 from spsur_py.estimators.serial.likelihood import SerialLikelihood
 from spsur_py.estimators.serial.ml import Components, Optimum, highest_peak, natural_parameters
-from spsur_py.fitting.cautions import refuse_past_responses
-from spsur_py.fitting.serial import MEANINGS, search_notes
 from spsur_py.inference.serial_scores import score_statistic
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results.call import Call

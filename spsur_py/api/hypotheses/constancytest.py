@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Literal
 
 from spsur_py.errors import SpsurError, choose, warn_of
-from spsur_py.fitting.options import Options
-from spsur_py.procedures.across_equations import constancy
-from spsur_py.procedures.comparison import given, need_equations
+from spsur_py.estimators.options import Options
+from spsur_py.inference.across_equations import constancy
+from spsur_py.inference.comparison import given, need_equations
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTest
 

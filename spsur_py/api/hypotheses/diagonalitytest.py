@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Literal
 
 from spsur_py.errors import choose, warn_of
-from spsur_py.procedures.across_equations import diagonality
-from spsur_py.procedures.comparison import given, need_equations
+from spsur_py.inference.across_equations import diagonality
+from spsur_py.inference.comparison import given, need_equations
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTest
 

@@ -10,10 +10,10 @@ import pandas as pd
 from spsur_py.design.effects import time_invariant
 from spsur_py.errors import SpsurError, warn_of
 from spsur_py.estimators.components.columns import Columns
-from spsur_py.fitting.components import specification_of
-from spsur_py.inference.components import hausman
-from spsur_py.procedures.comparison import given
-from spsur_py.procedures.hausman import METHOD, NULL, fixed_against_random
+from spsur_py.estimators.components.fit import specification_of
+from spsur_py.estimators.components.information import hausman
+from spsur_py.inference.comparison import given
+from spsur_py.inference.hausman import METHOD, NULL, fixed_against_random
 from spsur_py.results.fits.components import SurPanelFit
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTest

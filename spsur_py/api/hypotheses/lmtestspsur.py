@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.from_fit import or_from_fit
-from spsur_py.arguments.settings import (
+from spsur_py.api.calls import r_call
+from spsur_py.api.from_fit import or_from_fit
+from spsur_py.api.settings import (
     read_control,
 )
-from spsur_py.arguments.specify import Links, Request, Rows, Source, read_panel
+from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
 from spsur_py.errors import flag
-from spsur_py.procedures.lm_tests import lm_tests
+from spsur_py.inference.lm_tests import lm_tests
 from spsur_py.results.call import Call
 from spsur_py.results.hypothesis import HypothesisTests
 

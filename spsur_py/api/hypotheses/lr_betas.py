@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from spsur_py._types import Array
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.settings import (
+from spsur_py.api.calls import r_call
+from spsur_py.api.settings import (
     ml_options,
     model_type,
     read_control,
     search_interval,
     structure_for,
 )
-from spsur_py.arguments.specify import Links, Request, Rows, Source
+from spsur_py.api.specify import Links, Request, Rows, Source
 from spsur_py.design.model import Model
 from spsur_py.design.restrictions import (
     Restrictions,
@@ -27,8 +27,8 @@ from spsur_py.design.restrictions import (
     solve_restrictions,
 )
 from spsur_py.errors import RestrictionError, flag, warn_of
-from spsur_py.fitting.covariance import need_classical
-from spsur_py.procedures.comparison import (
+from spsur_py.inference.chosen_covariance import need_classical
+from spsur_py.inference.comparison import (
     Fitted,
     fitted,
     given,

@@ -7,15 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.settings import (
+from spsur_py.api.calls import r_call
+from spsur_py.api.settings import (
     read_control,
     search_interval,
 )
-from spsur_py.arguments.specify import Links, Request, Rows, Source, read_panel
+from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
 from spsur_py.errors import warn_of
-from spsur_py.procedures.lm_tests import model_lines
-from spsur_py.procedures.model_types import TypeFits, title
+from spsur_py.inference.lm_tests import model_lines
+from spsur_py.inference.model_types import TypeFits, title
 from spsur_py.rcompat.notes import difference
 from spsur_py.results.call import Call
 from spsur_py.results.hypothesis import HypothesisTests

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices
+from spsur_py.api.calls import r_function
 from spsur_py.api.weights.listw import by_unit, refuse_missing
-from spsur_py.arguments.calls import r_function
 from spsur_py.design.sample import Sample
 from spsur_py.errors import DataError, WeightsError, choose, counted, flag
 from spsur_py.inference.moran import moran_moments, residual_moran
-from spsur_py.procedures.residuals_by_unit import residuals_by_unit, source_of
+from spsur_py.inference.residuals_by_unit import residuals_by_unit, source_of
 from spsur_py.results.base import Result
 from spsur_py.results.escaping import unquoted
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests

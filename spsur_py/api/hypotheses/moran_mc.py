@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from spsur_py.api.calls import r_function
 from spsur_py.api.hypotheses.moran import ALTERNATIVES, moran_sample
-from spsur_py.arguments.calls import r_function
 from spsur_py.errors import SpsurError, choose, whole_number
 from spsur_py.inference.moran import moran_moments
-from spsur_py.procedures.residuals_by_unit import source_of
+from spsur_py.inference.residuals_by_unit import source_of
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.base import Result
 from spsur_py.results.hypothesis import HypothesisTest

@@ -6,9 +6,9 @@ import numpy as np
 
 from spsur_py.design.effects import across, is_rounding, time_invariant, unit_means
 from spsur_py.errors import SpsurError
+from spsur_py.inference.comparison import given
 from spsur_py.inference.diagnostics import pesaran_cd
 from spsur_py.inference.fixed_effects import FixedEffects
-from spsur_py.procedures.comparison import given
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.serial_panel import check_periods, panel_model
-from spsur_py.arguments.specify import Links, Request, Rows, Source
+from spsur_py.api.calls import r_call
+from spsur_py.api.serial_panel import check_periods, panel_model
+from spsur_py.api.specify import Links, Request, Rows, Source
 from spsur_py.design.deviations import without_unit_effects
 from spsur_py.errors import choose, flag, listing, warn_of
+from spsur_py.estimators.options import Options, PanelErrors
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.estimate import estimate
-from spsur_py.fitting.options import Options, PanelErrors
+from spsur_py.inference.estimate import estimate
 from spsur_py.inference.serial_scores import demeaned_variance_ratio
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results.call import Call

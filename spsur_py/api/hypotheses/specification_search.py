@@ -7,18 +7,18 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.settings import (
+from spsur_py.api.calls import r_call
+from spsur_py.api.settings import (
     ml_options,
     read_control,
     search_interval,
     structure_for,
 )
-from spsur_py.arguments.specify import Links, Request, Rows, Source, read_panel
-from spsur_py.arguments.vcov import Vcov
+from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
+from spsur_py.api.vcov import Vcov
 from spsur_py.errors import SpsurError, choose, flag
-from spsur_py.procedures.model_types import TypeFits
-from spsur_py.procedures.search import Steps
+from spsur_py.inference.model_types import TypeFits
+from spsur_py.inference.search import Steps
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
 from spsur_py.results.fits.sur import SpsurFit

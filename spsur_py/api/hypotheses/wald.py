@@ -9,9 +9,9 @@ import pandas as pd
 
 from spsur_py.design.restrictions import in_words, read_restrictions, restricting
 from spsur_py.errors import RestrictionError, SpsurError, counted, listing
+from spsur_py.inference.comparison import Fitted
 from spsur_py.inference.wald import wald_statistic
-from spsur_py.procedures.comparison import Fitted
-from spsur_py.procedures.wald import hotelling, sandwich_df
+from spsur_py.inference.wald_on_fits import hotelling, sandwich_df
 from spsur_py.rcompat.notes import difference
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.greek import GREEK, meanings

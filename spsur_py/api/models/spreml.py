@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.serial_panel import check_periods, panel_model
-from spsur_py.arguments.specify import Links, Request, Rows, Source
-from spsur_py.arguments.vcov import Vcov
+from spsur_py.api.calls import r_call
+from spsur_py.api.serial_panel import check_periods, panel_model
+from spsur_py.api.specify import Links, Request, Rows, Source
+from spsur_py.api.vcov import Vcov
 from spsur_py.errors import choose, flag
+from spsur_py.estimators.options import Options, PanelErrors
+from spsur_py.estimators.serial.fit import components_of
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.options import Options, PanelErrors
-from spsur_py.fitting.serial import components_of
 from spsur_py.results.call import Call
 from spsur_py.results.fits.serial import SpremlFit
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.settings import (
+from spsur_py.api.calls import r_call
+from spsur_py.api.settings import (
     model_type,
     structure_for,
     three_stage_options,
 )
-from spsur_py.arguments.specify import Links, Request, Rows, Source, read_panel
-from spsur_py.arguments.vcov import Vcov
+from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
+from spsur_py.api.vcov import Vcov
 from spsur_py.results.call import Call
 from spsur_py.results.fits.sur import SpsurFit
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.specify import Links, Request, Rows, Source, read_panel
-from spsur_py.arguments.vcov import Vcov
+from spsur_py.api.calls import r_call
+from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
+from spsur_py.api.vcov import Vcov
 from spsur_py.errors import (
     SpsurError,
     WeightsError,
@@ -18,8 +18,8 @@ from spsur_py.errors import (
 from spsur_py.estimators.iv.gs3sls import (
     HIGHEST_POWER,
 )
+from spsur_py.estimators.options import Instruments, Options
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.options import Instruments, Options
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
 from spsur_py.results.fits.instrumented import Gs3slsFit

@@ -6,16 +6,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.settings import (
+from spsur_py.api.calls import r_call
+from spsur_py.api.settings import (
     ml_options,
     model_type,
     read_control,
     search_interval,
     structure_for,
 )
-from spsur_py.arguments.specify import Links, Request, Rows, Source, read_panel
-from spsur_py.arguments.vcov import Vcov
+from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
+from spsur_py.api.vcov import Vcov
 from spsur_py.errors import flag
 from spsur_py.results.call import Call
 from spsur_py.results.fits.sur import SpsurFit

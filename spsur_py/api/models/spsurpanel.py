@@ -8,9 +8,9 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.specify import Links, Request, Rows, Source
-from spsur_py.arguments.vcov import Vcov
+from spsur_py.api.calls import r_call
+from spsur_py.api.specify import Links, Request, Rows, Source
+from spsur_py.api.vcov import Vcov
 from spsur_py.design.effects import time_invariant
 from spsur_py.design.model import Model
 from spsur_py.design.rows.grid import labelled_index
@@ -28,8 +28,8 @@ from spsur_py.estimators.components.process import (
     ProcessKind,
     UnitEffects,
 )
+from spsur_py.estimators.options import Options, PanelErrors
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.options import Options, PanelErrors
 from spsur_py.results.call import Call
 from spsur_py.results.fits.components import SurPanelFit
 

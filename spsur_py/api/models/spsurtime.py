@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.settings import (
+from spsur_py.api.calls import r_call
+from spsur_py.api.settings import (
     METHODS,
     ml_options,
     model_type,
@@ -16,8 +16,8 @@ from spsur_py.arguments.settings import (
     structure_for,
     three_stage_options,
 )
-from spsur_py.arguments.specify import Links, Request, Rows, Source
-from spsur_py.arguments.vcov import Vcov
+from spsur_py.api.specify import Links, Request, Rows, Source
+from spsur_py.api.vcov import Vcov
 from spsur_py.design.model import Model
 from spsur_py.design.sample import index_names
 from spsur_py.errors import DataError, FormulaError, SpsurError, choose, flag

@@ -9,7 +9,7 @@ import numpy as np
 
 from spsur_py.api.reporting.model_table import model_table
 from spsur_py.errors import SpsurError, WeightsError
-from spsur_py.procedures.nesting import why_not_comparable
+from spsur_py.inference.comparable import why_not_comparable
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.model_table import ModelTable
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from spsur_py.errors import DataError, listing
-from spsur_py.procedures.nesting import title, why_not_comparable
+from spsur_py.inference.comparable import title, why_not_comparable
 
 _GENERICS = (
     *("summary", "coef", "vcov", "confint", "fitted", "residuals", "logLik", "AIC", "BIC"),

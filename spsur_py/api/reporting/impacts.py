@@ -16,7 +16,7 @@ from spsur_py.errors import (
     whole_number,
 )
 from spsur_py.inference.horizons import Horizon
-from spsur_py.procedures.impacts import Wanted, impacts_of
+from spsur_py.inference.impacts import Wanted, impacts_of
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.impacts import Impacts
 from spsur_py.simulation.seeds import generator_from

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array
-from spsur_py.arguments.calls import r_function
-from spsur_py.arguments.generators import (
+from spsur_py.api.calls import r_function
+from spsur_py.api.generators import (
     checked_covariance,
     column_counts,
     equation_count,
     flat_numbers,
 )
-from spsur_py.arguments.specify import read_panel
+from spsur_py.api.specify import read_panel
 from spsur_py.errors import SpsurError, counted, whole_number
 from spsur_py.estimators.spillovers import Dynamics
 from spsur_py.inference.horizons import Stability

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array
-from spsur_py.arguments.calls import r_function
-from spsur_py.arguments.generators import finite_numbers
+from spsur_py.api.calls import r_function
+from spsur_py.api.generators import finite_numbers
 from spsur_py.errors import (
     DataError,
     SpsurError,

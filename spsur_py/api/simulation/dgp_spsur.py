@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from spsur_py._types import Array
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.generators import (
+from spsur_py.api.calls import r_call
+from spsur_py.api.generators import (
     checked_covariance,
     column_counts,
     flat_numbers,

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array
-from spsur_py.api.models.spsurpanel import process_kind
-from spsur_py.arguments.calls import r_call
-from spsur_py.arguments.generators import (
+from spsur_py.api.calls import r_call
+from spsur_py.api.generators import (
     checked_covariance,
     column_counts,
     equation_count,
     flat_numbers,
 )
-from spsur_py.arguments.specify import Links
+from spsur_py.api.models.spsurpanel import process_kind
+from spsur_py.api.specify import Links
 from spsur_py.design.sample import arrange
 from spsur_py.errors import SpsurError, WeightsError, counted, whole_number
 from spsur_py.estimators.components.process import ErrorProcess, one_each

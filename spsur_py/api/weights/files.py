@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from spsur_py.arguments.calls import r_function
+from spsur_py.api.calls import r_function
 from spsur_py.errors import SpsurError, WeightsError, choose, flag
 from spsur_py.files import excel, source, typed
 from spsur_py.files.delimited import Grid, grid_of_values, split

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array
-from spsur_py.arguments.calls import r_function
+from spsur_py.api.calls import r_function
 from spsur_py.design.formula.values import Value
 from spsur_py.design.rows.clues import Clues
 from spsur_py.design.rows.order import read_order

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.arguments.calls import r_function
+from spsur_py.api.calls import r_function
 from spsur_py.errors import SpsurError, WeightsError, choose, flag, listing, require, whole_number
 from spsur_py.resources import check_dense_fits
 from spsur_py.weights.contiguity import DEFAULT_SNAP, lattice, touching

@@ -14,9 +14,9 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.new_data import regressors_on
 from spsur_py.design.sample import as_frame, index_names, key_column
 from spsur_py.errors import DataError, choose, counted, listing
+from spsur_py.estimators.components.fit import process_of, unit_effects
 from spsur_py.estimators.components.process import ErrorProcess
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.fitting.components import process_of, unit_effects
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results import report
 from spsur_py.results.fits.fit import Fit

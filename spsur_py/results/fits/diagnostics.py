@@ -12,8 +12,8 @@ import pandas as pd
 from spsur_py._types import Array
 from spsur_py.design.endogenous import has_unit_effects, responses_among, simultaneous_terms
 from spsur_py.estimators.spillovers import Dynamics, Spillover, through_filter
-from spsur_py.fitting.estimate import estimate
 from spsur_py.inference.diagnostics import jarque_bera, koenker
+from spsur_py.inference.estimate import estimate
 from spsur_py.inference.moran import Regression, residual_moran
 from spsur_py.results import report
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests

@@ -12,7 +12,7 @@ from spsur_py.design.formula.outside import table_of
 from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, choose
 from spsur_py.estimators.estimates import Estimates, Kind
-from spsur_py.fitting.options import Options
+from spsur_py.estimators.options import Options
 from spsur_py.rcompat.notes import difference, fit_defects
 from spsur_py.results.base import Result
 from spsur_py.results.call import Call

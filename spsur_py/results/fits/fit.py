@@ -14,10 +14,10 @@ import pandas as pd
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, flag, warn_of
-from spsur_py.fitting.estimate import estimate
-from spsur_py.fitting.options import Options
+from spsur_py.estimators.options import Options
 from spsur_py.inference.covariances import Covariance
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
+from spsur_py.inference.estimate import estimate
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fields import FitFields
 from spsur_py.results.fits.parts import LogLikelihood, Residuals, by_unit, limits_frame
@@ -111,7 +111,7 @@ class Fit(FitFields):
             or self._estimates.draws is not None
         ):
             return self._covariance(self._shown, flag("joint", joint))
-        from spsur_py.fitting.covariance import unadjusted_covariance
+        from spsur_py.inference.chosen_covariance import unadjusted_covariance
 
         covariance = unadjusted_covariance(self._model, self._options, self._estimates)
         labels = self._labels(self._shown)
@@ -292,7 +292,7 @@ class Fit(FitFields):
         Another `vcov`, with its settings, is computed without fitting again.
         The new fit keeps this one's spelling.
         """
-        from spsur_py.arguments.update import updated
+        from spsur_py.api.update import updated
 
         fit: Own = updated(self, formula, changes)
         return fit

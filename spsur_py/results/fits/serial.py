@@ -12,7 +12,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.effects import within
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Kind
-from spsur_py.fitting.serial import MEANINGS, profile_of
+from spsur_py.estimators.serial.fit import MEANINGS, profile_of
 from spsur_py.inference.distributions import chi_bar_p_value
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results import report

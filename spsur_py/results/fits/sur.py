@@ -11,8 +11,8 @@ import pandas as pd
 
 from spsur_py._types import Indices, Sparse
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.fitting.parameters import SurDetails, covariance_count
-from spsur_py.inference.information import with_sigma
+from spsur_py.estimators.parameters import SurDetails, covariance_count
+from spsur_py.estimators.sur.information import with_sigma
 from spsur_py.linalg import correlation, invert_positive
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.fits.fit import Fit

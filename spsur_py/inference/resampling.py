@@ -12,7 +12,7 @@ from spsur_py._types import Array
 from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.fitting.options import Options
+from spsur_py.estimators.options import Options
 
 
 def with_changes(model: Model, y: Array, columns: Mapping[int, Array] | None = None) -> Model:

@@ -7,8 +7,8 @@ import math
 from spsur_py.design.endogenous import has_unit_effects, is_recursive
 from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError
+from spsur_py.estimators.cautions import DYNAMIC_ADVICE, check_responses, refuse_recursion
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.cautions import DYNAMIC_ADVICE, check_responses, refuse_recursion
 from spsur_py.inference.lm import spatial_tests
 from spsur_py.inference.robust_lm import robust_spatial_tests
 from spsur_py.rcompat.notes import design_defects, difference, sample_lines

@@ -217,7 +217,7 @@ def test_with_regular_errors_every_covariance_is_near_the_classical(regular, nam
 def test_update_does_not_refit_and_everything_follows(monkeypatch):
     classical = fit(type="slm")
     direct = classical.update(type="slm", vcov="cluster", cluster="unit")
-    monkeypatch.setattr("spsur_py.fitting.ml.maximise_likelihood", None)
+    monkeypatch.setattr("spsur_py.estimators.sur.fit.maximise_likelihood", None)
     own = pickle.loads(pickle.dumps(classical)).update(vcov="cluster")
     assert own.bse.equals(direct.bse)
     assert "clustered by unit (60 clusters)" in own.summary()

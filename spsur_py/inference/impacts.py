@@ -9,8 +9,8 @@ import numpy as np
 from spsur_py._types import Array
 from spsur_py.design.endogenous import responses_among
 from spsur_py.errors import SpsurError, WarningNote, counted, listing, warn, warn_of
-from spsur_py.fitting.covariance import degrees_of_freedom
 from spsur_py.inference.average_impacts import AverageImpacts, Places, equation_impacts
+from spsur_py.inference.chosen_covariance import degrees_of_freedom
 from spsur_py.inference.horizons import Horizon, Response, Stability, stable_draws
 from spsur_py.inference.multiplier import Multiplier, multiplier_of, refuse_unsolved
 from spsur_py.rcompat.notes import difference

@@ -11,8 +11,8 @@ import numpy as np
 from spsur_py._types import Array, Mask
 from spsur_py.design.system import Regressor, System
 from spsur_py.estimators.estimates import Estimates, Kind, Parameter
-from spsur_py.fitting.options import Options
-from spsur_py.inference.information import DeltaScore
+from spsur_py.estimators.options import Options
+from spsur_py.estimators.sur.information import DeltaScore
 
 if TYPE_CHECKING:
     from spsur_py.inference.instruments import InstrumentChecks

@@ -11,9 +11,12 @@ from spsur_py._types import Array
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
 from spsur_py.errors import ConvergenceNote, SpsurError
+from spsur_py.estimators.cautions import refuse_past_responses
 from spsur_py.estimators.estimates import Estimates, Kind, Parameter
 from spsur_py.estimators.gls_scores import Score, gls_influence
 from spsur_py.estimators.influence import Influence
+from spsur_py.estimators.options import Options
+from spsur_py.estimators.parameters import coefficient_parameters
 from spsur_py.estimators.serial.likelihood import SerialLikelihood
 from spsur_py.estimators.serial.ml import (
     Components,
@@ -23,11 +26,8 @@ from spsur_py.estimators.serial.ml import (
     fit_serial_panel,
 )
 from spsur_py.estimators.spillovers import spatial_spillovers
-from spsur_py.fitting.cautions import refuse_past_responses
-from spsur_py.fitting.estimate import Family
-from spsur_py.fitting.options import Options
-from spsur_py.fitting.parameters import coefficient_parameters
-from spsur_py.fitting.resampling import sur_resampler
+from spsur_py.inference.estimate import Family
+from spsur_py.inference.resampling import sur_resampler
 from spsur_py.linalg import invert_positive
 from spsur_py.weights.matrix import Weights
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.errors import DataError, SpsurError
-from spsur_py.fitting.covariance import degrees_of_freedom
+from spsur_py.inference.chosen_covariance import degrees_of_freedom
+from spsur_py.inference.comparison import Fitted
 from spsur_py.inference.wald import wald_statistic
-from spsur_py.procedures.comparison import Fitted
 from spsur_py.results.hypothesis import HypothesisTest
 
 

@@ -13,9 +13,9 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.errors import DataError, SpsurError, WarningNote, counted
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.fitting.estimate import family_of
-from spsur_py.fitting.options import Options
+from spsur_py.estimators.options import Options
 from spsur_py.inference.covariances import Covariance, is_by_unit, row_clusters
+from spsur_py.inference.estimate import family_of
 from spsur_py.inference.leverage import Leverage
 from spsur_py.resources import someone_is_watching
 from spsur_py.simulation.experiment import Experiment, Step

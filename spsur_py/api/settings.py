@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from spsur_py.errors import SpsurError, choose, flag, listing, suggestion, whole_number
+from spsur_py.estimators.options import Instruments, Options, Symbols
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.estimators.sur.ml import Search
-from spsur_py.fitting.options import Instruments, Options, Symbols
 from spsur_py.rcompat.spelling import TYPES, Spelling
 
 _CONTROLS = ("tol", "maxit", "trace", "fdHess", "mle", "exact_traces")

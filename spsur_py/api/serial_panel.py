@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spsur_py.arguments.specify import Request
+from spsur_py.api.specify import Request
 from spsur_py.design.model import Model, unnumbered
 from spsur_py.design.rows.grid import default_index
 from spsur_py.design.sample import index_names

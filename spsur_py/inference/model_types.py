@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from spsur_py.arguments.settings import Control, ml_options, structure_for
-from spsur_py.arguments.specify import Request
+from spsur_py.api.settings import Control, ml_options, structure_for
+from spsur_py.api.specify import Request
 from spsur_py.design.model import Model, with_lags
 from spsur_py.errors import DataError
+from spsur_py.inference.comparison import Fitted, fitted, likelihood_ratio
 from spsur_py.inference.covariances import Covariance
 from spsur_py.inference.nesting import is_common_factor
-from spsur_py.procedures.comparison import Fitted, fitted, likelihood_ratio
-from spsur_py.procedures.wald import wald_test
+from spsur_py.inference.wald_on_fits import wald_test
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.hypothesis import HypothesisTest
 

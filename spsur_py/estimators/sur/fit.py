@@ -12,19 +12,19 @@ from spsur_py._types import Array
 from spsur_py.design.endogenous import is_recursive
 from spsur_py.design.model import Model
 from spsur_py.errors import ConvergenceNote, listing
+from spsur_py.estimators.cautions import check_responses, panel_notes, refuse_recursion
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
+from spsur_py.estimators.options import Options
+from spsur_py.estimators.parameters import SurDetails, sur_estimates
+from spsur_py.estimators.sampling import refined_maximum, sampling_notes
+from spsur_py.estimators.sur.information import information_at
 from spsur_py.estimators.sur.likelihood import Likelihood, Structure
 from spsur_py.estimators.sur.ml import MLEstimate, maximise_likelihood, ridge_covariance
-from spsur_py.fitting.cautions import check_responses, panel_notes, refuse_recursion
-from spsur_py.fitting.estimate import Family
-from spsur_py.fitting.options import Options
-from spsur_py.fitting.parameters import SurDetails, sur_estimates
-from spsur_py.fitting.resampling import sur_resampler
-from spsur_py.fitting.sampling import refined_maximum, sampling_notes
-from spsur_py.inference.information import information_at
+from spsur_py.inference.estimate import Family
 from spsur_py.inference.lm import breusch_pagan, constancy_test, marginal_test
+from spsur_py.inference.resampling import sur_resampler
 
 _MOST_HOLDS = 30
 _RIDGE = (
@@ -63,7 +63,7 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
     notes += [*simultaneity, *panel_notes(model, options)]
     covariance, details, in_traces = None, SurDetails(), 0.0
     if corrected or (options.het and (structure.lag or structure.error)):
-        from spsur_py.fitting.adjusted import adjusted_estimates
+        from spsur_py.estimators.sur.adjusted_fit import adjusted_estimates
 
         notes += sampling_notes(moved)
         with system.blas_threads():
@@ -144,7 +144,7 @@ def _residual_products(
 
 
 def _influence(model: Model, options: Options, estimates: Estimates[SurDetails]) -> Influence:
-    from spsur_py.fitting.adjusted import likelihood_influence
+    from spsur_py.estimators.sur.adjusted_fit import likelihood_influence
 
     refuse_recursion(model, options.structure, "With vcov=, maximum likelihood")
     influence = likelihood_influence(model.within, options, estimates)

@@ -8,10 +8,10 @@ from typing import Any
 from spsur_py.design.model import Model
 from spsur_py.errors import ConvergenceNote, SpsurError
 from spsur_py.estimators.estimates import Estimates
+from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.estimate import estimate
-from spsur_py.fitting.options import Options
 from spsur_py.inference.covariances import Covariance
+from spsur_py.inference.estimate import estimate
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTest
 

@@ -12,17 +12,17 @@ from spsur_py.design.endogenous import is_recursive
 from spsur_py.errors import SpsurError
 from spsur_py.estimators.estimates import Kind
 from spsur_py.estimators.influence import Influence
-from spsur_py.fitting.covariance import meat_of, need_classical
-from spsur_py.fitting.estimate import family_of
-from spsur_py.inference.leverage import Leverage
-from spsur_py.inference.lm import breusch_pagan
-from spsur_py.linalg import correlation
-from spsur_py.procedures.comparison import (
+from spsur_py.inference.chosen_covariance import meat_of, need_classical
+from spsur_py.inference.comparison import (
     Fitted,
     likelihood_ratio,
     need_likelihood,
 )
-from spsur_py.procedures.wald import check_testable, hotelling, wald_test
+from spsur_py.inference.estimate import family_of
+from spsur_py.inference.leverage import Leverage
+from spsur_py.inference.lm import breusch_pagan
+from spsur_py.inference.wald_on_fits import check_testable, hotelling, wald_test
+from spsur_py.linalg import correlation
 from spsur_py.results.hypothesis import HypothesisTest
 
 _STATISTICS = {"lm": "LM", "lr": "LR", "wald": "Wald"}

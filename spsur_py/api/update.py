@@ -9,15 +9,15 @@ from dataclasses import replace
 from typing import Any
 
 import spsur_py
-from spsur_py.arguments.calls import python_keywords
-from spsur_py.arguments.vcov import ARGUMENTS, Vcov, unused_arguments
+from spsur_py.api.calls import python_keywords
+from spsur_py.api.vcov import ARGUMENTS, Vcov, unused_arguments
 from spsur_py.design.formula.revise import revised_formula
 from spsur_py.design.inputs import column_names, names_in
 from spsur_py.design.rows.grid import is_numbered
 from spsur_py.design.sample import as_frame
 from spsur_py.errors import DataError, RowOrderWarning, SpsurError, listing, warn_of
-from spsur_py.fitting.covariance import with_covariance
-from spsur_py.fitting.estimate import estimate
+from spsur_py.inference.chosen_covariance import with_covariance
+from spsur_py.inference.estimate import estimate
 from spsur_py.rcompat.spelling import SPLM_ARGUMENTS
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fit import Fit

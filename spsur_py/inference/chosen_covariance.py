@@ -14,9 +14,9 @@ from spsur_py.design.system import System
 from spsur_py.errors import DataError, SpsurError, listing
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence, NoScoresError
-from spsur_py.fitting.estimate import family_of
-from spsur_py.fitting.options import Options
+from spsur_py.estimators.options import Options
 from spsur_py.inference.covariances import SANDWICHES, Kind, Meat, is_by_unit, row_clusters
+from spsur_py.inference.estimate import family_of
 from spsur_py.inference.leverage import Leverage
 
 
@@ -36,7 +36,7 @@ def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -
     with model.system.blas_threads():
         leverage = leverage_of(model, options, original)
         if kind == "bootstrap":
-            from spsur_py.fitting.bootstrap import bootstrap
+            from spsur_py.inference.bootstrap import bootstrap
 
             draws, name, groups, notes = bootstrap(model, options, original, leverage)
             covariance = np.atleast_2d(np.cov(draws, rowvar=False))

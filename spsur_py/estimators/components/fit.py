@@ -13,15 +13,15 @@ from spsur_py.design.effects import unit_means
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
 from spsur_py.errors import ConvergenceNote, DataError, counted, listing
+from spsur_py.estimators.cautions import refuse_past_responses, refuse_recursion
 from spsur_py.estimators.components import gm
 from spsur_py.estimators.components.columns import Columns
+from spsur_py.estimators.components.information import likelihood_covariance, moment_covariance
 from spsur_py.estimators.components.ml import maximum_likelihood
 from spsur_py.estimators.components.process import ErrorProcess, Specification, one_each
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.fitting.cautions import refuse_past_responses, refuse_recursion
-from spsur_py.fitting.options import Options
-from spsur_py.fitting.parameters import covariance_count, system_parameters
-from spsur_py.inference.components import likelihood_covariance, moment_covariance
+from spsur_py.estimators.options import Options
+from spsur_py.estimators.parameters import covariance_count, system_parameters
 from spsur_py.resources import step_done
 
 

@@ -11,17 +11,17 @@ from spsur_py._types import Array
 from spsur_py.design.model import Model
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
+from spsur_py.estimators.options import Estimator, Options
+from spsur_py.estimators.sampling import with_sampling_note
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.options import Estimator, Options
-from spsur_py.fitting.sampling import with_sampling_note
 
 # Each estimator's module and its `Family` there. Loading them on first use keeps start-up quick.
 _FAMILIES: dict[Estimator, str] = {
-    "ml": "ml.ML",
+    "ml": "sur.ML",
     "3sls": "iv.THREE_STAGE",
     "gs3sls": "iv.GENERALISED",
     "serial": "serial.SERIAL",
-    "components": "components_scores.COMPONENTS",
+    "components": "components.COMPONENTS",
 }
 
 
@@ -50,7 +50,8 @@ class Family:
 def family_of(options: Options) -> Family:
     """The estimator that the options name."""
     module, name = _FAMILIES[options.estimator].split(".")
-    family: Family = getattr(importlib.import_module(f"spsur_py.fitting.{module}"), name)
+    part = "scores" if module == "components" else "fit"
+    family: Family = getattr(importlib.import_module(f"spsur_py.estimators.{module}.{part}"), name)
     return family
 
 
@@ -61,6 +62,6 @@ def estimate(model: Model, options: Options) -> Estimates[Any]:
         estimates = with_sampling_note(model.system, estimates)
     if options.covariance.kind is None and not options.het:
         return estimates
-    from spsur_py.fitting.covariance import with_covariance
+    from spsur_py.inference.chosen_covariance import with_covariance
 
     return with_covariance(model, options, estimates)

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from spsur_py.arguments.settings import structure_for
+from spsur_py.api.settings import structure_for
 from spsur_py.design.endogenous import is_recursive
-from spsur_py.procedures.across_equations import constancy, diagonality
-from spsur_py.procedures.comparison import Fitted
-from spsur_py.procedures.lm_tests import lm_tests
-from spsur_py.procedures.model_types import TypeFits, title
+from spsur_py.inference.across_equations import constancy, diagonality
+from spsur_py.inference.comparison import Fitted
+from spsur_py.inference.lm_tests import lm_tests
+from spsur_py.inference.model_types import TypeFits, title
 from spsur_py.results.call import Call
 from spsur_py.results.hypothesis import HypothesisTest
 from spsur_py.results.search import Step

@@ -12,16 +12,16 @@ from spsur_py._types import Array
 from spsur_py.design.effects import within
 from spsur_py.design.model import Model
 from spsur_py.estimators.components.columns import Columns
+from spsur_py.estimators.components.fit import fit_components, process_of, specification_of
 from spsur_py.estimators.components.ml import Likelihood
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.gls_scores import Score, gls_influence
 from spsur_py.estimators.influence import Influence, NoScoresError
+from spsur_py.estimators.options import Options
 from spsur_py.estimators.spillovers import Dynamics
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.components import fit_components, process_of, specification_of
-from spsur_py.fitting.estimate import Family
-from spsur_py.fitting.options import Options
-from spsur_py.fitting.resampling import with_changes
+from spsur_py.inference.estimate import Family
+from spsur_py.inference.resampling import with_changes
 from spsur_py.linalg import solve_positive
 
 

@@ -12,12 +12,12 @@ from spsur_py.errors import DataError, SpsurError
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
+from spsur_py.estimators.options import Options
+from spsur_py.estimators.parameters import SurDetails, present_places, sur_estimates
 from spsur_py.estimators.sur.adjusted import AdjustedScores
 from spsur_py.estimators.sur.likelihood import Likelihood
 from spsur_py.estimators.sur.ml import MLEstimate
 from spsur_py.estimators.sur.turning_point import secant_jacobian, turning_point
-from spsur_py.fitting.options import Options
-from spsur_py.fitting.parameters import SurDetails, present_places, sur_estimates
 from spsur_py.inference.lm import breusch_pagan
 from spsur_py.linalg import correlation
 

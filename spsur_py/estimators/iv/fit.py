@@ -18,6 +18,7 @@ from spsur_py.design.endogenous import (
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
 from spsur_py.errors import DataError, FormulaError, WarningNote, listing
+from spsur_py.estimators.cautions import panel_notes, starting_values
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.iv.gs3sls import (
@@ -32,15 +33,14 @@ from spsur_py.estimators.iv.three_stage import (
     first_stages_leak,
     spatial_three_stage,
 )
-from spsur_py.fitting.cautions import panel_notes, starting_values
-from spsur_py.fitting.covariance import check_valid
-from spsur_py.fitting.estimate import Family
-from spsur_py.fitting.options import Options
-from spsur_py.fitting.parameters import SurDetails, present_places, sur_estimates
-from spsur_py.fitting.resampling import sur_resampler
+from spsur_py.estimators.options import Options
+from spsur_py.estimators.parameters import SurDetails, present_places, sur_estimates
+from spsur_py.inference.chosen_covariance import check_valid
 from spsur_py.inference.covariances import SANDWICHES
+from spsur_py.inference.estimate import Family
 from spsur_py.inference.instruments import InstrumentChecks, check_instruments
 from spsur_py.inference.lm import breusch_pagan
+from spsur_py.inference.resampling import sur_resampler
 from spsur_py.linalg import correlation
 
 _MERGED = (

@@ -13,8 +13,8 @@ from spsur_py.design.endogenous import (
 )
 from spsur_py.design.model import Model
 from spsur_py.errors import FormulaError, WarningNote
+from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.fitting.options import Options
 
 DYNAMIC_ADVICE = (
     "With unit effects and a time lag, fit spsurml(type='sarar') and test its spatial parameters "

@@ -16,10 +16,10 @@ from spsur_py.design.effects import across, is_rounding, time_invariant, unit_me
 from spsur_py.design.model import Model
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import SpsurError
+from spsur_py.inference.comparison import Fitted, fitted
 from spsur_py.inference.covariances import Covariance
 from spsur_py.inference.nesting import same_weights
 from spsur_py.linalg import orthonormal_basis, solve_positive
-from spsur_py.procedures.comparison import Fitted, fitted
 from spsur_py.results.hypothesis import HypothesisTest
 
 METHOD = "Hausman test of random against fixed effects"

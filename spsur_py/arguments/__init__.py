@@ -1,1 +1,0 @@
-"""The public functions' arguments, checked and turned into a `Model` and its `Options`."""

@@ -1,1 +1,0 @@
-"""Work that takes several fits: comparisons, tests by refitting, and the search."""
