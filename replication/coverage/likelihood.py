@@ -85,8 +85,8 @@ def _system(
 
     def generate(rng: np.random.Generator) -> Any:
         spatial = {"spatial_lag": lags, "spatial_error": errors, "space_time_lag": past_lags}
-        model = {"Betas": betas, "Thetas": thetas, "time_lag": past, "effects": effects, **spatial}
-        return sp.dgp_panel(weights, periods + dynamic, **model, seed=rng)
+        model: dict[str, Any] = {"Betas": betas, "Thetas": thetas, "time_lag": past, **spatial}
+        return sp.dgp_panel(weights, periods + dynamic, **model, effects=effects, seed=rng)
 
     def judge(data: Any, rng: np.random.Generator) -> dict[str, dict[str, float]]:
         model = {"type": kind, "dynamic": dynamic, "zero_policy": True, **options}
@@ -117,7 +117,7 @@ def _periods_as_equations() -> Design:
     truth |= {f"(Intercept)_{t + 1}": 0 for t in range(3)}
 
     def generate(rng: np.random.Generator) -> Any:
-        model = {"Betas": _STATIC.betas, "spatial_lag": lags, "effects": "pooled"}
+        model: dict[str, Any] = {"Betas": _STATIC.betas, "spatial_lag": lags, "effects": "pooled"}
         wide = sp.dgp_panel(weights, 1, **model, seed=rng).drop(columns="time")
         return pd.wide_to_long(wide, ["y", "x"], "unit", "time").reset_index()
 

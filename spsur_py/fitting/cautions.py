@@ -82,7 +82,8 @@ def refuse_past_responses(model: Model, cause: str) -> None:
 
 def panel_notes(model: Model, options: Options) -> list[str]:
     """On fixed effects."""
-    absorbed, periods, notes = model.absorbed, len(model.sample.periods), []
+    absorbed, periods = model.absorbed, len(model.sample.periods)
+    notes: list[str] = []
     shortfall = f"{1 - (1 - 1 / periods) ** 0.5:.1%}"
     if absorbed is None:
         return notes

@@ -128,8 +128,7 @@ def _net_of_innovations(point: Point, precision: Array) -> Array:
         errors = moments.columns @ point.combination
         regressors[:, -moments.size :] = system.centred(system.error_weights._lag(errors))
     regressors -= innovations @ np.linalg.lstsq(innovations, regressors, rcond=None)[0]
-    products: Array = regressors.T @ regressors
-    return products * precision[np.ix_(moments.equation, moments.equation)]
+    return np.asarray(regressors.T @ regressors * precision[np.ix_(*[moments.equation] * 2)])
 
 
 def _without_period_means(traces: Traces, system: System, deltas: Array) -> Traces:

@@ -36,8 +36,9 @@ def dense_model(fit: SpsurFit) -> Model | None:
         list(table.columns),
         np.zeros((fit.N, fit.N)) if fit.W is None else fit.W.toarray(),
         fit.call.spelling,
-        *(() if imposed is None else (imposed.matrix, imposed.value)),
-        demeaned=fit.demean,
+        None if imposed is None else imposed.matrix,
+        None if imposed is None else imposed.value,
+        fit.demean,
     )
 
 

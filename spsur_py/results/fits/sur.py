@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py._types import Indices, Sparse
+from spsur_py._types import Array, Indices, Sparse
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.fitting.parameters import SurDetails, covariance_count
 from spsur_py.inference.information import with_sigma
