@@ -18,8 +18,21 @@ _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 Option = TypeVar("Option", bound=str)
 
 
-class SpsurError(ValueError):
-    """Base of the errors that bad input raises."""
+class _Coded(Exception):
+    """A message's words may change, so programs tell messages apart by `code`."""
+
+    code: str
+
+    def __init__(self, *args: object, code: str | None = None) -> None:
+        super().__init__(*args)
+        if code is not None:
+            self.code = code
+
+
+class SpsurError(_Coded, ValueError):
+    """Base of the errors that bad input raises. Its `code` names the kind of error."""
+
+    code = "input"
 
     def __str__(self) -> str:
         return printable(super().__str__())
@@ -28,65 +41,102 @@ class SpsurError(ValueError):
 class FormulaError(SpsurError):
     """The formula cannot be read, or asks for something that the data does not hold."""
 
+    code = "formula"
+
 
 class DataError(SpsurError):
     """The data cannot support the model."""
+
+    code = "data"
 
 
 class WeightsError(SpsurError):
     """The spatial weights are unusable, or do not match the data."""
 
+    code = "weights"
+
 
 class RestrictionError(SpsurError):
     """The linear restrictions cannot be read, or contradict each other."""
+
+    code = "restriction"
 
 
 class TooLargeError(SpsurError, MemoryError):
     """The request cannot fit in this computer's memory."""
 
+    code = "too-large"
+
 
 class WriteError(SpsurError, OSError):
     """A file cannot be written. What it held before is unchanged."""
 
+    code = "write"
 
-class SpsurWarning(UserWarning):
-    """Base of our warnings."""
+
+class SpsurWarning(_Coded, UserWarning):
+    """Base of our warnings. Its `code` names the kind of warning."""
+
+    code = "warning"
 
 
 class ConvergenceWarning(SpsurWarning):
     """The search did not converge, stopped on a bound, or left a higher peak."""
 
+    code = "convergence"
+
 
 class RowOrderWarning(SpsurWarning):
     """Nothing confirms that the data's rows meet the right weights, or the right periods."""
 
+    code = "row-order"
 
-def warn(message: str, category: type[Warning] = SpsurWarning) -> None:
+
+class Note(str):
+    """A line of text that closes a summary, with a code that programs can rely on.
+
+    `values` are the plain numbers and names in its words. A note that `warns` is also given as a
+    warning, once it reaches the user.
+    """
+
+    code: str
+    warns: bool
+    values: dict[str, Any]
+
+    def __new__(cls, code: str, text: str, /, *, warns: bool = False, **values: Any) -> Note:
+        note = super().__new__(cls, text)
+        note.code, note.warns, note.values = code, warns, values
+        return note
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
+
+    @property
+    def doubts_maximum(self) -> bool:
+        """Whether the search may have missed the likelihood's maximum."""
+        return self.code in ("not-converged", "on-bound", "missed-peak")
+
+    def after(self, opening: str) -> Note:
+        """The same note, with some words before it."""
+        return Note(self.code, opening + self, warns=self.warns, **self.values)
+
+
+def warn(
+    message: str, category: type[SpsurWarning] = SpsurWarning, code: str | None = None
+) -> None:
     """Warn, pointing at the user's line and not at ours."""
     frame: FrameType | None = sys._getframe(0)
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(printable(message), category, stacklevel=level)
-
-
-class WarningNote(str):
-    """A note for a summary that also deserves a warning, once it reaches the user."""
-
-    category: type[SpsurWarning] = SpsurWarning
-
-
-class ConvergenceNote(WarningNote):
-    """A note about a doubtful maximum."""
-
-    category = ConvergenceWarning
+    warnings.warn(category(printable(message), code=code), stacklevel=level)
 
 
 def warn_of(notes: Iterable[str]) -> None:
-    """Give each `WarningNote` among the notes once, as a warning."""
+    """Give each note that warns once, as a warning with the note's code."""
     for note in dict.fromkeys(notes):
-        if isinstance(note, WarningNote):
-            warn(str(note), note.category)
+        if isinstance(note, Note) and note.warns:
+            warn(str(note), ConvergenceWarning if note.doubts_maximum else SpsurWarning, note.code)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

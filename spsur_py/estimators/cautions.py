@@ -12,7 +12,7 @@ from spsur_py.design.endogenous import (
     underidentified,
 )
 from spsur_py.design.model import Model
-from spsur_py.errors import FormulaError, WarningNote
+from spsur_py.errors import FormulaError, Note
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Structure
 
@@ -40,7 +40,8 @@ def check_responses(model: Model, structure: Structure) -> list[str]:
                 f"The model is not identified: {cause} Take one out of it, or if the errors are "
                 "uncorrelated fit spsurml(diagonal=True)."
             )
-        notes.append(WarningNote(f"Only spatial lags identify the model: {cause}"))
+        text = f"Only spatial lags identify the model: {cause}"
+        notes.append(Note("identified-by-lags", text, warns=True, equation=g + 1))
     return [f"Taken as endogenous: {named}. R's standard errors take it as exogenous.", *notes]
 
 
@@ -54,7 +55,7 @@ def starting_values(model: Model, structure: Structure) -> list[str]:
         f"{terms_in_words(model.system, past)}. If units differ in lasting ways it is not, and "
         "effects='unit' is the model to fit."
     )
-    return [WarningNote(text)]
+    return [Note("exogenous-start", text, warns=True)]
 
 
 def refuse_recursion(model: Model, structure: Structure, what: str) -> None:

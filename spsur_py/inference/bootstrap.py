@@ -11,7 +11,7 @@ import numpy as np
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
-from spsur_py.errors import DataError, SpsurError, WarningNote, counted
+from spsur_py.errors import DataError, Note, SpsurError, counted
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Options
 from spsur_py.inference.covariances import Covariance, is_by_unit, row_clusters
@@ -82,9 +82,12 @@ def bootstrap(
     failed = f"{len(failures):,} of {counted(wanted.draws, 'bootstrap fit')} failed"
     if len(draws) < max(2, wanted.draws / 2):
         raise DataError(f"{failed}. The first: {failures[0]}")
-    notes = [f"{failed}, and are left out. The first: {failures[0]}"] if failures else []
+    notes = []
+    if failures:
+        text = f"{failed}, and are left out. The first: {failures[0]}"
+        notes.append(Note("failed-draws", text, warns=True, count=len(failures)))
     # The draws repeat the estimator's bias, which percentiles of them would double.
     errors = draws - draws.mean(axis=0)
     draws = estimates.values + (errors if leverage is None else leverage.widened(errors))
     name = f"wild bootstrap by {by} ({counted(len(draws), 'draw')}, seed {wanted.seed})"
-    return draws, name, None if model.is_dynamic else count, [WarningNote(note) for note in notes]
+    return draws, name, None if model.is_dynamic else count, [*notes]

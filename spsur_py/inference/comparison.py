@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from spsur_py.design.model import Model
-from spsur_py.errors import ConvergenceNote, SpsurError
+from spsur_py.errors import Note, SpsurError
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Structure
@@ -27,7 +27,7 @@ class Fitted:
     model: Model
     options: Options
     estimates: Estimates[Any]
-    problems: tuple[str, ...] = ()
+    problems: tuple[Note, ...] = ()
 
     @property
     def loglik(self) -> float:
@@ -41,7 +41,7 @@ class Fitted:
 
     @property
     def notes(self) -> list[str]:
-        return [ConvergenceNote(f"In the {self.name} model: {text}") for text in self.problems]
+        return [note.after(f"In the {self.name} model: ") for note in self.problems]
 
     @property
     def classical(self) -> Fitted:
@@ -76,7 +76,9 @@ class Fitted:
 def fitted(name: str, model: Model, options: Options) -> Fitted:
     """Fit without warning."""
     estimates = estimate(model, options)
-    problems = tuple(note for note in estimates.notes if isinstance(note, ConvergenceNote))
+    problems = tuple(
+        note for note in estimates.notes if isinstance(note, Note) and note.doubts_maximum
+    )
     return Fitted(name, model, options, estimates, problems)
 
 
@@ -129,9 +131,11 @@ def likelihood_ratio(method: str, null: str, small: Fitted, large: Fitted) -> Hy
     if large.loglik < small.loglik - ROUNDING:
         statistic = float("nan")
         notes.append(
-            ConvergenceNote(
+            Note(
+                "missed-peak",
                 f"NA: the search missed the highest peak of the {large.name} model, which ends "
-                f"below the {small.name} one. Use an LM or Wald test."
+                f"below the {small.name} one. Use an LM or Wald test.",
+                warns=True,
             )
         )
     return HypothesisTest(

@@ -8,7 +8,7 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.design.endogenous import responses_among
-from spsur_py.errors import SpsurError, WarningNote, counted, listing, warn, warn_of
+from spsur_py.errors import Note, SpsurError, counted, listing, warn, warn_of
 from spsur_py.inference.average_impacts import AverageImpacts, Places, equation_impacts
 from spsur_py.inference.chosen_covariance import degrees_of_freedom
 from spsur_py.inference.horizons import Horizon, Response, Stability, stable_draws
@@ -159,7 +159,7 @@ def _held_fixed(fit: Fit, multiplier: Multiplier) -> list[str]:
         "equation's response."
     )
     return (
-        [WarningNote(text) if fit._options.is_instrumental else text]
+        [Note("held-fixed", text, warns=fit._options.is_instrumental)]
         if names and not fit._model.by_period
         else []
     )

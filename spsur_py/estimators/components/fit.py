@@ -12,7 +12,7 @@ from spsur_py._types import Array, Mask
 from spsur_py.design.effects import unit_means
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import ConvergenceNote, DataError, counted, listing
+from spsur_py.errors import DataError, Note, counted, listing
 from spsur_py.estimators.cautions import refuse_past_responses, refuse_recursion
 from spsur_py.estimators.components import gm
 from spsur_py.estimators.components.columns import Columns
@@ -222,7 +222,7 @@ def _problems(estimates: PanelEstimates, options: Specification) -> list[str]:
     problems: list[str] = []
     if not estimates.converged:
         text = "The search for the likelihood's maximum did not converge. Try method='gm'."
-        problems.append(ConvergenceNote(text))
+        problems.append(Note("not-converged", text, warns=True))
     if estimates.pooled:
         size = len(estimates.error)
         problems.append(
@@ -244,5 +244,5 @@ def _problems(estimates: PanelEstimates, options: Specification) -> list[str]:
             f"spatial filter is singular: {names}. {outcome} has no standard error. "
             f"errors={other!r}, or other weights, may suit the data better."
         )
-        problems.append(ConvergenceNote(text))
+        problems.append(Note("on-bound", text, warns=True))
     return problems

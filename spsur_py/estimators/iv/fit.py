@@ -17,7 +17,7 @@ from spsur_py.design.endogenous import (
 )
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import DataError, FormulaError, WarningNote, listing
+from spsur_py.errors import DataError, FormulaError, Note, listing
 from spsur_py.estimators.cautions import panel_notes, starting_values
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
@@ -187,7 +187,7 @@ def _simultaneity_notes(model: Model) -> list[str]:
             "system's exogenous regressors than it has endogenous ones. That fails where the "
             "spatial dependence is weak."
         )
-        notes.append(WarningNote(text))
+        notes.append(Note("identified-by-lags", text, warns=True, equation=g + 1))
     return notes
 
 
@@ -201,11 +201,11 @@ def _first_notes(
     lag = theta[len(system.regressors) :]
     problems = _unstable_lags(options, system, lag)
     notes = _simultaneity_notes(model) + starting_values(model, options.structure)
-    return [*map(WarningNote, problems), *notes, *panel_notes(model, options)]
+    return [*problems, *notes, *panel_notes(model, options)]
 
 
 def _unstable_lags(options: Options, system: System, lag: Array) -> list[str]:
-    """A warning's text, if any lag lies outside the stable interval."""
+    """A warning, if any lag lies outside the stable interval."""
     if system.weights is None or not lag.any():
         return []
     operator = system.weights._operator
@@ -215,11 +215,12 @@ def _unstable_lags(options: Options, system: System, lag: Array) -> list[str]:
     if not len(outside):
         return []
     named = listing(f"{options.symbols.lag}_{g + 1} = {lag[g]:.4g}" for g in outside)
-    return [
+    text = (
         f"The spatial lag lies outside the stable interval of these weights: {named}. Three-stage "
         "least squares does not bound it, and impacts and predictions mean nothing there. The "
         "instruments may be weak; maximum likelihood stays inside the interval."
-    ]
+    )
+    return [Note("unstable-lag", text, warns=True)]
 
 
 def _check_instrument_counts(system: System, stages: Sequence[FirstStage]) -> None:
@@ -269,7 +270,7 @@ def _weak_instruments(checks: InstrumentChecks) -> list[str]:
         f"The instruments are weak, with a first-stage F below {_WEAK}, for {listing(weak)}. "
         "The estimates may be biased and their intervals too narrow."
     )
-    return [WarningNote(text)] if weak else []
+    return [Note("weak-instruments", text, warns=True)] if weak else []
 
 
 def _errors_on_bound(options: Options, estimate: GeneralisedEstimate) -> list[str]:
@@ -278,7 +279,7 @@ def _errors_on_bound(options: Options, estimate: GeneralisedEstimate) -> list[st
         f"The spatial error's moments have no minimum in the stable interval: {listing(held)} "
         "is held at its edge. Standard errors and tests do not hold there."
     )
-    return [WarningNote(text)] if held else []
+    return [Note("moments-on-bound", text, warns=True)] if held else []
 
 
 THREE_STAGE = Family(fit_3sls, _influence, _resampler)

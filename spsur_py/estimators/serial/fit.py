@@ -10,7 +10,7 @@ from scipy import linalg
 from spsur_py._types import Array
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import ConvergenceNote, SpsurError
+from spsur_py.errors import Note, SpsurError
 from spsur_py.estimators.cautions import refuse_past_responses
 from spsur_py.estimators.estimates import Estimates, Kind, Parameter
 from spsur_py.estimators.gls_scores import Score, gls_influence
@@ -98,20 +98,22 @@ def profile_of(model: Model, options: Options, estimates: Estimates[None]) -> Pr
 
 def search_notes(optimum: Optimum) -> list[str]:
     """What went wrong in a search, if anything."""
-    notes = []
+    notes: list[str] = []
     found = zip(MEANINGS.items(), optimum.values, optimum.on_bound, strict=True)
     for (name, meaning), value, stopped in found:
         if stopped:
             where = "" if name == "phi" else f", {value:.4g}"
             unit_root = name == "psi" and value > 0
             advice = " The errors may have a unit root: try first differences." if unit_root else ""
-            notes.append(
+            text = (
                 f"The {meaning} ({name}) stopped on the limit of its range{where}, so standard "
                 f"errors and p-values are unreliable.{advice}"
             )
+            notes.append(Note("on-bound", text, warns=True, parameter=name))
     if not optimum.converged:
-        notes.append("The search for the likelihood's maximum did not converge.")
-    return [ConvergenceNote(note) for note in notes]
+        text = "The search for the likelihood's maximum did not converge."
+        notes.append(Note("not-converged", text, warns=True))
+    return notes
 
 
 def time_covariance(estimates: Estimates[None], periods: int) -> tuple[Array, Array]:

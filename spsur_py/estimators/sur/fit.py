@@ -11,7 +11,7 @@ from spsur_py._printing import printable
 from spsur_py._types import Array
 from spsur_py.design.endogenous import is_recursive
 from spsur_py.design.model import Model
-from spsur_py.errors import ConvergenceNote, listing
+from spsur_py.errors import Note, listing
 from spsur_py.estimators.cautions import check_responses, panel_notes, refuse_recursion
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
@@ -59,7 +59,7 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
             held_error = found.error
     if options.trace:
         _print_rounds(found, structure)
-    notes: list[str] = [ConvergenceNote(text) for text in _problems(found, options)]
+    notes: list[str] = [*_problems(found, options)]
     notes += [*simultaneity, *panel_notes(model, options)]
     covariance, details, in_traces = None, SurDetails(), 0.0
     if corrected or (options.het and (structure.lag or structure.error)):
@@ -107,13 +107,14 @@ def _print_rounds(estimate: MLEstimate, structure: Structure) -> None:
         print(printable(line))
 
 
-def _problems(estimate: MLEstimate, options: Options) -> list[str]:
+def _problems(estimate: MLEstimate, options: Options) -> list[Note]:
     problems, search, symbols = [], options.search, options.symbols
     if not estimate.converged:
-        problems.append(
+        text = (
             f"The fit did not converge in {len(estimate.rounds) - 1} iterations. Raise control's "
             f"maxit (now {search.most_rounds}) or tol (now {search.tolerance:g})."
         )
+        problems.append(Note("not-converged", text, warns=True))
     size, values = len(estimate.lag), np.concatenate([estimate.lag, estimate.error])
     names = (f"spatial lag {symbols.lag}", f"spatial error {symbols.error}")
     held = [
@@ -122,10 +123,11 @@ def _problems(estimate: MLEstimate, options: Options) -> list[str]:
     ]
     if held:
         remedy = "a wider interval=" if search.interval else "other weights"
-        problems.append(
+        text = (
             f"On the bound of the search interval: {listing(held)}. Standard errors and tests do "
             f"not hold there. Try {remedy}, or a simpler type."
         )
+        problems.append(Note("on-bound", text, warns=True))
     return problems
 
 
