@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from spsur_py.api.specify import Request
-from spsur_py.design.model import Model, unnumbered
+from spsur_py.api.specify import build_model, need_formula
+from spsur_py.design.model import Model, Recipe, unnumbered
 from spsur_py.design.rows.grid import default_index
 from spsur_py.design.sample import index_names
 from spsur_py.design.spacing import check_no_gaps
 from spsur_py.errors import DataError, FormulaError, WeightsError, counted
+from spsur_py.results.call import Call
 
 
-def panel_model(request: Request, spatial: bool, durbin: bool | str = False) -> Model:
+def panel_model(call: Call, formula: str, data: Any, recipe: Recipe) -> Model:
     """One equation over all periods. As in splm, its labels carry no equation number."""
-    name, data, advice = request.call.function, request.source.data, ""
-    request.need_formula(f"{name}('y ~ x', data, ('unit', 'time'), W)")
-    if not index_names(request.rows.index) and data is not None:
+    name, advice = call.function, ""
+    need_formula(call, formula, data, recipe.env, f"{name}('y ~ x', data, ('unit', 'time'), W)")
+    if not index_names(recipe.index) and data is not None:
         # As in splm. Reading the rows by position would scramble a panel sorted by unit.
-        index = default_index(data, request.links.weights)
-        request = replace(request, rows=replace(request.rows, index=index))
+        index = default_index(data, recipe.weights)
+        recipe = replace(recipe, index=index)
         if index is not None:
             advice = f" With no index=(unit, time), {index} were taken as the unit and the period."
     try:
-        model = request.model(spatial, durbin, "stacked")
+        model = build_model(call, formula, data, replace(recipe, one_equation="stacked"))
     except (DataError, WeightsError) as error:
         if not advice:
             raise

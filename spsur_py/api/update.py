@@ -10,7 +10,7 @@ from typing import Any
 
 import spsur_py
 from spsur_py.api.calls import python_keywords
-from spsur_py.api.vcov import ARGUMENTS, Vcov, unused_arguments
+from spsur_py.api.vcov import ARGUMENTS, read_covariance, unused_arguments
 from spsur_py.design.formula.revise import revised_formula
 from spsur_py.design.inputs import column_names, names_in
 from spsur_py.design.rows.grid import is_numbered
@@ -56,9 +56,9 @@ def updated(fit: Fit, formula: str | None, changes: Mapping[str, Any]) -> Any:
     if call.left_out and given.get("data") is None:
         _check_saved_columns(call, given)
     untimed = given.get("vcov") == "driscoll-kraay" and is_numbered(fit._model.sample.periods)
-    if given and given.keys() <= ARGUMENTS and fit._options.standard_errors and not untimed:
-        wanted = Vcov(**{name: call.get(name) for name in ARGUMENTS})
-        options = replace(fit._options, covariance=wanted.read(fit._model, call))
+    if given and given.keys() <= {*ARGUMENTS} and fit._options.standard_errors and not untimed:
+        arguments = {name: call.get(name) for name in ("formula", "data", *ARGUMENTS)}
+        options = replace(fit._options, covariance=read_covariance(fit._model, **arguments))
         if options.is_instrumental:  # the checks on the instruments follow the covariance
             estimates = estimate(fit._model, options)
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from numbers import Real
 from typing import Any, get_args
 
@@ -15,7 +15,6 @@ from spsur_py.design.model import Model
 from spsur_py.design.rows.vectors import by_period_and_unit, check_order
 from spsur_py.errors import DataError, SpsurError, choose, flag, listing, whole_number
 from spsur_py.inference.covariances import KERNELS, Covariance, Kernel, Kind
-from spsur_py.results.call import Call
 
 _SETTINGS: dict[Kind, tuple[str, ...]] = {
     "classical": (),
@@ -32,95 +31,90 @@ _OTHER_KINDS |= {f"hc{number}": "robust" for number in range(4)}
 _OTHER_KERNELS: dict[str, Kernel] = {"triangular": "bartlett", "quartic": "bisquare"}
 
 
-@dataclass(frozen=True)
-class Vcov:
-    """As the user gave them."""
+ARGUMENTS = ("vcov", "cluster", "coords", "cutoff", "kernel", "longlat", "nboot", "seed", "n_jobs")
 
-    vcov: Any
-    cluster: Any
-    coords: Any = None
-    cutoff: Any = None
-    kernel: Any = None
-    longlat: Any = None
-    nboot: Any = None
-    seed: Any = None
-    n_jobs: Any = None
 
-    @property
-    def kind(self) -> Kind | None:
-        """`cluster` or `coords` alone says which covariance is meant."""
-        if self.vcov is None:
-            return "cluster" if self.cluster is not None else None if self.coords is None else "hac"
-        other = _OTHER_KINDS.get(str(self.vcov).lower())
-        if other:
-            raise SpsurError(f"vcov={self.vcov!r} is not known. Here that is called {other!r}.")
-        kinds: tuple[Kind, ...] = get_args(Kind)
-        return choose("vcov", self.vcov, kinds)
-
-    def read(self, model: Model, call: Call) -> Covariance:
-        """With the clusters and coordinates of the rows that the model kept."""
-        kind = self.kind
-        for name in unused_arguments(kind):
-            if getattr(self, name) is not None:
-                users = (repr(own) for own, names in _SETTINGS.items() if name in names)
-                raise SpsurError(f"{name}= applies only with vcov={' or '.join(users)}.")
-        wanted = Covariance(kind)
-        if self.cluster is not None:
-            if isinstance(self.cluster, list | tuple) and len(self.cluster) == 2:
-                raise SpsurError(
-                    "cluster= takes one column. For errors that are correlated both over time and "
-                    "across units, use vcov='driscoll-kraay' or 'hac'."
-                )
-            clusters = _clusters(model, _frame(model, call), self.cluster)
-            wanted = replace(wanted, clusters=clusters, cluster_name=_name_of(self.cluster))
-        if self.kernel is not None:
-            kernel = _OTHER_KERNELS.get(str(self.kernel)) or choose("kernel", self.kernel, KERNELS)
-            wanted = replace(wanted, kernel=kernel)
-        if kind == "hac":
-            return self._spatial(wanted, model, _frame(model, call))
-        if self.cutoff is not None:
-            wanted = replace(wanted, cutoff=whole_number("cutoff", self.cutoff, least=0))
-        if self.nboot is not None:
-            wanted = replace(wanted, draws=whole_number("nboot", self.nboot, least=2))
-        if self.seed is not None:
-            wanted = replace(wanted, seed=whole_number("seed", self.seed, least=0))
-        if self.n_jobs is not None:
-            from spsur_py.simulation.runner import worker_count
-
-            wanted = replace(wanted, workers=worker_count(self.n_jobs))
-        return wanted
-
-    def _spatial(self, wanted: Covariance, model: Model, frame: pd.DataFrame) -> Covariance:
-        cutoff = self.cutoff
-        if (
-            isinstance(cutoff, bool)
-            or not isinstance(cutoff, Real)
-            or not 0 < float(cutoff) < np.inf
-        ):
+def read_covariance(
+    model: Model,
+    formula: str | None,
+    data: Any,
+    vcov: Any,
+    cluster: Any,
+    coords: Any = None,
+    cutoff: Any = None,
+    kernel: Any = None,
+    longlat: Any = None,
+    nboot: Any = None,
+    seed: Any = None,
+    n_jobs: Any = None,
+) -> Covariance:
+    """The covariance that is asked for, with the clusters and coordinates of the rows kept."""
+    kind = _covariance_kind(vcov, cluster, coords)
+    values = vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
+    given = dict(zip(ARGUMENTS, values, strict=True))
+    for name in unused_arguments(kind):
+        if given[name] is not None:
+            users = (repr(user) for user, names in _SETTINGS.items() if name in names)
+            raise SpsurError(f"{name}= applies only with vcov={' or '.join(users)}.")
+    covariance = Covariance(kind)
+    if cluster is not None:
+        if isinstance(cluster, list | tuple) and len(cluster) == 2:
+            raise SpsurError(
+                "cluster= takes one column. For errors that are correlated both over time and "
+                "across units, use vcov='driscoll-kraay' or 'hac'."
+            )
+        clusters = _clusters(model, _frame(model, formula, data), cluster)
+        covariance = replace(covariance, clusters=clusters, cluster_name=_name_of(cluster))
+    if kernel is not None:
+        kernel = _OTHER_KERNELS.get(str(kernel)) or choose("kernel", kernel, KERNELS)
+        covariance = replace(covariance, kernel=kernel)
+    if kind == "hac":
+        is_number = isinstance(cutoff, Real) and not isinstance(cutoff, bool)
+        if not (is_number and 0 < float(cutoff) < np.inf):
             raise SpsurError(
                 "vcov='hac' needs cutoff=, the distance beyond which errors are uncorrelated, as a "
                 "positive number. It is in the coordinates' units, or with longlat=True in km."
             )
-        points, longlat = _points(model, frame, self.coords), flag("longlat", self.longlat)
+        points = _points(model, _frame(model, formula, data), coords)
+        longlat = flag("longlat", longlat)
         if longlat and (np.abs(points) > [360, 90]).any():
             raise DataError(
                 "With longlat=True, coords must be longitude and then latitude, in degrees."
             )
-        return replace(wanted, points=points, longlat=longlat, cutoff=float(cutoff))
+        return replace(covariance, points=points, longlat=longlat, cutoff=float(cutoff))
+    if cutoff is not None:
+        covariance = replace(covariance, cutoff=whole_number("cutoff", cutoff, least=0))
+    if nboot is not None:
+        covariance = replace(covariance, draws=whole_number("nboot", nboot, least=2))
+    if seed is not None:
+        covariance = replace(covariance, seed=whole_number("seed", seed, least=0))
+    if n_jobs is not None:
+        from spsur_py.simulation.runner import worker_count
+
+        covariance = replace(covariance, workers=worker_count(n_jobs))
+    return covariance
 
 
-ARGUMENTS = frozenset(own.name for own in fields(Vcov))
+def _covariance_kind(vcov: Any, cluster: Any, coords: Any) -> Kind | None:
+    """`cluster` or `coords` alone says which covariance is meant."""
+    if vcov is None:
+        return "cluster" if cluster is not None else None if coords is None else "hac"
+    other = _OTHER_KINDS.get(str(vcov).lower())
+    if other:
+        raise SpsurError(f"vcov={vcov!r} is not known. Here that is called {other!r}.")
+    kinds: tuple[Kind, ...] = get_args(Kind)
+    return choose("vcov", vcov, kinds)
 
 
 def unused_arguments(kind: Any) -> list[str]:
     """The settings that mean nothing for this covariance."""
     used = _SETTINGS.get(kind, ()) if isinstance(kind, str) else ()  # type: ignore[call-overload]
-    return sorted(ARGUMENTS - {"vcov", *used})
+    return sorted({*ARGUMENTS} - {"vcov", *used})
 
 
-def _frame(model: Model, call: Call) -> pd.DataFrame:
+def _frame(model: Model, formula: str | None, data: Any) -> pd.DataFrame:
     if model.codings:
-        return table_of(call.get("formula"), call.get("data"), model.recipe.env)
+        return table_of(formula, data, model.recipe.env)
     return pd.DataFrame(index=range(len(model.sample.all_units) * len(model.sample.periods)))
 
 

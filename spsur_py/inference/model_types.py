@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from spsur_py.api.settings import Control, ml_options, structure_for
-from spsur_py.api.specify import Request
 from spsur_py.design.model import Model, with_lags
 from spsur_py.errors import DataError
 from spsur_py.inference.comparison import Fitted, fitted, likelihood_ratio
 from spsur_py.inference.covariances import Covariance
 from spsur_py.inference.nesting import is_common_factor
 from spsur_py.inference.wald_on_fits import wald_test
-from spsur_py.rcompat.spelling import TYPES
+from spsur_py.rcompat.spelling import TYPES, Spelling
 from spsur_py.results.hypothesis import HypothesisTest
 
 _TERMS = {"lag": "spatial lag", "error": "spatial error", "durbin": "lagged regressors"}
@@ -36,20 +36,22 @@ class TypeFits:
 
     def __init__(
         self,
-        request: Request,
+        model_with: Callable[[bool | str], Model],
+        spelling: Spelling,
         control: Control,
         interval: tuple[float, float] | None,
         Durbin: Any = None,
     ) -> None:
-        self._request, self._control, self._interval = request, control, interval
+        self._model_with, self._spelling = model_with, spelling
+        self._control, self._interval = control, interval
         self._lagged = Durbin if isinstance(Durbin, str) else True
         self._fits: dict[str, Fitted] = {}
-        self.plain = request.model(spatial=True)
+        self.plain = model_with(False)
 
     @cached_property
     def durbin(self) -> Model:
         """The model with lagged regressors."""
-        return self._request.model(spatial=True, durbin=self._lagged)
+        return self._model_with(self._lagged)
 
     def model(self, kind: str) -> Model:
         return self.durbin if TYPES[kind].durbin else self.plain
@@ -60,7 +62,7 @@ class TypeFits:
         return self._fits[kind]
 
     def _fit(self, kind: str, model: Model) -> Fitted:
-        spelling, control = self._request.call.spelling, replace(self._control, trace=False)
+        spelling, control = self._spelling, replace(self._control, trace=False)
         if kind == "sdm" and spelling.is_paper:
             control = replace(control, tol=control.tol or _PAPER_SDM_TOLERANCE)
         options = ml_options(

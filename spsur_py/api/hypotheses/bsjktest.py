@@ -9,7 +9,9 @@ import numpy as np
 
 from spsur_py.api.calls import r_call
 from spsur_py.api.serial_panel import check_periods, panel_model
-from spsur_py.api.specify import Links, Request, Rows, Source
+from spsur_py.api.specify import (
+    read_recipe,
+)
 from spsur_py.errors import DataError, choose, warn_of
 from spsur_py.estimators.cautions import refuse_past_responses
 from spsur_py.estimators.serial.fit import MEANINGS, search_notes
@@ -94,17 +96,12 @@ def bsjktest(
     >>> tests["C.1"].p_value < 0.05, tests["C.2"].p_value < 0.05
     (False, True)
     """
-    request = Request(
-        call,
-        Source(formula, data, env),
-        Rows(index, order, na_action),
-        Links(listw, zero_policy),
-    )
     test = choose("test", test.upper() if str(test).upper() in _TESTS else test, [*_TESTS, "all"])
     statistic = choose("statistic", str(statistic).lower(), ("lm", "lr"))
     names = list(_TESTS) if test == "all" else [test]
     widest = _components(" ".join(part for name in names for part in _TESTS[name]))
-    model = panel_model(request, spatial=True)
+    recipe = read_recipe(call, listw, None, zero_policy, index, order, na_action, env)
+    model = panel_model(call, formula, data, recipe)
     refuse_past_responses(model, "unit effects or serial correlation")
     check_periods(model, widest.fewest_periods, widest.serial, f"test={test!r}")
     likelihood = SerialLikelihood(model.system, lag=False, error=widest.error)

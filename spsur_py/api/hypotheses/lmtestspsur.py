@@ -10,7 +10,11 @@ from spsur_py.api.from_fit import or_from_fit
 from spsur_py.api.settings import (
     read_control,
 )
-from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
+from spsur_py.api.specify import (
+    build_model,
+    read_panel,
+    read_recipe,
+)
 from spsur_py.errors import flag
 from spsur_py.inference.lm_tests import lm_tests
 from spsur_py.results.call import Call
@@ -93,14 +97,11 @@ def lmtestspsur(
     >>> round(sp.lmtestspsur(f, data, listw=W)["LM-SUR-SLM"].statistic)
     5494
     """
-    request = Request(
-        call,
-        Source(formula, data, env, Y, X, G, N, p),
-        Rows(index, order, na_action, time, Tm, demean),
-        Links(listw, zero_policy, listw2),
-        read_panel(effects, LeeYu),
+    panel = read_panel(effects, LeeYu)
+    recipe = read_recipe(
+        call, listw, listw2, zero_policy, index, order, na_action, env, Tm, demean, time
     )
-    model = request.model(spatial=True).restricted(R, b)
+    model = build_model(call, formula, data, recipe, panel, Y, X, G, N, p).restricted(R, b)
     tests = lm_tests(call, model, read_control(control).mle, flag("het", het))
     if flag("print_table", print_table):
         print(tests)

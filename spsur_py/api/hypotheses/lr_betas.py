@@ -17,7 +17,11 @@ from spsur_py.api.settings import (
     search_interval,
     structure_for,
 )
-from spsur_py.api.specify import Links, Request, Rows, Source
+from spsur_py.api.specify import (
+    build_model,
+    read_durbin,
+    read_recipe,
+)
 from spsur_py.design.model import Model
 from spsur_py.design.restrictions import (
     Restrictions,
@@ -197,16 +201,25 @@ def lr_betas_spsur(
     >>> test.llik_unr > test.llik_res
     True
     """
-    request = Request(
-        call,
-        Source(formula, data, env, Y, X, G, N, p),
-        Rows(index, order, na_action, time, Tm, demean),
-        Links(listw, zero_policy, listw2),
-    )
     kind, spelling, show = model_type(type), call.spelling, flag("printmodels", printmodels)
     bounds, settings = search_interval(interval), read_control(control)
     options = ml_options(spelling, kind, structure_for(kind), settings, bounds, cov, trace)
-    model = request.model_of_type(kind, Durbin)
+    recipe = read_recipe(
+        call,
+        listw,
+        listw2,
+        zero_policy,
+        index,
+        order,
+        na_action,
+        env,
+        Tm,
+        demean,
+        time,
+        spatial=kind != "sim",
+        durbin=read_durbin(Durbin, kind),
+    )
+    model = build_model(call, formula, data, recipe, None, Y, X, G, N, p)
     tested = restricting(*read_restrictions(R, b, model.labels, model.names))
 
     def fit(name: str, own: Model, own_call: Call) -> Fitted:

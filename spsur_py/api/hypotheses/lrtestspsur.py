@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,12 @@ from spsur_py.api.settings import (
     read_control,
     search_interval,
 )
-from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
+from spsur_py.api.specify import (
+    build_model,
+    read_panel,
+    read_recipe,
+)
+from spsur_py.design.model import Model
 from spsur_py.errors import warn_of
 from spsur_py.inference.lm_tests import model_lines
 from spsur_py.inference.model_types import TypeFits, title
@@ -85,15 +91,19 @@ def lrtestspsur(
     >>> tests.df.tolist(), tests["pval_lr_sim_slm"] < 0.001
     ([2, 2, 4, 2, 2, 4, 4], True)
     """
-    request = Request(
-        call,
-        Source(formula, data, env, Y, X, G, N, p),
-        Rows(index, order, na_action, time, Tm, demean),
-        Links(listw, zero_policy, listw2),
-        read_panel(effects, LeeYu),
+    panel = read_panel(effects, LeeYu)
+    recipe = read_recipe(
+        call, listw, listw2, zero_policy, index, order, na_action, env, Tm, demean, time
     )
+
+    def model_with(durbin: bool | str) -> Model:
+        return build_model(
+            call, formula, data, replace(recipe, durbin=durbin), panel, Y, X, G, N, p
+        )
+
     fits = TypeFits(
-        request,
+        model_with,
+        call.spelling,
         read_control(control, exact=effects is not None),
         search_interval(interval),
     )

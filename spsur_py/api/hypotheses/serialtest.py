@@ -10,7 +10,9 @@ import numpy as np
 
 from spsur_py.api.calls import r_call
 from spsur_py.api.serial_panel import check_periods, panel_model
-from spsur_py.api.specify import Links, Request, Rows, Source
+from spsur_py.api.specify import (
+    read_recipe,
+)
 from spsur_py.design.deviations import without_unit_effects
 from spsur_py.errors import choose, flag, listing, warn_of
 from spsur_py.estimators.options import Options, PanelErrors
@@ -80,17 +82,12 @@ def serialtest(
     >>> sp.serialtest("y ~ x1", data, ("unit", "time"), W, transform="od").p_value < 0.01
     True
     """
-    request = Request(
-        call,
-        Source(formula, data, env),
-        Rows(index, order, na_action),
-        Links(listw, zero_policy, listw2),
-    )
     transform = choose("transform", str(transform).lower(), _TRANSFORMS)
     structure = Structure(flag("lag", lag), error=True)
     options = Options("serial", "semsr", structure, panel=PanelErrors(serial=True))
     name, forward = f"AR_{transform.upper()}", transform == "od"
-    model = panel_model(request, spatial=True)
+    recipe = read_recipe(call, listw, listw2, zero_policy, index, order, na_action, env)
+    model = panel_model(call, formula, data, recipe)
     check_periods(model, 3, True, name)
     system, dropped = without_unit_effects(model.system, forward, flag("intercept", intercept))
     kept = slice(system.periods)

@@ -14,8 +14,13 @@ from spsur_py.api.settings import (
     search_interval,
     structure_for,
 )
-from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
-from spsur_py.api.vcov import Vcov
+from spsur_py.api.specify import (
+    build_model,
+    read_panel,
+    read_recipe,
+)
+from spsur_py.api.vcov import read_covariance
+from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, choose, flag
 from spsur_py.inference.model_types import TypeFits
 from spsur_py.inference.search import Steps
@@ -108,15 +113,18 @@ def specification_search(
     """
     if isinstance(alpha, bool) or not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise SpsurError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-    request = Request(
-        call,
-        Source(formula, data, env, Y, X, G, N, p),
-        Rows(index, order, na_action, time, Tm, demean),
-        Links(listw, zero_policy, listw2),
-        read_panel(effects, LeeYu),
+    panel = read_panel(effects, LeeYu)
+    recipe = read_recipe(
+        call, listw, listw2, zero_policy, index, order, na_action, env, Tm, demean, time
     )
+
+    def model_with(durbin: bool | str) -> Model:
+        return build_model(
+            call, formula, data, replace(recipe, durbin=durbin), panel, Y, X, G, N, p
+        )
+
     settings, bounds = read_control(control), search_interval(interval)
-    fits = TypeFits(request, replace(settings, mle=True), bounds, Durbin)
+    fits = TypeFits(model_with, call.spelling, replace(settings, mle=True), bounds, Durbin)
     if time is not None and not fits.plain.by_period:
         raise SpsurError(
             "time= turns the periods of one equation into a system. For several equations over "
@@ -124,7 +132,8 @@ def specification_search(
         )
     if vcov is not None:
         choose("vcov", vcov, ("classical", "robust", "cluster"))
-    fits.covariance, fits.het = Vcov(vcov, cluster).read(fits.plain, call), flag("het", het)
+    fits.covariance = read_covariance(fits.plain, formula, data, vcov, cluster)
+    fits.het = flag("het", het)
     search = Steps(call, fits, float(alpha))
     kind, common, diagonal = search.spatial_terms(), None, False
     if isinstance(Durbin, str) or flag("Durbin", Durbin):

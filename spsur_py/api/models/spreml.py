@@ -7,8 +7,10 @@ from typing import Any
 
 from spsur_py.api.calls import r_call
 from spsur_py.api.serial_panel import check_periods, panel_model
-from spsur_py.api.specify import Links, Request, Rows, Source
-from spsur_py.api.vcov import Vcov
+from spsur_py.api.specify import (
+    read_recipe,
+)
+from spsur_py.api.vcov import read_covariance
 from spsur_py.errors import choose, flag
 from spsur_py.estimators.options import Options, PanelErrors
 from spsur_py.estimators.serial.fit import components_of
@@ -106,12 +108,6 @@ def spreml(
     >>> fit.errcomp[["psi", "lambda"]].round(1).to_dict()
     {'psi': 0.6, 'lambda': 0.4}
     """
-    request = Request(
-        call,
-        Source(formula, data, env),
-        Rows(index, order, na_action),
-        Links(listw, zero_policy, listw2),
-    )
     errors = choose("errors", errors, _ERRORS)
     structure = Structure(flag("lag", lag), error=errors.startswith("sem"))
     panel = PanelErrors(
@@ -122,7 +118,23 @@ def spreml(
     )
     options = Options("serial", errors, structure, panel=panel)
     durbin = Durbin if isinstance(Durbin, str) else flag("Durbin", Durbin)
-    model = panel_model(request, structure.lag or structure.error or bool(durbin), durbin)
+    spatial = structure.lag or structure.error or bool(durbin)
+    recipe = read_recipe(
+        call,
+        listw,
+        listw2,
+        zero_policy,
+        index,
+        order,
+        na_action,
+        env,
+        spatial=spatial,
+        durbin=durbin,
+        needs_time=vcov == "driscoll-kraay",
+    )
+    model = panel_model(call, formula, data, recipe)
     check_periods(model, components_of(options).fewest_periods, panel.serial, f"errors={errors!r}")
-    wanted = Vcov(vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs)
-    return SpremlFit._estimated(call, model.restricted(R, b), options, wanted.read(model, call))
+    covariance = read_covariance(
+        model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
+    )
+    return SpremlFit._estimated(call, model.restricted(R, b), options, covariance)

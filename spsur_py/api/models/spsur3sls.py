@@ -11,8 +11,13 @@ from spsur_py.api.settings import (
     structure_for,
     three_stage_options,
 )
-from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
-from spsur_py.api.vcov import Vcov
+from spsur_py.api.specify import (
+    build_model,
+    read_durbin,
+    read_panel,
+    read_recipe,
+)
+from spsur_py.api.vcov import read_covariance
 from spsur_py.results.call import Call
 from spsur_py.results.fits.sur import SpsurFit
 
@@ -118,16 +123,28 @@ def spsur3sls(
     >>> sp.spsur3sls(f, data, listw=W).spatial_lag.round(3).to_dict()
     {'rho_1': -0.226, 'rho_2': 0.191, 'rho_3': 0.393}
     """
-    request = Request(
-        call,
-        Source(formula, data, env, Y, X, G, N, p),
-        Rows(index, order, na_action, None, Tm, demean),
-        Links(listw, zero_policy),
-        read_panel(effects, LeeYu),
-    )
+    panel = read_panel(effects, LeeYu)
     kind = model_type(type)
     structure = structure_for(kind, common, diagonal)
     options = three_stage_options(call.spelling, kind, structure, maxlagW, trace)
-    model = request.model_of_type(kind, Durbin).restricted(R, b)
-    wanted = Vcov(vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs)
-    return SpsurFit._estimated(call, model, options, wanted.read(model, call))
+    recipe = read_recipe(
+        call,
+        listw,
+        None,
+        zero_policy,
+        index,
+        order,
+        na_action,
+        env,
+        Tm,
+        demean,
+        spatial=kind != "sim",
+        durbin=read_durbin(Durbin, kind),
+        needs_time=vcov == "driscoll-kraay",
+    )
+    model = build_model(call, formula, data, recipe, panel, Y, X, G, N, p, instrumental=True)
+    model = model.restricted(R, b)
+    covariance = read_covariance(
+        model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
+    )
+    return SpsurFit._estimated(call, model, options, covariance)

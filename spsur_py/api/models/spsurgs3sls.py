@@ -7,8 +7,13 @@ from numbers import Real
 from typing import Any, Literal
 
 from spsur_py.api.calls import r_call
-from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
-from spsur_py.api.vcov import Vcov
+from spsur_py.api.specify import (
+    build_model,
+    need_formula,
+    read_panel,
+    read_recipe,
+)
+from spsur_py.api.vcov import read_covariance
 from spsur_py.errors import (
     SpsurError,
     WeightsError,
@@ -119,13 +124,7 @@ def spsurgs3sls(
     >>> bool((fit.first_stage["F"] > 10).all())
     True
     """
-    request = Request(
-        call,
-        Source(formula, data, env),
-        Rows(index, order, na_action),
-        Links(listw, zero_policy),
-        read_panel(effects, LeeYu),
-    )
+    panel = read_panel(effects, LeeYu)
     kind, lag_instr = choose("type", type, ("iv", *TYPES)), flag("lag_instr", lag_instr)
     switches = TYPES["sim" if kind == "iv" else kind]
     if not isinstance(initial_value, Real | None):
@@ -140,14 +139,35 @@ def spsurgs3sls(
         het=flag("het", het),
         trace=flag("trace", trace),
     )
-    request.need_formula(
-        "spsurgs3sls('y1 | y2 ~ x1 | x2', data, listw=W, endog='~ w | .', instruments='~ z | .')"
+    need_formula(
+        call,
+        formula,
+        data,
+        env,
+        "spsurgs3sls('y1 | y2 ~ x1 | x2', data, listw=W, endog='~ w | .', instruments='~ z | .')",
     )
     # Here Durbin adds lags to any type, and False is only R's default.
     durbin = Durbin if isinstance(Durbin, str) else flag("Durbin", Durbin) or switches.durbin
     given = {"endog": endog, "instruments": instruments}
     extras = {name: text for name, text in given.items() if text is not None}
     spatial = switches.lag or switches.error or durbin is not False
-    model = request.model(spatial, durbin, "stacked", extras).restricted(R, b)
-    wanted = Vcov(vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs)
-    return Gs3slsFit._estimated(call, model, options, wanted.read(model, call))
+    recipe = read_recipe(
+        call,
+        listw,
+        None,
+        zero_policy,
+        index,
+        order,
+        na_action,
+        env,
+        spatial=spatial,
+        durbin=durbin,
+        one_equation="stacked",
+        needs_time=vcov == "driscoll-kraay",
+    )
+    model = build_model(call, formula, data, recipe, panel, instrumental=True, extras=extras)
+    model = model.restricted(R, b)
+    covariance = read_covariance(
+        model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
+    )
+    return Gs3slsFit._estimated(call, model, options, covariance)

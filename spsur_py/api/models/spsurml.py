@@ -14,8 +14,13 @@ from spsur_py.api.settings import (
     search_interval,
     structure_for,
 )
-from spsur_py.api.specify import Links, Request, Rows, Source, read_panel
-from spsur_py.api.vcov import Vcov
+from spsur_py.api.specify import (
+    build_model,
+    read_durbin,
+    read_panel,
+    read_recipe,
+)
+from spsur_py.api.vcov import read_covariance
 from spsur_py.errors import flag
 from spsur_py.results.call import Call
 from spsur_py.results.fits.sur import SpsurFit
@@ -186,20 +191,31 @@ def spsurml(
     """
     kind, spelling = model_type(type), call.spelling
     structure = structure_for(kind, common, diagonal)
-    request = Request(
-        call,
-        Source(formula, data, env, Y, X, G, N, p),
-        Rows(index, order, na_action, None, Tm, demean),
-        Links(listw, zero_policy, listw2),
-        read_panel(effects, LeeYu, dynamic, structure.lag),
-    )
+    panel = read_panel(effects, LeeYu, dynamic, structure.lag)
     bounds = search_interval(interval, method)
-    settings = read_control(control, exact=request.panel is not None or flag("het", het))
+    settings = read_control(control, exact=panel is not None or flag("het", het))
     options = replace(
         ml_options(spelling, kind, structure, settings, bounds, cov),
         het=flag("het", het),
         bias_correction=flag("bias_correction", bias_correction),
     )
-    model = request.model_of_type(kind, Durbin).restricted(R, b)
-    wanted = Vcov(vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs)
-    return SpsurFit._estimated(call, model, options, wanted.read(model, call))
+    recipe = read_recipe(
+        call,
+        listw,
+        listw2,
+        zero_policy,
+        index,
+        order,
+        na_action,
+        env,
+        Tm,
+        demean,
+        spatial=kind != "sim",
+        durbin=read_durbin(Durbin, kind),
+        needs_time=vcov == "driscoll-kraay",
+    )
+    model = build_model(call, formula, data, recipe, panel, Y, X, G, N, p).restricted(R, b)
+    covariance = read_covariance(
+        model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
+    )
+    return SpsurFit._estimated(call, model, options, covariance)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 
 from spsur_py.api.calls import r_call
-from spsur_py.api.specify import Links, Request, Rows, Source
-from spsur_py.api.vcov import Vcov
+from spsur_py.api.specify import (
+    all_weights,
+    build_model,
+    read_recipe,
+)
+from spsur_py.api.vcov import read_covariance
 from spsur_py.design.effects import time_invariant
 from spsur_py.design.model import Model
 from spsur_py.design.rows.grid import labelled_index
@@ -123,12 +126,6 @@ def spsurpanel(
     >>> fit.predict(data.head(3)).shape
     (3, 2)
     """
-    request = Request(
-        call,
-        Source(formula, data, env),
-        Rows(index, order, na_action),
-        Links(listw, zero_policy),
-    )
     process = process_kind(errors)
     panel = PanelErrors(
         effects=choose("effects", effects, get_args(UnitEffects)),
@@ -142,11 +139,38 @@ def spsurpanel(
         _check_moments(panel, process)
     structure = Structure(error=bool(process), diagonal=flag("diagonal", diagonal))
     options = Options("components", f"{effects} {process or ''}".strip(), structure, panel=panel)
-    model = _model(request, panel.effects, process).restricted(R, b)
-    wanted = Vcov(vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs)
+    if index is None:
+        labelled = None if data is None else labelled_index(data, all_weights(listw))
+        if labelled is None or None in labelled:
+            raise DataError("index must name the unit and time columns, as in ('state', 'year').")
+        index = labelled
+    if process and listw is None:
+        raise WeightsError(
+            f"errors={process!r} needs spatial weights: pass listw=, or errors=None."
+        )
+    recipe = read_recipe(
+        call,
+        listw,
+        None,
+        zero_policy,
+        index,
+        order,
+        na_action,
+        env,
+        spatial=bool(process),
+        one_equation="stacked",
+        needs_time=vcov == "driscoll-kraay",
+    )
+    model = build_model(call, formula, data, recipe)
+    if panel.effects in ("random", "fixed"):
+        model = _with_unit_effects(model, panel.effects)
+    model = model.restricted(R, b)
+    covariance = read_covariance(
+        model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
+    )
     # A record leaves out what is None, but here None is not the default.
     call = call.changed(errors=process or "none")
-    return SurPanelFit._estimated(call, model, options, wanted.read(model, call))
+    return SurPanelFit._estimated(call, model, options, covariance)
 
 
 def process_kind(errors: Any) -> ProcessKind | None:
@@ -172,31 +196,14 @@ def _check_moments(panel: PanelErrors, process: ProcessKind | None) -> None:
         raise SpsurError(f"{asked} needs effects='random'.")
 
 
-def _model(request: Request, effects: UnitEffects, process: ProcessKind | None) -> Model:
-    if request.rows.index is None:
-        data = request.source.data
-        index = None if data is None else labelled_index(data, request.links.weights)
-        if index is None or None in index:
-            raise DataError("index must name the unit and time columns, as in ('state', 'year').")
-        request = replace(request, rows=replace(request.rows, index=index))
-    if process and not request.links.weights:
-        raise WeightsError(
-            f"errors={process!r} needs spatial weights: pass listw=, or errors=None."
-        )
-    model = request.model(bool(process), periods="stacked")
-    if effects in ("random", "fixed") and model.system.periods < 2:
+def _with_unit_effects(model: Model, effects: UnitEffects) -> Model:
+    """Check what must vary over time. Fixed effects take the intercepts' place."""
+    system, equations, fixed = model.system, [], effects == "fixed"
+    if system.periods < 2:
         raise DataError(
             f"{effects.capitalize()} effects need two periods or more, and the data has "
             "one. For a cross-section use effects='pooled', or spsurml()."
         )
-    if effects in ("random", "fixed"):
-        model = _with_unit_effects(model, effects == "fixed")
-    return model
-
-
-def _with_unit_effects(model: Model, fixed: bool) -> Model:
-    """Check what must vary over time. Fixed effects take the intercepts' place."""
-    system, equations = model.system, []
     for g, equation in enumerate(system.equations):
         if time_invariant(equation.y, system.periods):
             raise DataError(

@@ -16,9 +16,13 @@ from spsur_py.api.settings import (
     structure_for,
     three_stage_options,
 )
-from spsur_py.api.specify import Links, Request, Rows, Source
-from spsur_py.api.vcov import Vcov
-from spsur_py.design.model import Model
+from spsur_py.api.specify import (
+    build_model,
+    need_formula,
+    read_durbin,
+    read_recipe,
+)
+from spsur_py.api.vcov import read_covariance
 from spsur_py.design.sample import index_names
 from spsur_py.errors import DataError, FormulaError, SpsurError, choose, flag
 from spsur_py.results.call import Call
@@ -132,12 +136,6 @@ def spsurtime(
     >>> fit.spatial_lag.round(2).to_dict()
     {'rho_1': 0.36, 'rho_2': 0.35}
     """
-    request = Request(
-        call,
-        Source(formula, data, env),
-        Rows(index, order, na_action, time, None, demean),
-        Links(listw, zero_policy, listw2),
-    )
     kind, spelling, het = model_type(type), call.spelling, flag("het", het)
     settings = read_control(control, exact=het)
     structure = structure_for(kind, common, diagonal)
@@ -152,9 +150,44 @@ def spsurtime(
         options = replace(
             ml_options(spelling, kind, structure, settings, bounds, cov, trace), het=het
         )
-    model = _by_period(request, kind, Durbin).restricted(R, b)
-    wanted = Vcov(vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs)
-    return SpsurFit._estimated(call, model, options, wanted.read(model, call))
+    example = (
+        "spsurtime('y ~ x', data, time='year', listw=W). For one column a period, use "
+        "spsurml('y80 | y90 ~ x80 | x90')"
+    )
+    if time is None and len(index_names(index)) < 2:
+        raise SpsurError(f"spsurtime() needs a formula, data and the periods, as in {example}.")
+    need_formula(call, formula, data, env, example)
+    recipe = read_recipe(
+        call,
+        listw,
+        listw2,
+        zero_policy,
+        index,
+        order,
+        na_action,
+        env,
+        demean=demean,
+        time=time,
+        spatial=kind != "sim",
+        durbin=read_durbin(Durbin, kind),
+        one_equation="separate",
+        needs_time=vcov == "driscoll-kraay",
+    )
+    model = build_model(call, formula, data, recipe, instrumental=estimator == "3sls")
+    if len(model.sample.periods) < 2:
+        raise DataError(
+            f"spsurtime() needs two periods or more, and every row is in {model.sample.periods[0]}."
+        )
+    if not model.by_period:
+        raise FormulaError(
+            f"spsurtime() takes one equation, not {model.system.size}: the periods become the "
+            "equations. For several equations over time, use spsurml() with Tm= or index=."
+        )
+    model = model.restricted(R, b)
+    covariance = read_covariance(
+        model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
+    )
+    return SpsurFit._estimated(call, model, options, covariance)
 
 
 def _methods(method: Any, fit_method: Any) -> tuple[str, str]:
@@ -166,24 +199,3 @@ def _methods(method: Any, fit_method: Any) -> tuple[str, str]:
     if names_estimator and method != estimator:
         raise SpsurError(f"method={method!r} contradicts fit_method={estimator!r}. Give only one.")
     return estimator, "eigen" if names_estimator else method
-
-
-def _by_period(request: Request, kind: str, Durbin: Any) -> Model:
-    example = (
-        "spsurtime('y ~ x', data, time='year', listw=W). For one column a period, use "
-        "spsurml('y80 | y90 ~ x80 | x90')"
-    )
-    if request.rows.time is None and len(index_names(request.rows.index)) < 2:
-        raise SpsurError(f"spsurtime() needs a formula, data and the periods, as in {example}.")
-    request.need_formula(example)
-    model = request.model_of_type(kind, Durbin, "separate")
-    if len(model.sample.periods) < 2:
-        raise DataError(
-            f"spsurtime() needs two periods or more, and every row is in {model.sample.periods[0]}."
-        )
-    if not model.by_period:
-        raise FormulaError(
-            f"spsurtime() takes one equation, not {model.system.size}: the periods become the "
-            "equations. For several equations over time, use spsurml() with Tm= or index=."
-        )
-    return model

@@ -17,7 +17,7 @@ from spsur_py.api.generators import (
     flat_numbers,
 )
 from spsur_py.api.models.spsurpanel import process_kind
-from spsur_py.api.specify import Links
+from spsur_py.api.specify import all_weights
 from spsur_py.design.sample import arrange
 from spsur_py.errors import SpsurError, WeightsError, counted, whole_number
 from spsur_py.estimators.components.process import ErrorProcess, one_each
@@ -88,7 +88,7 @@ def dgp_spsurpanel(
     >>> fit.coefficients[["x1_1", "x2_1", "x3_2"]].round().tolist()
     [2.0, 3.0, -1.0]
     """
-    weights = Links(listw, None).weights
+    weights = all_weights(listw)
     if not weights:
         raise WeightsError("dgp_spsurpanel() needs the weights, which also give the units.")
     periods, error = whole_number("Tm", Tm), flat_numbers("spatial_error", spatial_error)
