@@ -17,6 +17,9 @@ sys.meta_path.append(OldModules)
 
 if TYPE_CHECKING:
     from spsur_py import datasets
+    from spsur_py.api.dgp_panels import dgp_panel, dgp_spreml, dgp_spsurpanel
+    from spsur_py.api.dgp_spsur import dgp_spsur
+    from spsur_py.api.files import read_data, read_weights, write_weights
     from spsur_py.api.hypotheses.anova import anova
     from spsur_py.api.hypotheses.bsjktest import bsjktest
     from spsur_py.api.hypotheses.constancytest import constancytest
@@ -31,12 +34,22 @@ if TYPE_CHECKING:
     from spsur_py.api.hypotheses.serialtest import serialtest
     from spsur_py.api.hypotheses.specification_search import specification_search
     from spsur_py.api.hypotheses.wald import wald_betas, wald_deltas
+    from spsur_py.api.listw import lag_listw, listw2mat, mat2listw, nb2listw, nb2mat, trW
     from spsur_py.api.models.spreml import spreml
     from spsur_py.api.models.spsur3sls import spsur3sls
     from spsur_py.api.models.spsurgs3sls import spsurgs3sls
     from spsur_py.api.models.spsurpanel import spsurpanel
     from spsur_py.api.models.spsurtime import spsurtime
-    from spsur_py.api.read_data import read_data
+    from spsur_py.api.montecarlo import montecarlo
+    from spsur_py.api.neighbours import (
+        cell2nb,
+        dnearneigh,
+        knearneigh,
+        knn2nb,
+        nbdists,
+        nblag,
+        poly2nb,
+    )
     from spsur_py.api.reporting.compare_weights import compare_weights
     from spsur_py.api.reporting.generics import (
         AIC,
@@ -57,22 +70,6 @@ if TYPE_CHECKING:
     from spsur_py.api.reporting.plot_map import plot_map
     from spsur_py.api.scripts.check_r_script import check_r_script
     from spsur_py.api.scripts.translate import translate
-    from spsur_py.api.simulation.dgp_panel import dgp_panel
-    from spsur_py.api.simulation.dgp_spreml import dgp_spreml
-    from spsur_py.api.simulation.dgp_spsur import dgp_spsur
-    from spsur_py.api.simulation.dgp_spsurpanel import dgp_spsurpanel
-    from spsur_py.api.simulation.montecarlo import montecarlo
-    from spsur_py.api.weights.files import read_weights, write_weights
-    from spsur_py.api.weights.listw import lag_listw, listw2mat, mat2listw, nb2listw, nb2mat, trW
-    from spsur_py.api.weights.neighbours import (
-        cell2nb,
-        dnearneigh,
-        knearneigh,
-        knn2nb,
-        nbdists,
-        nblag,
-        poly2nb,
-    )
     from spsur_py.errors import (
         ConvergenceWarning,
         DataError,
@@ -98,54 +95,53 @@ if TYPE_CHECKING:
     from spsur_py.weights.neighbours import Neighbours
 
 _NAMES_BY_MODULE = {
+    "api.dgp_panels": "dgp_panel dgp_spreml dgp_spsurpanel",
+    "api.dgp_spsur": "dgp_spsur",
+    "api.files": "read_data read_weights write_weights",
     "api.hypotheses.anova": "anova",
     "api.hypotheses.bsjktest": "bsjktest",
-    "api.scripts.check_r_script": "check_r_script",
-    "api.reporting.compare_weights": "compare_weights",
     "api.hypotheses.constancytest": "constancytest",
-    "api.simulation.dgp_panel": "dgp_panel",
-    "api.hypotheses.panel_tests": "effectstest pcdtest",
-    "api.simulation.dgp_spreml": "dgp_spreml",
-    "api.simulation.dgp_spsur": "dgp_spsur",
-    "api.simulation.dgp_spsurpanel": "dgp_spsurpanel",
     "api.hypotheses.diagonalitytest": "diagonalitytest",
-    "api.reporting.generics": (
-        "AIC BIC coef confint fitted logLik plot predict residuals summary update vcov"
-    ),
     "api.hypotheses.hausmantest": "hausmantest",
-    "api.reporting.impacts": "impacts impactspsur",
-    "api.weights.listw": "lag_listw listw2mat mat2listw nb2listw nb2mat trW",
     "api.hypotheses.lmtestspsur": "lmtestspsur",
     "api.hypotheses.lr_betas": "lr_betas lr_betas_spsur",
     "api.hypotheses.lrtestspsur": "lrtestspsur",
-    "api.reporting.model_table": "model_table",
-    "api.simulation.montecarlo": "montecarlo",
     "api.hypotheses.moran": "moran_plot moran_test",
     "api.hypotheses.moran_mc": "moran_mc",
-    "api.weights.neighbours": "cell2nb dnearneigh knearneigh knn2nb nbdists nblag poly2nb",
-    "api.reporting.plot_map": "plot_map",
-    "api.read_data": "read_data",
+    "api.hypotheses.panel_tests": "effectstest pcdtest",
     "api.hypotheses.serialtest": "serialtest",
     "api.hypotheses.specification_search": "specification_search",
+    "api.hypotheses.wald": "wald_betas wald_deltas",
+    "api.listw": "lag_listw listw2mat mat2listw nb2listw nb2mat trW",
     "api.models.spreml": "spreml",
     "api.models.spsur3sls": "spsur3sls",
     "api.models.spsurgs3sls": "spsurgs3sls",
     "api.models.spsurpanel": "spsurpanel",
     "api.models.spsurtime": "spsurtime",
+    "api.montecarlo": "montecarlo",
+    "api.neighbours": "cell2nb dnearneigh knearneigh knn2nb nbdists nblag poly2nb",
+    "api.reporting.compare_weights": "compare_weights",
+    "api.reporting.generics": (
+        "AIC BIC coef confint fitted logLik plot predict residuals summary update vcov"
+    ),
+    "api.reporting.impacts": "impacts impactspsur",
+    "api.reporting.model_table": "model_table",
+    "api.reporting.plot_map": "plot_map",
+    "api.scripts.check_r_script": "check_r_script",
     "api.scripts.translate": "translate",
-    "api.hypotheses.wald": "wald_betas wald_deltas",
-    "api.weights.files": "read_weights write_weights",
-    "errors": "ConvergenceWarning DataError FormulaError RestrictionError SpsurError "
-    "RowOrderWarning SpsurWarning TooLargeError WeightsError WriteError",
+    "errors": (
+        "ConvergenceWarning DataError FormulaError RestrictionError RowOrderWarning SpsurError "
+        "SpsurWarning TooLargeError WeightsError WriteError"
+    ),
+    "results.fits.components": "SurPanelFit",
     "results.fits.fit": "Fit",
+    "results.fits.serial": "SpremlFit",
     "results.fits.sur": "SpsurFit",
     "results.hypothesis": "HypothesisTest HypothesisTests",
     "results.impacts": "Impacts",
     "results.montecarlo": "MonteCarlo",
     "results.search": "SpecificationSearch",
-    "results.fits.serial": "SpremlFit",
     "results.simulated": "SimulatedData",
-    "results.fits.components": "SurPanelFit",
     "weights.matrix": "Weights",
     "weights.neighbours": "Neighbours",
 }

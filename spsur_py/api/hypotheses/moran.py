@@ -11,7 +11,7 @@ import pandas as pd
 
 from spsur_py._types import Array, Indices
 from spsur_py.api.calls import r_function
-from spsur_py.api.weights.listw import by_unit, refuse_missing
+from spsur_py.api.listw import by_unit, refuse_missing
 from spsur_py.design.sample import Sample
 from spsur_py.errors import DataError, WeightsError, choose, counted, flag
 from spsur_py.inference.moran import moran_moments, residual_moran

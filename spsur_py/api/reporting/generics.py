@@ -17,11 +17,11 @@ _GENERICS = (
 
 def _dispatch(name: str, obj: Any, *args: Any, **options: Any) -> Any:
     # A DataFrame has an `update` too, which would change it in place.
-    ours = any(kind.__module__.startswith("spsur_py.") for kind in type(obj).__mro__)
-    if ours and hasattr(type(obj), name):
+    is_result = any(kind.__module__.startswith("spsur_py.") for kind in type(obj).__mro__)
+    if is_result and hasattr(type(obj), name):
         spelled = {key.replace(".", "_"): value for key, value in options.items()}
         return getattr(obj, name)(*args, **spelled)
-    offered = [f"{other}()" for other in _GENERICS if ours and hasattr(type(obj), other)]
+    offered = [f"{other}()" for other in _GENERICS if is_result and hasattr(type(obj), other)]
     advice = f"It has {listing(offered, 12)}." if offered else "Give it a fit, as from spsurml()."
     raise TypeError(f"{name}() does not apply to an object of type {type(obj).__name__}. {advice}")
 

@@ -112,35 +112,40 @@ def model_table(
         impacts = "columns" if any(map(_horizon, models.values())) else "rows"
 
     every = {name: model_rows.entries(fit) for name, fit in models.items()}
-    facts, own_rows = _facts(models), _own_rows(rows, list(models))
-    found, gone = selected(every, [*R_SQUARED, *facts], keep, drop)
-    hidden = any(len(found[name]) < len(every[name]) for name in models)
+    facts, user_rows = _facts(models), _user_rows(rows, list(models))
+    shown, gone = selected(every, [*R_SQUARED, *facts], keep, drop)
+    hidden = any(len(shown[name]) < len(every[name]) for name in models)
     if choose("impacts", impacts, _PLACES) == "rows":
-        every, found = ({k: [*map(in_rows, v)] for k, v in own.items()} for own in (every, found))
+        every, shown = (
+            {k: [*map(in_rows, v)] for k, v in entries.items()} for entries in (every, shown)
+        )
     likely = [fit for fit in models.values() if isinstance(fit, Fit) and fit.LL is not None]
     incomparable = why_not_comparable(likely) is not None
     gone = {*gone, *_CRITERIA} if incomparable else gone
-    facts = own_rows | {k: v for k, v in facts.items() if k not in gone and k not in own_rows}
+    facts = user_rows | {k: v for k, v in facts.items() if k not in gone and k not in user_rows}
     r_squared = {
-        name: {key: own for key, own in model_rows.r_squared(fit).items() if key[0] not in gone}
+        name: {key: value for key, value in model_rows.r_squared(fit).items() if key[0] not in gone}
         for name, fit in models.items()
     }
     results = chosen_tests(models, tests)
 
     layout = Layout.of(every, across)
-    sections = [*layout.estimates(found, r_squared, style), layout.foot(facts, results, style)]
-    own_cells = [str(cell) for row in own_rows.values() for cell in row.values()]
-    words = Words(labels or {}, [*models, *results, *own_rows, *own_cells])
-    notes = [style.note, "Tests have p-values in brackets." * bool(results)]
+    sections = [*layout.estimates(shown, r_squared, style), layout.foot(facts, results, style)]
+    user_cells = [str(cell) for row in user_rows.values() for cell in row.values()]
+    words = Words(labels or {}, [*models, *results, *user_rows, *user_cells])
+    notes = [style.note]
+    if results:
+        notes.append("Tests have p-values in brackets.")
     notes += model_rows.covariance_notes(models) if "Covariance" not in gone else []
     if incomparable:
         notes.append("Likelihoods are left out: the responses, samples or fixed effects differ.")
-    notes.append("Some estimates are not shown." * hidden)
+    if hidden:
+        notes.append("Some estimates are not shown.")
     table = ModelTable(
         [words.heading(column) for column in layout.columns],
         [words.section(section) for section in sections if section.rows],
         " ".join(filter(None, notes)),
-        _figures(found),
+        _figures(shown),
         str(below),
         words.written if flag("math", math) else None,
     )
@@ -193,25 +198,26 @@ def _levels(stars: Any) -> Sequence[float]:
 def _facts(models: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The foot, by row and then by model."""
     feet = {name: model_rows.foot(fit) for name, fit in models.items()}
-    facts = {row: {name: own[row] for name, own in feet.items() if row in own} for row in FOOT}
-    return {row: own for row, own in facts.items() if own}
+    facts = {row: {name: foot[row] for name, foot in feet.items() if row in foot} for row in FOOT}
+    return {row: cells for row, cells in facts.items() if cells}
 
 
-def _own_rows(rows: Any, models: Sequence[str]) -> dict[str, dict[str, Any]]:
+def _user_rows(rows: Any, models: Sequence[str]) -> dict[str, dict[str, Any]]:
     if not isinstance(rows, Mapping | None):
         raise SpsurError("rows must be a dict, such as {'Year dummies': ['No', 'Yes']}.")
-    found = {}
+    by_label = {}
     for label, given in (rows or {}).items():
         values: Any = [given] * len(models) if np.isscalar(given) else given
         if np.shape(values) != (len(models),):
             raise SpsurError(
                 f"rows: {label!r} needs a value for each of {counted(len(models), 'fit')}."
             )
-        found[str(label)] = dict(zip(models, values, strict=True))
-    return found
+        by_label[str(label)] = dict(zip(models, values, strict=True))
+    return by_label
 
 
-def _figures(found: Mapping[str, Sequence[Entry]]) -> pd.DataFrame:
-    fields = [*_TIDY, *["effect"] * any(e.effect for own in found.values() for e in own)]
-    rows = [[name, *(getattr(e, f) for f in fields)] for name, own in found.items() for e in own]
+def _figures(shown: Mapping[str, Sequence[Entry]]) -> pd.DataFrame:
+    pairs = [(name, entry) for name, entries in shown.items() for entry in entries]
+    fields = [*_TIDY, "effect"] if any(entry.effect for _, entry in pairs) else [*_TIDY]
+    rows = [[name, *(getattr(entry, field) for field in fields)] for name, entry in pairs]
     return pd.DataFrame(rows, columns=["model", *fields])

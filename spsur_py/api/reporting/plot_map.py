@@ -104,19 +104,19 @@ def plot_map(
         values = _residuals(fit, type)
         title = f"{type or ''} residuals".strip().capitalize() if title is None else title
         center = 0.0 if center is None else center
-    own = where is None
-    if own:
+    no_map = where is None
+    if no_map:
         where = fit.call.get("data") if fit is not None else x if _has_shapes(x) else None
         if where is None:
             raise DataError("Say where the units lie: plot_map(x, shapes_or_coordinates).")
     table = as_table(where)
-    places = places_in(table, coords, bare=not own and not _names_columns(x))
+    places = places_in(table, coords, bare=not no_map and not _names_columns(x))
     if fit is None:
         values = _values(x, table)
     ids, periods, cube = _by_period(values, period)
     needed = ~np.isnan(cube).all(axis=(0, 1))
     labelled = isinstance(where, pd.Series | pd.DataFrame)
-    if fit is not None and own:
+    if fit is not None and no_map:
         rows = _first_rows(fit, ids)
     elif fit is not None:
         rows = _rows_of_fit(fit, ids, table, index, needed, labelled)
@@ -151,7 +151,7 @@ def _residuals(fit: Any, kind: str | None) -> pd.DataFrame:
     if not hasattr(fit, "residuals"):
         raise SpsurError(f"x must be a fit or values by unit, not a {type(fit).__name__}.")
     table = pd.DataFrame(fit.residuals() if kind is None else fit.residuals(kind))
-    return table.set_axis([unquoted(own.response) for own in fit._model.system.equations], axis=1)
+    return table.set_axis([unquoted(eq.response) for eq in fit._model.system.equations], axis=1)
 
 
 def _values(x: Any, table: pd.DataFrame) -> pd.DataFrame:
@@ -186,17 +186,17 @@ def _by_period(values: pd.DataFrame, period: Any) -> tuple[pd.Index, list[str], 
             pd.factorize(values.index.get_level_values(level), use_na_sentinel=False)
             for level in (0, 1)
         )
-        ids, names = ids.rename(values.index.names[0]), [str(own) for own in periods.astype(str)]
+        ids, names = ids.rename(values.index.names[0]), list(map(str, periods.astype(str)))
         cube = np.full((values.shape[1], len(periods), len(ids)), np.nan)
         cube[:, moments, units] = values.to_numpy().T
         if isinstance(period, str) and period == "mean":
             names, cube = ["mean over time"], cube.mean(axis=1, keepdims=True)
         elif period is not None:
             asked = list(period) if np.ndim(period) else [period]
-            found = np.maximum(match_ids(asked, periods), match_ids(asked, names))
-            if not asked or (found < 0).any():
+            chosen = np.maximum(match_ids(asked, periods), match_ids(asked, names))
+            if not asked or (chosen < 0).any():
                 raise DataError(f"period={period!r} is not among the periods: {listing(names)}.")
-            names, cube = [names[at] for at in found], cube[:, found]
+            names, cube = [names[at] for at in chosen], cube[:, chosen]
     elif period is not None:
         raise SpsurError("period= applies to values by unit and period, and these have no periods.")
     if len(cube) * len(names) > _MOST_MAPS:
@@ -218,9 +218,9 @@ def _rows_of_fit(
     if has_ids or index is not None:
         if index is not None and not has_ids and data is not None and index in data.columns:
             ids = pd.Index(data[index].to_numpy()[_first_rows(fit, ids)])
-        found = rows_by_id(ids, table, index, needed)
-        if found is not None:
-            return found
+        by_id = rows_by_id(ids, table, index, needed)
+        if by_id is not None:
+            return by_id
     rows = _first_rows(fit, ids)
     recognised = rows_of_units(model, data, table)
     if recognised is not None:
@@ -258,9 +258,9 @@ def _rows(
         rows: Indices = table.index.get_indexer(ids)
         if (rows >= 0).all():
             return rows
-    found = rows_by_id(ids, table, index, needed)
-    if found is not None:
-        return found
+    by_id = rows_by_id(ids, table, index, needed)
+    if by_id is not None:
+        return by_id
     _check_length(len(ids), table)
     _check_positions(not counts_rows(ids), table, quiet=False)
     return np.arange(len(ids))

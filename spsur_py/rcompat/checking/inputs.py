@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.api.weights.files import read_weights
+from spsur_py.api.files import read_weights
 from spsur_py.errors import SpsurError, SpsurWarning
 from spsur_py.files.r_frames import r_frame
 from spsur_py.rcompat.checking.running import read_saved

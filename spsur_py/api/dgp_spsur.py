@@ -1,4 +1,4 @@
-"""dgp_spsur: data from a spatial SUR process."""
+"""dgp_spsur, and the checks of arguments that all data generators share."""
 
 from __future__ import annotations
 
@@ -9,11 +9,6 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.api.calls import r_call
-from spsur_py.api.generators import (
-    checked_covariance,
-    column_counts,
-    flat_numbers,
-)
 from spsur_py.design.from_matrices import from_matrices
 from spsur_py.design.model import Recipe
 from spsur_py.errors import (
@@ -26,7 +21,8 @@ from spsur_py.errors import (
     listing,
     whole_number,
 )
-from spsur_py.rcompat.spelling import TYPES, ModelType
+from spsur_py.linalg import covariance_root
+from spsur_py.rcompat.spelling import TYPES, ModelType, Spelling
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.call import Call
 from spsur_py.results.simulated import LAYOUTS, Regressors, SimulatedData
@@ -118,7 +114,7 @@ def dgp_spsur(
     >>> fit.deltas.round(1).to_dict()
     {'rho_1': 0.5, 'rho_2': 0.2}
     """
-    layout, generator = choose("type", type, LAYOUTS), generator_from(seed)
+    layout, generator, spelling = choose("type", type, LAYOUTS), generator_from(seed), call.spelling
     uniform = choose("pdfX", pdfX, ("nvrnorm", "nvrunif")) == "nvrunif"
     if Betas is None:
         raise SpsurError("dgp_spsur() needs Betas, the coefficients of all the equations.")
@@ -132,12 +128,18 @@ def dgp_spsur(
         periods = 1
     elif stated != size:
         raise SpsurError(f"G={G}, but Sigma is {size} × {size}. It needs a row for each equation.")
-    weights = _weights(call)
+    weights: Weights | None = listw
+    if weights is None:
+        for name, value in ("Thetas", Thetas), ("rho", rho), ("lambda_", lambda_):
+            if value is not None:
+                raise WeightsError(f"{name} needs spatial weights: pass listw=.")
+    elif spelling.is_paper:
+        weights = weights._row_standardised
     units = _units(N, weights)
 
     if X is None:
         # One set of Betas serves all periods, as when spsurml fits a single equation.
-        shared = by_period and np.array_equal(np.ravel(call.get("p")), [len(betas)])
+        shared = by_period and np.array_equal(np.ravel(np.asarray(p)), [len(betas)])
         counts = [len(betas)] * size if shared else column_counts(p, size, len(betas))
         regressors = _drawn(counts, units * periods, uniform, generator)
         if shared:
@@ -150,23 +152,14 @@ def dgp_spsur(
     if layout == "panel" and len({block.shape[1] for block in regressors.slopes()}) > 1:
         raise SpsurError("type='panel' needs as many regressors in every equation. Use type='df'.")
 
-    lag, error = (_spatial(call, term, size, weights) for term in ("lag", "error"))
+    by_symbol = {"rho": ("rho", rho), "lambda": ("lambda_", lambda_)}
+    lag = _spatial_values("lag", *by_symbol[spelling.lag], size, weights)
+    error = _spatial_values("error", *by_symbol[spelling.error], size, weights)
     process = Process(sigma, lag, error, weights, _SHAPES[choose("pdfU", pdfU, _SHAPES)])
     y = process.draw(_mean(regressors, betas, Thetas, weights), generator)
     ids = None if weights is None else weights.ids
-    return SimulatedData(y, regressors, units, ids, layout, by_period, _description(call, process))
-
-
-def _weights(call: Call) -> Weights | None:
-    weights = call.get("listw")
-    if weights is None:
-        asked = [name for name in ("Thetas", "rho", "lambda_") if name in call.arguments]
-        if asked:
-            raise WeightsError(f"{asked[0]} needs spatial weights: pass listw=.")
-        return None
-    if not isinstance(weights, Weights):
-        raise WeightsError("dgp_spsur() takes one weights matrix, not several.")
-    return weights._row_standardised if call.spelling.is_paper else weights
+    description = _description(process, spelling, durbin=Thetas is not None)
+    return SimulatedData(y, regressors, units, ids, layout, by_period, description)
 
 
 def _units(stated: Any, weights: Weights | None) -> int:
@@ -197,9 +190,9 @@ def _drawn(
 def _given(x: Any, size: int, units: int, periods: int, p: Any) -> Regressors:
     """Read X exactly as the estimators will."""
     rows = size * units * periods
-    found = len(x) if isinstance(x, list | tuple) else (*getattr(x, "shape", ()), 0)[0]
-    if found != rows:
-        raise DataError(f"X has {counted(found, 'row')}, but G × N × Tm is {rows:,}.")
+    length = len(x) if isinstance(x, list | tuple) else (*getattr(x, "shape", ()), 0)[0]
+    if length != rows:
+        raise DataError(f"X has {counted(length, 'row')}, but G × N × Tm is {rows:,}.")
     model = from_matrices(
         np.arange(rows), x, size, units, p, Recipe(periods=periods, na_action="fail")
     )
@@ -233,12 +226,11 @@ def _mean(regressors: Regressors, betas: Array, thetas: Any, weights: Weights | 
     return mean + weights._lag(regressors.times(padded))
 
 
-def _spatial(call: Call, term: str, size: int, weights: Weights | None) -> Array:
-    """The spatial "lag" or "error" of each equation, from the argument that spells it."""
-    name = getattr(call.spelling, term).replace("lambda", "lambda_")
-    if name not in call.arguments or weights is None:
+def _spatial_values(term: str, name: str, given: Any, size: int, weights: Weights | None) -> Array:
+    """The spatial "lag" or "error" of each equation, from the argument `name` that spells it."""
+    if given is None or weights is None:
         return np.zeros(size)
-    values = flat_numbers(name, call.get(name))
+    values = flat_numbers(name, given)
     if len(values) not in (1, size):
         raise SpsurError(
             f"{name} has {counted(len(values), 'value')} for {counted(size, 'equation')}. Give "
@@ -254,18 +246,79 @@ def _spatial(call: Call, term: str, size: int, weights: Weights | None) -> Array
     return np.resize(values, size)
 
 
-def _description(call: Call, process: Process) -> list[str]:
-    switches = ModelType(
-        bool(process.lag.any()), bool(process.error.any()), "Thetas" in call.arguments
-    )
-    lines = [f"Model type: {next(kind for kind, own in TYPES.items() if own == switches)}"]
-    for term, values in (("lag", process.lag), ("error", process.error)):
+def _description(process: Process, spelling: Spelling, durbin: bool) -> list[str]:
+    switches = ModelType(bool(process.lag.any()), bool(process.error.any()), durbin)
+    lines = [f"Model type: {next(kind for kind, terms in TYPES.items() if terms == switches)}"]
+    for term, symbol, values in (
+        ("lag", spelling.lag, process.lag),
+        ("error", spelling.error, process.error),
+    ):
         if values.any():
             shown = listing(f"{value:g}" for value in values)
-            lines.append(f"Spatial {term} ({getattr(call.spelling, term)}): {shown}")
+            lines.append(f"Spatial {term} ({symbol}): {shown}")
     if process.shape == "lognormal":
         lines.append(
             "The log-normal errors have mean zero and covariance Sigma. R's have neither. "
             "[lognormal]"
         )
     return lines
+
+
+def finite_numbers(name: str, given: Any) -> Array:
+    try:
+        values = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
+    except (TypeError, ValueError):
+        raise SpsurError(f"{name} must hold only numbers, in rows of one length.") from None
+    if not np.isfinite(values).all():
+        raise SpsurError(f"{name} holds a missing or infinite value.")
+    return values
+
+
+def flat_numbers(name: str, given: Any) -> Array:
+    values = finite_numbers(name, given)
+    if sum(length > 1 for length in values.shape) > 1:
+        raise SpsurError(
+            f"{name} must be one flat list, equation after equation, not of shape {values.shape}."
+        )
+    return values.ravel()
+
+
+def checked_covariance(name: str, given: Any) -> Array:
+    sigma = np.atleast_2d(finite_numbers(name, given))
+    if sigma.shape != (len(sigma),) * 2:
+        raise SpsurError(f"{name} must be a square matrix, not of shape {np.shape(given)}.")
+    scale = np.sqrt(np.abs(np.diag(sigma)))
+    rounding = 1e-8 * np.outer(scale, scale)
+    if (np.abs(sigma - sigma.T) > rounding).any():
+        raise SpsurError(f"{name} must be symmetric, since it is a covariance matrix.")
+    root = covariance_root(sigma)
+    if (np.abs(root.T @ root - sigma) > rounding).any():
+        raise SpsurError(
+            f"{name} is not a covariance matrix: it has the negative eigenvalue "
+            f"{np.linalg.eigvalsh(sigma)[0]:.3g}. Its covariances are too large for its variances."
+        )
+    return sigma
+
+
+def column_counts(p: Any, size: int, coefficients: int) -> list[int]:
+    if p is None:
+        if coefficients % size or not coefficients:
+            raise SpsurError(
+                f"Betas has {counted(coefficients, 'value')} for {counted(size, 'equation')}. "
+                "Give p, the number in each equation, counting its intercept."
+            )
+        p = coefficients // size
+    counts = [whole_number("p", count) for count in np.ravel(p).tolist()]
+    if len(counts) not in (1, size):
+        raise SpsurError(f"p has {len(counts)} values for {counted(size, 'equation')}.")
+    return counts * (size // len(counts))
+
+
+def equation_count(stated: Any, sizes: dict[str, int], usual: int = 2) -> int:
+    """The number on which `G` and the arguments' `sizes` agree."""
+    if stated is not None:
+        sizes = {"G": whole_number("G", stated), **sizes}
+    if len(set(sizes.values())) > 1 or 0 in sizes.values():
+        shown = ", ".join(f"{name} gives {size}" for name, size in sizes.items())
+        raise SpsurError(f"The arguments disagree on the number of equations: {shown}.")
+    return next(iter(sizes.values()), usual)

@@ -1,1 +1,0 @@
-"""Data generators and the Monte Carlo runner."""

@@ -1,1 +1,0 @@
-"""Building, reading and writing spatial weights."""
