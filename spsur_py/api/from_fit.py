@@ -68,7 +68,7 @@ def _robust_arguments(fit: Fit) -> dict[str, bool]:
         system, row_clusters(system, wanted)
     )
     covered = fit.vcov_type == "robust" or (
-        by_unit and (system.absorbed.unit or system.periods == 1)
+        by_unit and (system.panel.unit_effects or system.panel.periods == 1)
     )
     if not covered:
         instead = "Fit the spatial model and use wald_deltas()"

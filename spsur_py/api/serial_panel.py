@@ -49,7 +49,7 @@ def check_periods(model: Model, fewest: int, serial: bool, what: str) -> None:
             f"{counted(len(periods), 'period')}."
         )
     equation = model.system.equations[0]
-    y = equation.y.reshape(len(periods), -1)
+    y = model.sample.panel.complete_grid(equation.y)
     if fewest > 1 and np.abs(y - y[0]).max() <= 1e-13 * np.abs(y).max():
         raise DataError(
             f"The response {equation.response} does not change over time, as {what} needs it to."

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+from spsur_py.design.effects import TIME_LAGS, lagged_responses, with_panel_terms
 from spsur_py.design.endogenous import (
     refuse_feedback,
     with_endogenous,
@@ -14,19 +15,20 @@ from spsur_py.design.endogenous import (
 from spsur_py.design.from_formula import from_formula
 from spsur_py.design.from_matrices import from_matrices
 from spsur_py.design.model import Model, Periods, Recipe
-from spsur_py.design.panel import TIME_LAGS, Panel, lagged_responses, with_panel_terms
+from spsur_py.design.panel import Effects
 from spsur_py.errors import DataError, SpsurError, WeightsError, choose, flag, warn, whole_number
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
 from spsur_py.weights.matrix import Weights
 
 _NA_ACTIONS: tuple[Literal["omit", "exclude", "fail"], ...] = ("omit", "exclude", "fail")
-# Whether there are unit effects, and time effects. "individual" is plm's word.
-_EFFECTS = {
-    **dict.fromkeys(("unit", "individual"), (True, False)),
-    "time": (False, True),
-    "twoways": (True, True),
-    "pooled": (False, False),
+# "individual" is plm's word.
+_EFFECTS: dict[str, Effects] = {
+    "unit": "unit",
+    "individual": "unit",
+    "time": "time",
+    "twoways": "twoways",
+    "pooled": "pooled",
 }
 _OTHER_EFFECTS = {
     **dict.fromkeys(("fixed", "within"), "Say which are fixed: 'unit', 'time' or 'twoways'."),
@@ -91,12 +93,21 @@ def read_recipe(
     )
 
 
+class PanelArguments(NamedTuple):
+    """What `effects`, `LeeYu` and `dynamic` ask for."""
+
+    effects: Effects
+    lee_yu: bool
+    time_lag: bool
+    space_time_lag: bool
+
+
 def build_model(
     call: Call,
     formula: str | None,
     data: Any,
     recipe: Recipe,
-    panel: Panel | None = None,
+    panel: PanelArguments | None = None,
     Y: Any = None,
     X: Any = None,
     G: int | None = None,
@@ -124,7 +135,7 @@ def build_model(
             if formula is None:
                 raise SpsurError("dynamic= needs a formula and data.")
             formulas[TIME_LAGS] = lagged_responses(formula)
-        needs_time = recipe.needs_time or panel.time or panel.time_lag
+        needs_time = recipe.needs_time or panel.effects in ("time", "twoways") or panel.time_lag
         recipe = replace(recipe, one_equation="stacked", needs_time=needs_time)
     elif recipe.demean:
         if recipe.one_equation == "separate":
@@ -146,11 +157,11 @@ def build_model(
     if extras is not None:
         model = with_endogenous(model)
     if panel is not None:
-        model = with_panel_terms(model, panel)
+        model = with_panel_terms(model, *panel)
     if instrumental:
         return model
     refuse_feedback(model)
-    return with_time_lag_roles(model) if panel is not None and panel.unit else model
+    return with_time_lag_roles(model) if model.absorbs_unit_effects else model
 
 
 def need_formula(call: Call, formula: str | None, data: Any, env: Any, example: str) -> None:
@@ -170,7 +181,7 @@ def all_weights(
 
 def read_panel(
     effects: Any, LeeYu: Any, dynamic: Any = False, has_lag: bool = False
-) -> Panel | None:
+) -> PanelArguments | None:
     """The arguments for a panel whose periods stay in one equation; None if there are none."""
     in_space = not isinstance(dynamic, str) and flag("dynamic", dynamic)
     in_time = in_space or (isinstance(dynamic, str) and bool(choose("dynamic", dynamic, ["time"])))
@@ -180,8 +191,8 @@ def read_panel(
         return None
     if isinstance(effects, str) and effects in _OTHER_EFFECTS:
         raise SpsurError(f"effects={effects!r} is not known here. {_OTHER_EFFECTS[effects]}")
-    unit, time = _EFFECTS[choose("effects", "pooled" if effects is None else effects, _EFFECTS)]
-    return Panel(unit, time, flag("LeeYu", LeeYu), in_time, in_space and has_lag)
+    kind = _EFFECTS[choose("effects", "pooled" if effects is None else effects, _EFFECTS)]
+    return PanelArguments(kind, flag("LeeYu", LeeYu), in_time, in_space and has_lag)
 
 
 def read_durbin(given: Any, kind: str) -> bool | str:
@@ -211,7 +222,7 @@ def _with_other_durbin(kind: str) -> str:
 
 def _check_stated_sizes(model: Model, G: int | None, N: int | None) -> None:
     equations = {model.system.size, 1} if model.by_period else {model.system.size}
-    units = {len(model.sample.all_units), model.system.units}
+    units = {len(model.sample.all_units), model.panel.units}
     for name, stated, sizes in ("G", G, equations), ("N", N, units):
         if stated is not None and whole_number(name, stated) not in sizes:
             raise DataError(f"{name}={stated}, but the formula and data give {max(sizes)}.")

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from spsur_py._types import Array
-from spsur_py.design.effects import is_rounding, within
+from spsur_py.design.panel import is_rounding
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.linalg import orthonormal_basis
 
@@ -28,7 +28,7 @@ def without_unit_effects(
     """The system in forward or mean deviations, and the regressors that this made redundant."""
     equation = system.equations[0].without_intercept()
     raw = np.column_stack([equation.y, equation.x])
-    blocks = within(raw, system.periods).reshape(system.periods, system.units, -1)
+    blocks = system.panel.complete_grid(system.panel.within(raw))
     if forward:
         blocks = _forward_deviations(blocks)
     columns = blocks.reshape(-1, raw.shape[1])
@@ -39,4 +39,5 @@ def without_unit_effects(
     basis = orthonormal_basis(x)
     swept = Equation(equation.response, columns[:, 0], x, regressors).with_only(basis.kept.tolist())
     dropped = [regressors[at].name for at in basis.dependent]
-    return replace(system, equations=(swept,), periods=len(blocks)), dropped
+    panel = system.panel.in_periods(slice(len(blocks)))
+    return replace(system, equations=(swept,), panel=panel), dropped

@@ -1,116 +1,108 @@
-"""Unit and period means, and what is left without them. Rows stack period after period."""
+"""A stacked panel with fixed effects, and with its responses' lags in time."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from spsur_py._types import Array, Mask
-from spsur_py.weights.matrix import Weights
+from spsur_py.design.formula.syntax import parse_formula
+from spsur_py.design.model import Model
+from spsur_py.design.panel import Effects, Panel, is_rounding
+from spsur_py.design.system import Equation, System
+from spsur_py.errors import DataError, counted, listing
+
+TIME_LAGS = "dynamic"  # the entry of a model's `extras` that holds the lagged responses
+# Means over many units round more coarsely than means over a few periods.
+_ABSORBED_SHARE = 1e-11
 
 
-@dataclass(frozen=True)
-class Absorbed:
-    """The fixed effects that are taken out, and what that costs (Lee and Yu 2010)."""
-
-    unit: bool = False
-    time: bool = False
-    lee_yu: bool = True  # count the means as lost observations; splm's direct approach does not
-
-    @property
-    def name(self) -> str:
-        """As the argument `effects` says it."""
-        return ("pooled", "unit", "time", "twoways")[self.unit + 2 * self.time]
-
-    @property
-    def lost_periods(self) -> int:
-        return int(self.unit and self.lee_yu)
-
-    @property
-    def lost_units(self) -> int:
-        return int(self.time and self.lee_yu)
-
-    def remove(self, values: Array, periods: int) -> Array:
-        """The values less the means that are absorbed."""
-        values = within(values, periods) if self.unit else values
-        return across(values, periods) if self.time else values
+def lagged_responses(formula: str) -> str:
+    """The one-sided formula of each equation's response, one period back."""
+    return "~ " + " | ".join(f"lag({node.text})" for node in parse_formula(formula).left)
 
 
-class FilteredMean:
-    """What a period's effect costs under the filter B = I − bW, if W's row sums differ.
-
-    The effect reaches the innovations ε along d = B·1, so they must lose that direction and not
-    the constant. d lies in the plane of the constant and of w, the row sums' deviations from their
-    mean. Turning that plane until d is constant gives back the usual case: ε loses its period
-    means, and only its coordinate along w changes, to the one at right angles to d.
-    """
-
-    def __init__(self, weights: Weights) -> None:
-        sums, root = weights._row_sums, weights.n**0.5
-        self.mean, self.spread = float(sums.mean()), float(sums.std())
-        self.direction: Array = (sums - self.mean) / (self.spread * root)  # w, of length one
-        plane = np.column_stack([self.direction, np.full(weights.n, 1 / root)])
-        self._probes = np.vstack([self.direction, weights._lag(plane, transpose=True).T])
-
-    def coordinates(self, values: Array) -> Array:
-        """3 × periods × columns: of z along w, of Wz along w, and of Wz along the constant."""
-        blocks = values.reshape(-1, len(self.direction), values.shape[1])
-        return np.asarray((self._probes @ blocks).swapaxes(0, 1))
-
-    def turned(self, coordinates: Array, error: Array) -> tuple[Array, Array, Array]:
-        """For z without period means: Bz's coordinate along w, minus its slope, its curvature."""
-        plain, lagged, lagged_mean = coordinates
-        length = np.hypot(1 - error * self.mean, error * self.spread)
-        cos, sin = (1 - error * self.mean) / length, error * self.spread / length
-        along, constant = plain - error * lagged, -error * lagged_mean
-        kept, lost = cos * along + sin * constant, cos * constant - sin * along
-        speed = self.spread / length**2  # of the turn, as b grows
-        acceleration = 2 * speed * (cos * self.mean - sin * self.spread) / length
-        slope = cos * lagged + sin * lagged_mean - speed * lost
-        curvature = acceleration * lost - speed**2 * kept
-        return kept, slope, curvature + 2 * speed * (sin * lagged - cos * lagged_mean)
-
-
-def period_means(values: Array, periods: int) -> Array:
-    """Each period's mean over the units."""
-    means: Array = values.reshape(periods, len(values) // periods, *values.shape[1:]).mean(axis=1)
-    return means
+def with_panel_terms(
+    model: Model,
+    effects: Effects,
+    lee_yu: bool = True,
+    time_lag: bool = False,
+    space_time_lag: bool = False,
+) -> Model:
+    """The model with the effects in place of its intercepts, and with its time lags."""
+    system, panel = model.system, model.system.panel.with_effects(effects, lee_yu)
+    if panel.unit_effects and panel.periods < 2:
+        lagged = " once the time lag has used one up" if time_lag else ""
+        raise DataError(
+            f"There are too few periods: effects={effects!r} needs two or more, and the data "
+            f"has one{lagged}. For a panel, name its units and periods with index=(unit, time)."
+        )
+    if panel.time_effects and panel.units < 3:
+        raise DataError(
+            f"Time effects need three units or more, and the data has {panel.units}. For a "
+            "panel, name its units and periods with index=(unit, time)."
+        )
+    equations = []
+    for g, equation in enumerate(system.equations):
+        if effects != "pooled":
+            equation = equation.without_intercept()
+            _check_something_is_left(system, g, equation, panel)
+        if time_lag:
+            equation = _with_time_lags(model, g, equation, space_time_lag)
+        equations.append(equation)
+    left, widest = panel.rows - panel.rank, max(len(eq.regressors) for eq in equations)
+    if left <= widest:
+        raise DataError(
+            f"There are too few periods or units: the effects leave {counted(left, 'observation')} "
+            f"for {counted(widest, 'regressor')}."
+        )
+    extras = {name: columns for name, columns in model.extras.items() if name != TIME_LAGS}
+    return replace(model.with_equations(equations), extras=extras, effects=effects, lee_yu=lee_yu)
 
 
-def across(values: Array, periods: int) -> Array:
-    """The deviations from `period_means`."""
-    means = period_means(values, periods)
-    blocks = values.reshape(periods, len(values) // periods, *values.shape[1:])
-    deviations: Array = (blocks - means[:, None]).reshape(values.shape)
-    return deviations
+def _check_something_is_left(system: System, g: int, equation: Equation, panel: Panel) -> None:
+    columns = np.column_stack([equation.y, equation.x])
+    names = np.array([equation.response, *(r.name for r in equation.regressors)], dtype=object)
+    causes = []
+    if panel.unit_effects:
+        causes.append((panel.within(columns), "Unit effects", "does not change over time"))
+    if panel.time_effects:
+        causes.append((panel.across(columns), "Time effects", "is the same for all units"))
+    if panel.effects == "twoways":
+        reason = "is a unit's own level plus a path common to all, as age is"
+        causes.append((panel.remove_effects(columns), "Unit and time effects", reason))
+    for left, effects, reason in causes:
+        gone = is_rounding(left, columns, _ABSORBED_SHARE)
+        if gone.any():
+            advice = "Nothing is left to explain" if gone[0] else "Take that out of the formula"
+            raise DataError(
+                f"{effects} absorb whatever {reason}: {listing(names[gone])} in "
+                f"{system.describe(g)}. {advice}, or choose other effects."
+            )
 
 
-def diagonal_before_centring(target: Array) -> Array:
-    """The diagonal matrix D for which JDJ has the diagonal `target`, where J removes the mean."""
-    units = target.shape[-1]
-    shift = target.sum(axis=-1, keepdims=True) / (units * (units - 1))
-    return np.asarray((target - shift) * units / (units - 2))
-
-
-def unit_means(values: Array, periods: int) -> Array:
-    """Each unit's mean over time."""
-    means: Array = values.reshape(periods, len(values) // periods, *values.shape[1:]).mean(axis=0)
-    return means
-
-
-def within(values: Array, periods: int) -> Array:
-    """The deviations from `unit_means`."""
-    means = unit_means(values, periods)
-    deviations: Array = (values.reshape(periods, *means.shape) - means).reshape(values.shape)
-    return deviations
-
-
-def is_rounding(left: Array, values: Array, share: float = 1e-14) -> Mask:
-    """Of which columns of `values` no more than rounding is `left`."""
-    return np.asarray(np.abs(left).max(axis=0) <= share * np.abs(values).max(axis=0))
-
-
-def time_invariant(values: Array, periods: int) -> Mask:
-    """Which columns no unit changes."""
-    return is_rounding(within(values, periods), values)
+def _with_time_lags(model: Model, g: int, equation: Equation, in_space: bool) -> Equation:
+    matrix, weights = model.extras[TIME_LAGS][g], model.system.weights
+    assert matrix is not None
+    for own, column in zip(equation.regressors, equation.x.T, strict=True):
+        if np.array_equal(column, matrix.values[:, 0]):
+            raise DataError(
+                f"dynamic= adds each response's time lag itself. Take {own.name} out of the "
+                f"formula, in {model.system.describe(g)}."
+            )
+    lagged = replace(
+        matrix.regressors[0],
+        label=f"tau_{g + 1}",
+        source_equation=g,
+        space_order=0,
+        time_order=1,
+        role="time lag",
+    )
+    columns, added = [matrix.values], [lagged]
+    if in_space:
+        assert weights is not None
+        columns.append(weights._lag(matrix.values))
+        name, label = f"slag({lagged.name})", f"eta_{g + 1}"
+        added.append(replace(lagged, name=name, label=label, space_order=1, role="space-time lag"))
+    x = np.hstack([equation.x, *columns])
+    return replace(equation, x=x, regressors=(*equation.regressors, *added))

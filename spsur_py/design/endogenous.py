@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 
 from spsur_py._types import Array, Indices, Mask
-from spsur_py.design.effects import within
 from spsur_py.design.formula.plans import side_terms
 from spsur_py.design.model import Model, with_lags
+from spsur_py.design.panel import Panel
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import FormulaError, listing, warn
 from spsur_py.linalg import orthonormal_basis
@@ -122,7 +122,7 @@ def past_responses(model: Model) -> list[dict[int, int]]:
 
 def has_unit_effects(model: Model) -> bool:
     """Whether the units' means are taken out, which ties a past response to every error."""
-    return model.recipe.demean or (model.absorbed is not None and model.absorbed.unit)
+    return model.panel.unit_effects
 
 
 def _endogenous_responses(model: Model) -> list[dict[int, int]]:
@@ -187,7 +187,7 @@ def _expected_terms(model: Model, responses: Sequence[dict[int, int]]) -> list[A
     for g, (equation, held) in enumerate(zip(system.equations, responses, strict=True)):
         for name in {equation.regressors[at].name for at in held} & model.expected_terms.keys():
             column = model.expected_terms[name][:, None]
-            column = within(column, periods) if model.recipe.demean else column
+            column = model.sample.panel.within(column) if model.recipe.demean else column
             if model.by_period:
                 found[g, name] = np.split(column, periods)[g]
             else:
@@ -257,7 +257,7 @@ def terms_in_words(system: System, terms: Sequence[dict[int, int]]) -> str:
 def _columns(model: Model, argument: str, equation: int) -> tuple[Array, tuple[Regressor, ...]]:
     matrix = model.extras[argument][equation] if argument in model.extras else None
     if matrix is None:
-        return np.empty((model.system.rows, 0)), ()
+        return np.empty((model.panel.rows, 0)), ()
     return matrix.values, matrix.regressors
 
 
@@ -302,7 +302,7 @@ def with_time_lag_roles(model: Model) -> Model:
             and regressor.space_order < 2
         }
         if not places:
-            equations[g] = _with_starting_level(equation, g, model.system.periods)
+            equations[g] = _with_starting_level(equation, g, model.panel)
         if all(equation.regressors[at].role for at in places.values()):
             continue
         kept = [at for at in range(len(equation.regressors)) if at not in places.values()]
@@ -322,11 +322,11 @@ def with_time_lag_roles(model: Model) -> Model:
     return replace(model.with_equations(equations), codings=tuple(codings))
 
 
-def _with_starting_level(equation: Equation, g: int, periods: int) -> Equation:
+def _with_starting_level(equation: Equation, g: int, panel: Panel) -> Equation:
     for at, regressor in enumerate(equation.regressors):
         if regressor.responses != ((g, 1),) or regressor.is_spatial_lag:
             continue
-        rise = np.diff(equation.x[:, at].reshape(periods, -1), axis=0).ravel()
+        rise = np.diff(panel.complete_grid(equation.x[:, at]), axis=0).ravel()
         growth = equation.y[: len(rise)]
         rise, growth = rise - rise.mean(), growth - growth.mean()
         if (rise @ growth) ** 2 > _IS_GROWTH * (rise @ rise) * (growth @ growth):

@@ -13,7 +13,6 @@ from typing import TypeVar
 import numpy as np
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import across, unit_means, within
 from spsur_py.design.formula.lags import lags_in_time, variables_of
 from spsur_py.design.formula.model_matrix import ModelMatrix, model_matrix
 from spsur_py.design.formula.origins import origin_of, timing
@@ -54,7 +53,7 @@ class Responses:
         inputs: Sequence[tuple[int, Array]] = (),
     ) -> None:
         """`inputs` are the variables that responses are made of, each with its equation."""
-        self._equations, self._units = equations, len(sample.units)
+        self._equations, self._panel, self._units = equations, sample.panel, len(sample.units)
         self._weights = sample.weights[0] if sample.weights else None
         self._series = [*enumerate(equation.y for equation in equations), *inputs]
         rows = len(equations[0].y)
@@ -137,9 +136,9 @@ class Responses:
         """
         if len(self._later) < _FEWEST_ROWS or len(columns) == self._units:
             return {}
-        periods, earlier = len(columns) // self._units, self._later - self._units
-        moving = np.nan_to_num(columns).reshape(periods, self._units, -1)
-        moving = across((moving - moving[:, :1]).reshape(columns.shape), periods)
+        panel, earlier = self._panel, self._later - self._units
+        moving = panel.grid(np.nan_to_num(columns))
+        moving = panel.across(panel.from_grid(moving - moving[:, :1]))
         now, then = moving[earlier], moving[self._later]
         sizes = np.maximum(np.square(now).sum(axis=0), np.finfo(float).tiny)
 
@@ -150,7 +149,7 @@ class Responses:
         found: dict[int, Match] = {}
         news_size = np.square(news).sum(axis=0)
         for h, equation in enumerate(self._equations):
-            left = left_of(across(equation.y, periods)[earlier, None])
+            left = left_of(panel.across(equation.y)[earlier, None])
             explained = np.square((news * left).sum(axis=0))
             follows = explained > _EXPLAINED * news_size * np.square(left).sum(axis=0)
             places = np.flatnonzero(follows & (news_size > 1e-20 * sizes))
@@ -364,20 +363,20 @@ class FormulaResponses:
         yield x
         if in_time and len(sample.periods) > 1:
             units = len(sample.units)
-            yield np.vstack([0 * x[:units], within(x, len(sample.periods))[:-units]])
+            yield np.vstack([0 * x[:units], sample.panel.within(x)[:-units]])
         for _ in range(2 if sample.weights else 0):
             x = sample.weights[0]._lag(x)
             yield x
 
     def _fitted(self, basis: Array, y: Array) -> Array:
         """For every row of the data. Units' means are fitted apart, as they may hold effects."""
-        rows, periods = self._sample.rows, len(self._sample.periods)
+        rows, panel = self._sample.rows, self._sample.panel.with_effects("twoways")
         y = np.nan_to_num(y, nan=float(np.nanmean(y)))
-        means = y.mean() + _projection(unit_means(basis, periods), unit_means(y, periods))
-        path = _projection(*(across(within(part, periods), periods) for part in (basis, y)))
+        means = y.mean() + _projection(panel.unit_means(basis), panel.unit_means(y))
+        path = _projection(panel.remove_effects(basis), panel.remove_effects(y))
         fitted = np.full(len(self._evaluator.data), y.mean())
         fitted[self._evaluator.layout_rows] = means
-        fitted[rows] += path.reshape(rows.shape)
+        fitted[rows] += panel.grid(path)
         return np.asarray(np.clip(fitted, y.min(), y.max()))  # which keeps log(y) finite
 
 

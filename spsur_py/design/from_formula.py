@@ -115,7 +115,7 @@ def from_formula(formula: Any, data: Any, recipe: Recipe, instrumental: bool = F
             given = (list(filter(None, extras.get(name, ()))) for name in ("endog", "instruments"))
             expected = feedback.expected_terms(*given)
     if recipe.demean:
-        equations = [demeaned(equation, count) for equation in equations]
+        equations = [demeaned(equation, sample.panel) for equation in equations]
     slots: Indices = np.arange(sum(len(equation.regressors) for equation in equations))
     if by_period and not separate:
         stacked, slots = equations[0], np.tile(slots, count)

@@ -88,7 +88,7 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
         sample = replace(sample, notes=(*sample.notes, *(n for _, own in pairs for n in own)))
     equations = marked_by_values(equations, sample)
     if recipe.demean:
-        equations = [demeaned(equation, periods) for equation in equations]
+        equations = [demeaned(equation, sample.panel) for equation in equations]
     slots = pd.factorize(np.array(keys, dtype=int))[0]
     if by_period:
         whole, slots = equations[0], np.tile(slots, periods)

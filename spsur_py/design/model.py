@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import Absorbed, is_rounding, period_means, within
 from spsur_py.design.formula.model_matrix import Coding, ModelMatrix
+from spsur_py.design.panel import Effects, Panel, is_rounding
 from spsur_py.design.restrictions import (
     Restrictions,
     read_restrictions,
@@ -63,29 +63,40 @@ class Model:
     codings: tuple[Coding, ...] = ()  # empty for matrix input
     extras: Mapping[str, tuple[ModelMatrix | None, ...]] = field(default_factory=dict)
     imposed: Restrictions | None = None  # the user's restrictions, on the user's coefficients
-    absorbed: Absorbed | None = None  # None unless `effects` was asked for
+    effects: Effects | None = None  # None unless `effects` or `dynamic` was asked for
+    lee_yu: bool = True
     # Instruments for columns that hold a response, by name, with all periods stacked.
     expected_terms: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
+    def panel(self) -> Panel:
+        """The rows, with the effects that the estimates allow for."""
+        panel = self.system.panel
+        return panel if self.effects is None else panel.with_effects(self.effects, self.lee_yu)
+
+    @property
+    def absorbs_unit_effects(self) -> bool:
+        """Whether `effects` asks for them. Those of `demean` are out before there is a model."""
+        return self.effects in ("unit", "twoways")
+
+    @cached_property
     def within(self) -> System:
-        """The system that is estimated: `system`, which is in levels, less the absorbed effects."""
-        absorbed, system = self.absorbed, self.system
-        if absorbed is None or not (absorbed.unit or absorbed.time):
+        """The system that is estimated: `system`, which is in levels, less the effects."""
+        panel, system = self.panel, self.system
+        if self.effects in (None, "pooled"):
             return system
         equations = []
         for equation in system.equations:
             left = replace(equation, y=self.removed(equation.y), x=self.removed(equation.x))
-            if absorbed.lost_units:
-                means = period_means(equation.y, system.periods)
-                left = replace(left, period_means=means - means.mean() * absorbed.unit)
+            if panel.lost_units:
+                means = panel.period_means(equation.y)
+                left = replace(left, period_means=means - means.mean() * panel.unit_effects)
             equations.append(left)
-        return replace(system, equations=tuple(equations), absorbed=absorbed)
+        return replace(system, equations=tuple(equations), panel=panel)
 
     def removed(self, values: Array) -> Array:
-        """Any columns less the absorbed effects."""
-        absorbed = self.absorbed
-        return values if absorbed is None else absorbed.remove(values, self.system.periods)
+        """Any columns less the effects that `system` still holds."""
+        return values if self.effects is None else self.panel.remove_effects(values)
 
     @property
     def is_dynamic(self) -> bool:
@@ -157,9 +168,9 @@ def assemble(
                 f"({equation.response}) have the same response. Each needs its own."
             )
     first_weights, error_weights = (*sample.weights, *sample.weights[:1], None, None)[:2]
-    periods = 1 if by_period else len(sample.periods)
-    system = System(tuple(equations), len(sample.units), periods, first_weights, error_weights)
-    return replace(system, absorbed=Absorbed(unit=recipe.demean))
+    panel = sample.panel.in_periods(slice(1)) if by_period else sample.panel
+    panel = panel.with_effects("unit" if recipe.demean else "pooled")
+    return System(tuple(equations), panel, first_weights, error_weights)
 
 
 def _check_sizes(equation: Equation) -> None:
@@ -224,13 +235,13 @@ def with_lags(
     return replace(equation, x=x, regressors=(*equation.regressors, *added))
 
 
-def demeaned(equation: Equation, periods: int) -> Equation:
+def demeaned(equation: Equation, panel: Panel) -> Equation:
     """Take each unit's mean over time from every column, and drop the intercept."""
-    if periods < 2:
+    if panel.periods < 2:
         raise DataError("demean=True needs two periods or more, and the data has one.")
     equation = equation.without_intercept()
     raw = np.column_stack([equation.y, equation.x])
-    deviations = within(raw, periods)
+    deviations = panel.within(raw)
     fixed = is_rounding(deviations, raw)
     if fixed.any():
         names = [equation.response, *(regressor.name for regressor in equation.regressors)]

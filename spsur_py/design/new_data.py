@@ -116,7 +116,7 @@ def on_new_matrix(model: Model, x: Any, recipe: Recipe) -> tuple[System, Sample]
     size = 1 if model.by_period else model.system.size
     periods = model.system.size if model.by_period else None
     if periods is None and recipe.demean and not recipe.weights:
-        periods = model.system.periods
+        periods = model.panel.periods
     y = np.random.default_rng(0).random(rows)  # a placeholder that no column resembles
     new = from_matrices(y, x, size, None, None, replace(recipe, periods=periods))
     found, wanted = (np.bincount(own.system.equation_of).tolist() for own in (new, model))
@@ -137,7 +137,7 @@ def on_new_matrix(model: Model, x: Any, recipe: Recipe) -> tuple[System, Sample]
 def arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
     """The frame's rows by period and unit, before any unit is dropped."""
     dated = model.by_period or recipe.demean or any(map(lags_in_time, _nodes(model)))
-    if not (recipe.weights or dated or model.absorbed is not None):
+    if not (recipe.weights or dated or model.effects is not None):
         return arrange(frame, ())  # each row stands alone
     inherits = recipe.order is model.recipe.order
     chosen = model.sample.keywords or {}
@@ -231,5 +231,5 @@ def _demeaned(blocks: list[Array], sample: Sample, model: Model) -> list[Array]:
         )
     if model.by_period:
         return list(blocks - np.mean(blocks, axis=0))
-    shaped = [x.reshape(periods, len(sample.units), x.shape[1]) for x in blocks]
+    shaped = [sample.panel.grid(x) for x in blocks]
     return [np.vstack(list(x - x.mean(axis=0))) for x in shaped]

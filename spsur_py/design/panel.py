@@ -1,126 +1,231 @@
-"""A stacked panel with fixed effects, and with its responses' lags in time."""
+"""Which unit and period each row is, and the projection that removes their fixed effects.
+
+References
+----------
+Lee and Yu (2010), for what the effects cost in observations.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spsur_py.design.effects import Absorbed, across, is_rounding, within
-from spsur_py.design.formula.syntax import parse_formula
-from spsur_py.design.model import Model
-from spsur_py.design.system import Equation, System
-from spsur_py.errors import DataError, counted, listing
+from spsur_py._types import Array, Indices, Mask
+from spsur_py.errors import DataError
 
-TIME_LAGS = "dynamic"  # the entry of a model's `extras` that holds the lagged responses
-# Means over many units round more coarsely than means over a few periods.
-_ABSORBED_SHARE = 1e-11
+Effects = Literal["pooled", "unit", "time", "twoways"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Panel:
-    """What `effects`, `LeeYu` and `dynamic` ask for."""
+    """N units over T periods. Rows are the observed cells, stacked period after period.
 
-    unit: bool = False
-    time: bool = False
-    lee_yu: bool = True
-    time_lag: bool = False
-    space_time_lag: bool = False
+    The methods take one column or several, with the rows on the first axis.
+    """
 
+    units: int
+    periods: int
+    effects: Effects = "pooled"
+    lee_yu: bool = True  # count the effects as lost observations; splm's direct approach does not
+    observed: Mask | None = None  # periods × units. None if all cells are
+    row_weights: Array | None = None  # positive, one a row. None if all are one
 
-def lagged_responses(formula: str) -> str:
-    """The one-sided formula of each equation's response, one period back."""
-    return "~ " + " | ".join(f"lag({node.text})" for node in parse_formula(formula).left)
+    # Rows and cells
 
+    @property
+    def rows(self) -> int:
+        return self.units * self.periods if self.observed is None else len(self._cells)
 
-def with_panel_terms(model: Model, panel: Panel) -> Model:
-    """The model with the effects in place of its intercepts, and with its time lags."""
-    system = model.system
-    absorbed = Absorbed(panel.unit, panel.time, panel.lee_yu)
-    _check_size(system, absorbed, panel)
-    equations = []
-    for g, equation in enumerate(system.equations):
-        if panel.unit or panel.time:
-            equation = equation.without_intercept()
-            _check_something_is_left(system, g, equation, absorbed)
-        if panel.time_lag:
-            equation = _with_time_lags(model, g, equation, panel.space_time_lag)
-        equations.append(equation)
-    extras = {name: own for name, own in model.extras.items() if name != TIME_LAGS}
-    model = replace(model.with_equations(equations), extras=extras, absorbed=absorbed)
-    _check_observations(system, absorbed, equations)
-    return model
+    @property
+    def _cells(self) -> Indices:
+        """Each row's place in the flattened grid."""
+        return np.arange(self.rows) if self.observed is None else np.flatnonzero(self.observed)
 
+    @property
+    def unit_of(self) -> Indices:
+        """Each row's unit."""
+        return self._cells % self.units
 
-def _check_size(system: System, absorbed: Absorbed, panel: Panel) -> None:
-    if panel.unit and system.periods < 2:
-        lagged = " once the time lag has used one up" if panel.time_lag else ""
-        raise DataError(
-            f"There are too few periods: effects={absorbed.name!r} needs two or more, and the data "
-            f"has one{lagged}. For a panel, name its units and periods with index=(unit, time)."
+    @property
+    def period_of(self) -> Indices:
+        """Each row's period."""
+        return self._cells // self.units
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every cell is observed, and all count the same."""
+        return self.row_weights is None and self.rows == self.units * self.periods
+
+    def grid(self, values: NDArray[Any], fill: float = np.nan) -> NDArray[Any]:
+        """As periods × units × columns, with `fill` in the cells that are not observed."""
+        shape = self.periods, self.units, *values.shape[1:]
+        if self.observed is None:
+            return values.reshape(shape)
+        cells = np.full(shape, fill, dtype=np.result_type(values, fill))
+        cells[self.observed] = values
+        return cells
+
+    def complete_grid(self, values: NDArray[Any]) -> NDArray[Any]:
+        """`grid`, for Kronecker algebra: it holds only if no cell is missing or weighted."""
+        if not self.is_complete:
+            raise DataError("This needs every unit in every period, and no observation weights.")
+        return self.grid(values)
+
+    def from_grid(self, cells: NDArray[Any]) -> NDArray[Any]:
+        """Undo `grid`."""
+        if self.observed is None:
+            return cells.reshape(self.rows, *cells.shape[2:])
+        return np.asarray(cells[self.observed])
+
+    def repeat_units(self, values: NDArray[Any]) -> NDArray[Any]:
+        """One value a unit, as one a row."""
+        if self.observed is None:
+            return np.tile(values, (self.periods, *[1] * (values.ndim - 1)))
+        return np.asarray(values[self.unit_of])
+
+    def repeat_periods(self, values: NDArray[Any]) -> NDArray[Any]:
+        """One value a period, as one a row."""
+        counts = self.units if self.observed is None else self.observed.sum(axis=1)
+        return np.repeat(values, counts, axis=0)
+
+    def in_periods(self, kept: slice) -> Panel:
+        """The panel of some of the periods."""
+        periods = np.arange(self.periods)[kept]
+        observed, weights = self.observed, self.row_weights
+        return replace(
+            self,
+            periods=len(periods),
+            observed=None if observed is None else observed[kept],
+            row_weights=None if weights is None else weights[np.isin(self.period_of, periods)],
         )
-    if panel.time and system.units < 3:
-        raise DataError(
-            f"Time effects need three units or more, and the data has {system.units}. For a "
-            "panel, name its units and periods with index=(unit, time)."
-        )
+
+    # Sums and means
+
+    def unit_sums(self, values: Array) -> Array:
+        """Each unit's sum over time, unweighted."""
+        return np.asarray(self.grid(values, 0).sum(axis=0))
+
+    def unit_means(self, values: Array) -> Array:
+        """Each unit's weighted mean over time; NaN for one that is never observed."""
+        return self._means(values, axis=0)
+
+    def period_means(self, values: Array) -> Array:
+        """Each period's weighted mean over the units; NaN for one that has none."""
+        return self._means(values, axis=1)
+
+    def _means(self, values: Array, axis: int) -> Array:
+        if self.is_complete:
+            return np.asarray(self.grid(values).mean(axis=axis))
+        weights = np.expand_dims(self._cell_weights, tuple(range(2, values.ndim + 1)))
+        with np.errstate(invalid="ignore"):
+            return np.asarray((weights * self.grid(values, 0)).sum(axis) / weights.sum(axis))
+
+    @cached_property
+    def _cell_weights(self) -> Array:
+        return self.grid(np.ones(self.rows) if self.row_weights is None else self.row_weights, 0)
+
+    def within(self, values: Array) -> Array:
+        """The deviations from `unit_means`."""
+        return self.from_grid(self.grid(values) - self.unit_means(values))
+
+    def across(self, values: Array) -> Array:
+        """The deviations from `period_means`."""
+        return self.from_grid(self.grid(values) - self.period_means(values)[:, None])
+
+    def time_invariant(self, values: Array) -> Mask:
+        """Which columns no unit changes."""
+        return is_rounding(self.within(values), values)
+
+    # Fixed effects
+
+    @property
+    def unit_effects(self) -> bool:
+        return self.effects in ("unit", "twoways")
+
+    @property
+    def time_effects(self) -> bool:
+        return self.effects in ("time", "twoways")
+
+    def with_effects(self, effects: Effects, lee_yu: bool = True) -> Panel:
+        return replace(self, effects=effects, lee_yu=lee_yu)
+
+    def remove_effects(self, values: Array) -> Array:
+        """v − D(D′ΔD)⁻D′Δv, where D holds the effects' dummies and Δ the rows' weights."""
+        if self.unit_effects:
+            values = self.within(values)
+        if not self.time_effects:
+            return values
+        if self.is_complete or not self.unit_effects:
+            return self.across(values)
+        # By Frisch and Waugh, regress what is left on the period dummies less their unit means.
+        weights, free = self._cell_weights, self._free_periods
+        totals = weights.sum(axis=0)
+        shares = weights / np.where(totals > 0, totals, 1)
+        normal = np.diag(weights.sum(axis=1)) - shares @ weights.T
+        sums = np.einsum("ti,ti...->t...", weights, self.grid(values, 0))
+        time_effects = np.zeros_like(sums)
+        time_effects[free] = np.linalg.solve(normal[np.ix_(free, free)], sums[free])
+        return values - self.within(self.repeat_periods(time_effects))
+
+    @cached_property
+    def _free_periods(self) -> Indices:
+        """Those with an effect beside the units': all but one of each set that units link."""
+        from scipy.sparse.csgraph import connected_components
+
+        seen = np.sign(self._cell_weights)
+        linked = connected_components(seen @ seen.T, directed=False)[1]
+        return np.delete(np.arange(self.periods), np.unique(linked, return_index=True)[1])
+
+    @property
+    def rank(self) -> int:
+        """Of the effects' dummies."""
+        units, periods = self.units, self.periods
+        if self.observed is not None:
+            units, periods = (int(self.observed.any(axis=axis).sum()) for axis in (0, 1))
+        if self.effects == "twoways":
+            return units + (periods - 1 if self.observed is None else len(self._free_periods))
+        return units if self.unit_effects else periods if self.time_effects else 0
+
+    @property
+    def observations(self) -> int:
+        """What the rows are worth, once the effects are out."""
+        return self.rows - self.rank if self.lee_yu else self.rows
+
+    @property
+    def sample_divisor(self) -> int:
+        """For a sample covariance: R's rows − 1, unless the effects have taken the mean."""
+        return self.observations - (self.effects == "pooled")
+
+    # Lee and Yu's transformation leaves a complete panel of N − 1 units, or of T − 1 periods.
+
+    @property
+    def lost_units(self) -> int:
+        return int(self.time_effects and self.lee_yu)
+
+    @property
+    def lost_periods(self) -> int:
+        return int(self.unit_effects and self.lee_yu)
+
+    @property
+    def effective_units(self) -> int:
+        return self.units - self.lost_units
+
+    @property
+    def effective_periods(self) -> int:
+        return self.periods - self.lost_periods
 
 
-def _check_observations(system: System, absorbed: Absorbed, equations: list[Equation]) -> None:
-    left = (system.units - absorbed.time) * (system.periods - absorbed.unit)
-    widest = max(len(equation.regressors) for equation in equations)
-    if left <= widest:
-        raise DataError(
-            f"There are too few periods or units: the effects leave {counted(left, 'observation')} "
-            f"for {counted(widest, 'regressor')}."
-        )
+def is_rounding(left: Array, values: Array, share: float = 1e-14) -> Mask:
+    """Of which columns of `values` no more than rounding is `left`."""
+    return np.asarray(np.abs(left).max(axis=0) <= share * np.abs(values).max(axis=0))
 
 
-def _check_something_is_left(
-    system: System, g: int, equation: Equation, absorbed: Absorbed
-) -> None:
-    columns = np.column_stack([equation.y, equation.x])
-    names = np.array([equation.response, *(own.name for own in equation.regressors)], dtype=object)
-    periods, causes = system.periods, []
-    if absorbed.unit:
-        causes.append((within(columns, periods), "Unit effects", "does not change over time"))
-    if absorbed.time:
-        causes.append((across(columns, periods), "Time effects", "is the same for all units"))
-    if absorbed.unit and absorbed.time:
-        reason = "is a unit's own level plus a path common to all, as age is"
-        causes.append((across(causes[0][0], periods), "Unit and time effects", reason))
-    for left, effects, reason in causes:
-        gone = is_rounding(left, columns, _ABSORBED_SHARE)
-        if gone.any():
-            advice = "Nothing is left to explain" if gone[0] else "Take that out of the formula"
-            raise DataError(
-                f"{effects} absorb whatever {reason}: {listing(names[gone])} in "
-                f"{system.describe(g)}. {advice}, or choose other effects."
-            )
-
-
-def _with_time_lags(model: Model, g: int, equation: Equation, in_space: bool) -> Equation:
-    matrix, weights = model.extras[TIME_LAGS][g], model.system.weights
-    assert matrix is not None
-    for own, column in zip(equation.regressors, equation.x.T, strict=True):
-        if np.array_equal(column, matrix.values[:, 0]):
-            raise DataError(
-                f"dynamic= adds each response's time lag itself. Take {own.name} out of the "
-                f"formula, in {model.system.describe(g)}."
-            )
-    lagged = replace(
-        matrix.regressors[0],
-        label=f"tau_{g + 1}",
-        source_equation=g,
-        space_order=0,
-        time_order=1,
-        role="time lag",
-    )
-    columns, added = [matrix.values], [lagged]
-    if in_space:
-        assert weights is not None
-        columns.append(weights._lag(matrix.values))
-        name, label = f"slag({lagged.name})", f"eta_{g + 1}"
-        added.append(replace(lagged, name=name, label=label, space_order=1, role="space-time lag"))
-    x = np.hstack([equation.x, *columns])
-    return replace(equation, x=x, regressors=(*equation.regressors, *added))
+def diagonal_before_centring(target: Array) -> Array:
+    """The diagonal matrix D for which JDJ has the diagonal `target`, where J removes the mean."""
+    units = target.shape[-1]
+    shift = target.sum(axis=-1, keepdims=True) / (units * (units - 1))
+    return np.asarray((target - shift) * units / (units - 2))

@@ -23,10 +23,10 @@ def collinearity_error(system: System, equation: int, basis: Basis) -> DataError
     """For an equation whose `basis` left out a column."""
     regressors = system.equations[equation].regressors
     where = system.describe(equation)
-    if len(regressors) >= system.rows:
+    if len(regressors) >= system.panel.rows:
         return DataError(
             f"There are {counted(len(regressors), 'regressor')} in {where} but only "
-            f"{counted(system.rows, 'observation')}."
+            f"{counted(system.panel.rows, 'observation')}."
         )
     findings, advice = [], "Take one of them out of the formula."
     for column in basis.dependent:
@@ -47,11 +47,12 @@ def precision_of(covariance: Array, system: System) -> Array:
     except np.linalg.LinAlgError:
         pass
     widest = max(len(equation.regressors) for equation in system.equations)
-    if system.rows < system.size + max(widest, 1):
+    if system.panel.rows < system.size + max(widest, 1):
         raise DataError(
             f"There are too many equations for the data: {counted(system.size, 'equation')} with "
             f"up to {counted(widest, 'regressor')} need at least {system.size + max(widest, 1)} "
-            f"observations each, and there are {system.rows} ({counted(system.units, 'unit')})."
+            f"observations each, and there are "
+            f"{system.panel.rows} ({counted(system.panel.units, 'unit')})."
         )
     if not (np.diag(covariance) > 0).all():
         raise exact_fit_error(system, int(np.argmin(np.diag(covariance))))

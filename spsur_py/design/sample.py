@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Indices, Mask
+from spsur_py.design.panel import Panel
 from spsur_py.design.rows.calendar import plain_labels
 from spsur_py.design.rows.clues import Clues
 from spsur_py.design.rows.evidence import Evidence, Variables
@@ -63,6 +64,10 @@ class Sample:
 
     def _stored_fields(self) -> dict[str, Any]:
         return vars(self) | {"origin": self.origin and Origin.from_state(**self.origin).state()}
+
+    @property
+    def panel(self) -> Panel:
+        return Panel(len(self.units), len(self.periods))
 
     @property
     def dropped(self) -> pd.Index:

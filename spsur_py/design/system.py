@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import Absorbed, FilteredMean, across
+from spsur_py.design.panel import Panel
 from spsur_py.design.restrictions import Restrictions
 from spsur_py.resources import single_threaded_blas
 from spsur_py.weights.matrix import Weights
@@ -79,17 +79,50 @@ class Equation:
         return self.with_only([at for at, r in enumerate(self.regressors) if not r.is_intercept])
 
 
+class FilteredMean:
+    """What a period's effect costs under the filter B = I − bW, if W's row sums differ.
+
+    The effect reaches the innovations ε along d = B·1, so they must lose that direction and not
+    the constant. d lies in the plane of the constant and of w, the row sums' deviations from their
+    mean. Turning that plane until d is constant gives back the usual case: ε loses its period
+    means, and only its coordinate along w changes, to the one at right angles to d.
+    """
+
+    def __init__(self, weights: Weights) -> None:
+        sums, root = weights._row_sums, weights.n**0.5
+        self.mean, self.spread = float(sums.mean()), float(sums.std())
+        self.direction: Array = (sums - self.mean) / (self.spread * root)  # w, of length one
+        plane = np.column_stack([self.direction, np.full(weights.n, 1 / root)])
+        self._probes = np.vstack([self.direction, weights._lag(plane, transpose=True).T])
+
+    def coordinates(self, values: Array) -> Array:
+        """3 × periods × columns: of z along w, of Wz along w, and of Wz along the constant."""
+        blocks = values.reshape(-1, len(self.direction), values.shape[1])
+        return np.asarray((self._probes @ blocks).swapaxes(0, 1))
+
+    def turned(self, coordinates: Array, error: Array) -> tuple[Array, Array, Array]:
+        """For z without period means: Bz's coordinate along w, minus its slope, its curvature."""
+        plain, lagged, lagged_mean = coordinates
+        length = np.hypot(1 - error * self.mean, error * self.spread)
+        cos, sin = (1 - error * self.mean) / length, error * self.spread / length
+        along, constant = plain - error * lagged, -error * lagged_mean
+        kept, lost = cos * along + sin * constant, cos * constant - sin * along
+        speed = self.spread / length**2  # of the turn, as b grows
+        acceleration = 2 * speed * (cos * self.mean - sin * self.spread) / length
+        slope = cos * lagged + sin * lagged_mean - speed * lost
+        curvature = acceleration * lost - speed**2 * kept
+        return kept, slope, curvature + 2 * speed * (sin * lagged - cos * lagged_mean)
+
+
 @dataclass(frozen=True)
 class System:
     """G equations over the same units and periods."""
 
     equations: tuple[Equation, ...]
-    units: int
-    periods: int
+    panel: Panel  # its effects are those that are already out of the arrays
     weights: Weights | None = None
     error_weights: Weights | None = None  # the same object as `weights` unless two were given
     restrictions: Restrictions | None = None
-    absorbed: Absorbed = field(default_factory=Absorbed)  # what is already out of the arrays
 
     @property
     def size(self) -> int:
@@ -97,27 +130,20 @@ class System:
         return len(self.equations)
 
     @property
+    def units(self) -> int:
+        return self.panel.units
+
+    @property
+    def periods(self) -> int:
+        return self.panel.periods
+
+    @property
     def rows(self) -> int:
-        """The length of each equation's columns."""
-        return self.units * self.periods
-
-    @property
-    def effective_units(self) -> int:
-        return self.units - self.absorbed.lost_units
-
-    @property
-    def effective_periods(self) -> int:
-        return self.periods - self.absorbed.lost_periods
+        return self.panel.rows
 
     @property
     def observations(self) -> int:
-        """What each equation's rows are worth, once the effects are out."""
-        return self.effective_units * self.effective_periods
-
-    @property
-    def sample_divisor(self) -> int:
-        """For a sample covariance: R's rows − 1, unless the effects have taken the mean."""
-        return self.observations - (not (self.absorbed.unit or self.absorbed.time))
+        return self.panel.observations
 
     @cached_property
     def equation_of(self) -> Indices:
@@ -135,7 +161,9 @@ class System:
 
     def blas_threads(self) -> AbstractContextManager[None]:
         """One thread, unless there are enough columns or dense weights to share out."""
-        dense = self.weights is not None and self.weights._is_dense and self.units >= _MANY_COLUMNS
+        dense = (
+            self.weights is not None and self.weights._is_dense and self.weights.n >= _MANY_COLUMNS
+        )
         return single_threaded_blas(len(self.regressors) < _MANY_COLUMNS and not dense)
 
     @property
@@ -164,7 +192,7 @@ class System:
     def filtered_mean(self) -> FilteredMean | None:
         """None unless period means are out, and the error's W has rows of different sums."""
         weights = self.error_weights
-        if weights is None or not (self.absorbed.lost_units and has_uneven_rows(weights)):
+        if weights is None or not (self.panel.lost_units and has_uneven_rows(weights)):
             return None
         return FilteredMean(weights)
 
@@ -182,7 +210,7 @@ class System:
 
     def centred(self, values: Array) -> Array:
         """W brings period means back. Lee and Yu take them out again; splm does not."""
-        return across(values, self.periods) if self.absorbed.lost_units else values
+        return self.panel.across(values) if self.panel.lost_units else values
 
     def linear_part(self, beta: Array) -> Array:
         """Xβ, one column an equation."""
@@ -222,7 +250,7 @@ class System:
 
     def stacked(self, columns: Array) -> Array:
         """One column an equation, as R's single vector: by period, then equation, then unit."""
-        return columns.reshape(self.periods, self.units, self.size).transpose(0, 2, 1).ravel()
+        return self.panel.grid(columns).transpose(0, 2, 1).ravel()
 
     def describe(self, equation: int) -> str:
         """How a message refers to an equation."""

@@ -83,20 +83,20 @@ def refuse_past_responses(model: Model, cause: str) -> None:
 
 def panel_notes(model: Model, options: Options) -> list[str]:
     """On fixed effects."""
-    absorbed, periods = model.absorbed, len(model.sample.periods)
+    panel, periods = model.panel, len(model.sample.periods)
     notes: list[str] = []
     shortfall = f"{1 - (1 - 1 / periods) ** 0.5:.1%}"
-    if absorbed is None:
+    if model.effects is None:
         return notes
-    if absorbed.time and not absorbed.lee_yu and options.estimator == "ml":
+    if panel.time_effects and not panel.lee_yu and options.estimator == "ml":
         notes.append(
             "As in splm, LeeYu=False biases the spatial parameters down under time effects."
         )
-    if absorbed.unit and not absorbed.lee_yu:
+    if panel.unit_effects and not panel.lee_yu:
         notes.append(
             f"As in splm, LeeYu=False makes the classical standard errors about {shortfall} "
             "too small."
         )
-    if model.system.is_autoregressive and absorbed.unit and not options.bias_correction:
+    if model.system.is_autoregressive and panel.unit_effects and not options.bias_correction:
         notes.append("Without the bias correction the time lag is too low, most in short panels.")
     return notes

@@ -29,7 +29,7 @@ class Moments:
 
     def __init__(self, system: System, lag: bool, error: bool) -> None:
         self.system = system
-        self.size, self.rows = system.size, system.observations
+        self.size, self.rows = system.size, system.panel.observations
         bases = _bases(system)
         widths = [len(basis.kept) for basis in bases]
         self.width = sum(widths)
@@ -37,7 +37,7 @@ class Moments:
         self.equation: Indices = np.r_[np.repeat(equations, widths), equations, equations]
         # The cell of each column's own equation, in a table of columns by equations.
         self.own_cells = np.arange(len(self.equation)) * self.size + self.equation
-        self.columns: Array = np.zeros((system.rows, len(self.equation)), order="F")
+        self.columns: Array = np.zeros((system.panel.rows, len(self.equation)), order="F")
         self.scale = np.empty(self.size)
         projections = self._fill_columns(bases, lag)
         self._parametrise(bases, *projections)
@@ -49,16 +49,16 @@ class Moments:
         if error:
             self.mixed, self.lagged = products[lagged, own].copy(), products[lagged, lagged].copy()
             self.lagged_means = sums[lagged] / self.rows
-            if system.absorbed.lost_units:
+            if system.panel.lost_units:
                 self._centre_lagged()
 
     def _centre_lagged(self) -> None:
         """Take out the period means that W brings back. The plain columns have none."""
         system = self.system
         assert system.error_weights is not None
-        column_sums = system.error_weights._lag(np.ones(system.units), transpose=True)
-        totals = self.columns.T.reshape(-1, system.periods, system.units) @ column_sums
-        self.lagged -= totals @ totals.T / system.units
+        column_sums = system.error_weights._lag(np.ones(system.panel.units), transpose=True)
+        totals = self.columns.T.reshape(-1, system.panel.periods, system.panel.units) @ column_sums
+        self.lagged -= totals @ totals.T / system.panel.units
         self.lagged_means = 0 * self.lagged_means
         if system.filtered_mean is not None:
             self.in_plane = system.filtered_mean.coordinates(self.columns)

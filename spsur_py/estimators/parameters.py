@@ -88,7 +88,7 @@ def sur_estimates(
     present = present_places(system, options)
     free = system.free_coefficients + selector.shape[1]
     free += covariance_count(system.size, options.structure.diagonal)
-    observations = system.size * system.observations
+    observations = system.size * system.panel.observations
     return Estimates(
         system_parameters(system, options),
         np.concatenate(values)[present],

@@ -58,7 +58,9 @@ def _sampling_error(likelihood: Likelihood, found: MLEstimate) -> float:
     precision = likelihood.precision(found.sigma / np.outer(moments.scale, moments.scale))
     x = np.concatenate([Point(moments, deltas, precision).phi, deltas[selector.argmax(axis=0)]])
     covariance = np.linalg.pinv(-likelihood.concentrated(x, False)[2], hermitian=True)
-    moved = np.abs(covariance[:, moments.free :]) @ (moments.system.periods * errors @ selector)
+    moved = np.abs(covariance[:, moments.free :]) @ (
+        moments.system.panel.periods * errors @ selector
+    )
     return float((moved / np.sqrt(np.abs(covariance.diagonal()) + 1e-300)).max())
 
 
@@ -80,7 +82,7 @@ def with_sampling_note(system: System, estimates: Estimates[Any]) -> Estimates[A
     places = estimates.positions("spatial lag"), estimates.positions("spatial error")
     for at, weights in zip(places, (system.weights, system.error_weights), strict=True):
         if weights is not None and errors is not None and len(at):
-            slopes = system.periods * weights._operator.slope_errors(estimates.values[at])
+            slopes = system.panel.periods * weights._operator.slope_errors(estimates.values[at])
             moved = max(moved, float(np.nan_to_num(slopes * errors[at]).max()))
     if not moved:
         return estimates

@@ -88,7 +88,7 @@ def spatial_spillovers(system: System, lag: Array, error: Array) -> list[Spillov
     """The matrices P of the G lags and then the G errors, in a model without time lags."""
 
     def ratio(weights: Weights | None, value: float) -> Spillover:
-        return Dynamics(weights, system.units, value).spillover(in_space=True, in_time=False)
+        return Dynamics(weights, system.panel.units, value).spillover(in_space=True, in_time=False)
 
     pairs = zip(lag.tolist(), error.tolist(), strict=True)
     lags = [through_filter(ratio(system.weights, a), system, b) for a, b in pairs]

@@ -33,7 +33,7 @@ _UNCORRELATED = "the errors of different equations are uncorrelated"
 def constancy(fit: Fitted, statistic: str, tested: list[str]) -> HypothesisTest:
     """The test on checked arguments, with any doubts about a maximum left in its notes."""
     structure = fit.options.structure
-    corrected = fit.model.is_dynamic and fit.model.within.absorbed.unit
+    corrected = fit.model.is_dynamic and fit.model.panel.unit_effects
     if statistic == "lm" and (corrected or fit.estimates.covariance_kind != "classical"):
         statistic = "wald"  # which follows the sandwich, and the bias correction
     tied = replace(structure, **{f"common_{name}": True for name in tested})
@@ -79,8 +79,8 @@ def _robust_diagonality(fit: Fitted) -> HypothesisTest:
     first, second = np.triu_indices(system.size, 1)
     products = residuals[:, first] * residuals[:, second]
     means, identity = products.mean(axis=0), np.eye(len(first))
-    by_unit = system.absorbed.unit or fit.model.recipe.demean
-    influence = Influence(identity / system.rows, products - means, by_unit=by_unit)
+    by_unit = system.panel.unit_effects or fit.model.recipe.demean
+    influence = Influence(identity / system.panel.rows, products - means, by_unit=by_unit)
     leverage = Leverage(meat_of(influence, system, fit.options))
     covariance, df = leverage.covariance(), leverage.joint_df(identity)
     check_testable(fit, df, len(means))

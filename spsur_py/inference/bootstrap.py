@@ -63,15 +63,14 @@ def bootstrap(
                 "The bootstrap of a dynamic model draws a sign for each unit and period, so it "
                 "cannot keep clusters. Use vcov='cluster'."
             )
-        groups, by, count = np.arange(system.rows), "unit and period", system.rows
-        size = system.rows / (system.units - system.absorbed.time)
-        size /= system.periods - system.absorbed.unit
+        groups, by, count = np.arange(system.panel.rows), "unit and period", system.panel.rows
+        size = count / (count - system.panel.rank)
     quiet = replace(options, covariance=Covariance(), standard_errors=False, trace=False)
     if options.structure.lag != options.structure.error and not options.search.fixed_rounds:
         start = (*estimates.lag.tolist(), *estimates.error.tolist())
         quiet = replace(quiet, search=replace(options.search, start=start))
     replication = _Replication(model, quiet, estimates, groups, size**0.5)
-    replication.refit(np.ones(system.rows))  # a model that cannot be resampled says so here
+    replication.refit(np.ones(system.panel.rows))  # a model that cannot be resampled says so here
     steps = Step(replication.signs, ()), Step(replication.refit, ())
     experiment = Experiment(*steps, [Cell({}, {})], wanted.seed)
     records = run(

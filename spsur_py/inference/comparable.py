@@ -31,8 +31,8 @@ def why_not_comparable(fits: Sequence[Any]) -> str | None:
 
 
 def _absorbed(fit: Fit) -> tuple[bool, bool]:
-    absorbed = fit._model.within.absorbed
-    return absorbed.unit or fit._options.panel.effects == "fixed", absorbed.time
+    panel = fit._model.panel
+    return panel.unit_effects or fit._options.panel.effects == "fixed", panel.time_effects
 
 
 def _difference_in_data(first: Any, other: Any) -> str | None:

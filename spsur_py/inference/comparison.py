@@ -103,7 +103,7 @@ def need_likelihood(fit: Fitted, instead: str) -> None:
 
 def refuse_biased_maximum(model: Model) -> None:
     """LR and LM tests rest on the maximum, which Nickell's (1981) bias moves."""
-    if model.system.is_autoregressive and model.absorbed is not None and model.absorbed.unit:
+    if model.system.is_autoregressive and model.absorbs_unit_effects:
         raise SpsurError(
             "With a time lag and unit effects the likelihood's maximum is biased, so LR and LM "
             "tests would reject too often. Use a Wald test on the larger model: wald_betas(), "

@@ -82,7 +82,7 @@ class Meat:
     @cached_property
     def neighbours(self) -> Array:
         """What the quadratic scores of different units add."""
-        by_unit = self.groups < self.system.rows
+        by_unit = self.groups < self.system.panel.rows
         return neighbour_products(self.influence, self.system, self.sums, by_unit)
 
     @property
@@ -101,13 +101,13 @@ def row_clusters(system: System, wanted: Covariance) -> Indices:
     """Each row's cluster."""
     if wanted.clusters is not None:
         return wanted.clusters
-    return np.tile(np.arange(system.units), system.periods)
+    return system.panel.unit_of
 
 
 def is_by_unit(system: System, clusters: Indices) -> bool:
     """Whether each unit, with all its periods, is a cluster of its own."""
-    by_period = clusters.reshape(system.periods, system.units)
-    return bool((by_period == by_period[0]).all() and clusters.max() + 1 == system.units)
+    by_period = system.panel.complete_grid(clusters)
+    return bool((by_period == by_period[0]).all() and clusters.max() + 1 == system.panel.units)
 
 
 def _robust(influence: Influence, system: System, wanted: Covariance) -> Meat:
@@ -115,13 +115,12 @@ def _robust(influence: Influence, system: System, wanted: Covariance) -> Meat:
 
     So they are once unit means are out, which biases White's formula (Stock and Watson 2008).
     """
-    absorbed, name = system.absorbed, "robust to heteroskedasticity"
-    if system.periods > 1 and (influence.by_unit or (absorbed.unit and wanted.adjusted)):
+    panel, name = system.panel, "robust to heteroskedasticity"
+    if panel.periods > 1 and (influence.by_unit or (panel.unit_effects and wanted.adjusted)):
         meat = _cluster(influence, system, Covariance())
         return replace(meat, name=f"{name}, and clustered by unit")
-    left = (system.units - absorbed.time) * (system.periods - absorbed.unit)
-    factor = system.rows / min(left, system.rows - 1)
-    return Meat(influence, system, name, np.arange(system.rows), factor=factor)
+    factor = panel.rows / (panel.rows - max(panel.rank, 1))
+    return Meat(influence, system, name, np.arange(system.panel.rows), factor=factor)
 
 
 def _cluster(influence: Influence, system: System, wanted: Covariance) -> Meat:
@@ -152,13 +151,13 @@ def _spatial_hac(influence: Influence, system: System, wanted: Covariance) -> Me
     if wanted.longlat:
         distances = 2 * _EARTH_RADIUS * np.arcsin(np.minimum(distances / (2 * _EARTH_RADIUS), 1))
     weights = KERNELS[shape](np.minimum(distances / wanted.cutoff, 1))
-    if not system.units < weights.sum() <= system.units**2 / 2:
+    if not system.panel.units < weights.sum() <= system.panel.units**2 / 2:
         raise DataError(
-            f"{'Most' if weights.sum() > system.units else 'No two'} units lie within "
+            f"{'Most' if weights.sum() > system.panel.units else 'No two'} units lie within "
             f"cutoff={wanted.cutoff:g} of each other, so vcov='hac' has nothing to compare. The "
             "cutoff is in the units of the coordinates, or with longlat=True in kilometres."
         )
-    kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])), (system.units,) * 2)
+    kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])), (system.panel.units,) * 2)
     unit = " km" if wanted.longlat else ""
     name = f"spatial HAC ({shape} kernel, cutoff {wanted.cutoff:g}{unit})"
     return Meat(influence, system, name, row_clusters(system, Covariance()), kernel)
@@ -170,7 +169,7 @@ def _driscoll_kraay(influence: Influence, system: System, wanted: Covariance) ->
     By default it weights their slowest cosines equally (Lazarus, Lewis, Stock and Watson 2018).
     The textbook's is Newey and West's, whose few lags leave it too small in a short panel.
     """
-    periods, times = system.periods, np.arange(system.periods)
+    periods, times = system.panel.periods, np.arange(system.panel.periods)
     if periods < _LEAST_PERIODS:
         raise DataError(
             f"vcov='driscoll-kraay' needs {_LEAST_PERIODS} periods or more to tell how long common "
@@ -189,7 +188,7 @@ def _driscoll_kraay(influence: Influence, system: System, wanted: Covariance) ->
         apart = np.abs(np.subtract.outer(times, times))
         kernel = np.where(apart <= lags, KERNELS[shape](apart / (lags + 1)), 0)
         settings = f"{shape} kernel, {counted(lags, 'lag')}"
-    members = np.repeat(times, system.units)
+    members = system.panel.period_of
     return Meat(influence, system, f"Driscoll-Kraay ({settings})", members, kernel)
 
 

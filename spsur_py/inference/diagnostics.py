@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import unit_means, within
+from spsur_py.design.panel import Panel
 from spsur_py.linalg import orthonormal_basis
 
 _SEED, _UNITS_AT_ONCE = 2022, 256
 
 
-def koenker(innovations: Array, drivers: Sequence[Array], periods: int) -> tuple[float, int]:
+def koenker(innovations: Array, drivers: Sequence[Array], panel: Panel) -> tuple[float, int]:
     """Do each equation's `drivers` explain its squared innovations? The statistic and its df.
 
     It is Koenker's (1981) studentised Breusch-Pagan test, so it needs no normality. It allows for
@@ -27,9 +27,10 @@ def koenker(innovations: Array, drivers: Sequence[Array], periods: int) -> tuple
     squares = squares / squares.mean(axis=0) - 1
     if not len(owner) or not squares.any():
         return float("nan"), 0
-    parts = [(unit_means(columns, periods) * periods, unit_means(squares, periods), 1.0)]
+    periods = panel.periods
+    parts = [(panel.unit_means(columns) * periods, panel.unit_means(squares), 1.0)]
     if periods > 1:
-        parts.append((within(columns, periods), within(squares, periods), periods / (periods - 1)))
+        parts.append((panel.within(columns), panel.within(squares), periods / (periods - 1)))
     variance = sum(
         x.T @ x * (e.T @ e * scale / len(e))[np.ix_(owner, owner)] for x, e, scale in parts
     )
@@ -38,28 +39,28 @@ def koenker(innovations: Array, drivers: Sequence[Array], periods: int) -> tuple
     return float(score @ solved), int(rank)
 
 
-def jarque_bera(column: Array, periods: int | None = None) -> tuple[float, int]:
+def jarque_bera(column: Array, panel: Panel | None = None) -> tuple[float, int]:
     """From the skewness and the kurtosis, with its df.
 
-    `periods` is for deviations from unit means, whose correlation scales the two variances
+    `panel` is for deviations from unit means, whose correlation scales the two variances
     (Lomnicki 1961). Two such deviations mirror each other, and leave no skewness to test.
     """
-    column = column if periods is None else within(column, periods)
+    column = column if panel is None else panel.within(column)
     scaled = (column - column.mean()) / column.std()
-    others = np.inf if periods is None else periods - 1.0
+    others = np.inf if panel is None else panel.periods - 1.0
     kurtosis = len(column) * (np.mean(scaled**4) - 3) ** 2 / (24 * (1 + others**-3))
     if others == 1:
         return float(kurtosis), 1
     return float(kurtosis + len(column) * np.mean(scaled**3) ** 2 / (6 * (1 - others**-2))), 2
 
 
-def pesaran_cd(column: Array, periods: int, ranks: Indices | None = None) -> tuple[float, float]:
+def pesaran_cd(column: Array, panel: Panel, ranks: Indices | None = None) -> tuple[float, float]:
     """Pesaran's (2021) statistic, and the mean correlation over all pairs of units.
 
     Time effects fix that mean near −1/N. Given the units' `ranks`, which seed a sign for each, the
     statistic is Juodis and Reese's (2022) CD_W+, which does not depend on it.
     """
-    series = within(column, periods).reshape(periods, -1)
+    series, periods = panel.complete_grid(panel.within(column)), panel.periods
     sizes = np.linalg.norm(series, axis=0)
     scaled = series[:, sizes > 0] / sizes[sizes > 0]
     units = scaled.shape[1]

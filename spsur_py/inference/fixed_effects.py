@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import Absorbed, unit_means
-from spsur_py.design.system import System
+from spsur_py.design.model import Model
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.spillovers import Dynamics
 
@@ -41,10 +40,10 @@ class _Equation:
 
 
 class FixedEffects:
-    """For a `system` in levels. With both kinds, the time effects sum to zero."""
+    """A model's effects at its estimates. With both kinds, the time effects sum to zero."""
 
-    def __init__(self, system: System, absorbed: Absorbed, estimates: Estimates[Any]) -> None:
-        self._system, self._absorbed, self._estimates = system, absorbed, estimates
+    def __init__(self, model: Model, estimates: Estimates[Any]) -> None:
+        self._system, self._panel, self._estimates = model.system, model.panel, estimates
 
     @cached_property
     def _equations(self) -> list[_Equation]:
@@ -56,7 +55,7 @@ class FixedEffects:
             if len(lags):
                 columns = np.column_stack([columns, system.lag(equation.y)])
                 places = np.append(places, lags[g])
-            ones = self._filtered(np.ones(system.units), error)
+            ones = self._filtered(np.ones(self._panel.units), error)
             found.append(_Equation(equation.y, columns, places, float(error), ones))
         return found
 
@@ -66,24 +65,22 @@ class FixedEffects:
 
     def _of_periods(self, own: _Equation, values: Array) -> Array:
         """Each period's mean by generalised least squares."""
-        blocks = self._filtered(values, own.error).reshape(
-            self._system.periods, -1, *values.shape[1:]
-        )
+        blocks = self._panel.complete_grid(self._filtered(values, own.error))
         means = np.tensordot(blocks, own.filtered_ones, (1, 0)) / (own.filtered_ones**2).sum()
-        return np.asarray(means - means.mean(axis=0) if self._absorbed.unit else means)
+        return np.asarray(means - means.mean(axis=0) if self._panel.unit_effects else means)
 
     def at(self, values: Array) -> tuple[Array, Array]:
         """The unit and the time effects that go with these estimates; zeros for those not there."""
         system = self._system
         units, periods = (
-            np.zeros((system.units, system.size)),
-            np.zeros((system.periods, system.size)),
+            np.zeros((self._panel.units, system.size)),
+            np.zeros((self._panel.periods, system.size)),
         )
         for g, own in enumerate(self._equations):
             left = own.y - own.columns @ values[own.places]
-            if self._absorbed.unit:
-                units[:, g] = unit_means(left, system.periods)
-            if self._absorbed.time:
+            if self._panel.unit_effects:
+                units[:, g] = self._panel.unit_means(left)
+            if self._panel.time_effects:
                 periods[:, g] = self._of_periods(own, left)
         return units, periods
 
@@ -96,14 +93,16 @@ class FixedEffects:
         system, found = self._system, []
         for g, own in enumerate(self._equations):
             if of_units:
-                means, noise = unit_means(own.columns, system.periods), np.ones(1)
+                means, noise = self._panel.unit_means(own.columns), np.ones(1)
                 if own.error:
-                    spread = Dynamics(system.error_weights, system.units, own.error)
-                    noise = np.square(spread.respond(unit_shocks(system.units))).sum(axis=1)
-                noise = noise * self._estimates.sigma[g, g] / system.periods
+                    spread = Dynamics(system.error_weights, self._panel.units, own.error)
+                    noise = np.square(spread.respond(unit_shocks(self._panel.units))).sum(axis=1)
+                noise = noise * self._estimates.sigma[g, g] / self._panel.periods
             else:
                 means = self._of_periods(own, own.columns)
-                noise = np.array(self.period_noise(g) * (1 - self._absorbed.unit / system.periods))
+                noise = np.array(
+                    self.period_noise(g) * (1 - self._panel.unit_effects / system.panel.periods)
+                )
             block = covariance[np.ix_(own.places, own.places)]
             found.append(np.sqrt(noise + ((means @ block) * means).sum(axis=1)))
         return np.column_stack(found)
@@ -122,8 +121,8 @@ class FixedEffects:
             )
             ones = own.filtered_ones / np.linalg.norm(own.filtered_ones)
             if of_units:
-                means = self._filtered(unit_means(both, system.periods), own.error)
-                means = (means - np.outer(ones, ones @ means)) * system.periods**0.5
+                means = self._filtered(self._panel.unit_means(both), own.error)
+                means = (means - np.outer(ones, ones @ means)) * self._panel.periods**0.5
             else:
                 means = self._of_periods(own, both) * np.linalg.norm(own.filtered_ones)
                 means = means - means.mean(axis=0)
@@ -143,7 +142,7 @@ class FixedEffects:
             slope.T @ slope * precision[np.ix_(owner, owner)],
         )
         wald = np.vdot(gap, gap @ precision)
-        cells = (system.units - self._absorbed.time) * (system.periods - self._absorbed.unit)
+        cells = self._panel.rows - self._panel.rank
         spare, count = system.size * cells - len(places), system.size * (len(gap) - 1)
         # Σ's divisor has not allowed for the coefficients, and its inverse is too large on average.
         unbiased = (spare - system.size * (system.size - 1)) / estimates.observations
@@ -163,9 +162,8 @@ class FixedEffects:
     def _within_products(self, precision: Array, owner: Indices) -> Array:
         """Of each column with its equation's innovations times Σ⁻¹, once the effects are out."""
         filtered = [
-            self._absorbed.remove(
-                self._filtered(np.column_stack([each.y, each.columns]), each.error),
-                self._system.periods,
+            self._panel.remove_effects(
+                self._filtered(np.column_stack([each.y, each.columns]), each.error)
             )
             for each in self._equations
         ]

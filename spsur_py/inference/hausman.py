@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from spsur_py._types import Indices
-from spsur_py.design.effects import across, is_rounding, time_invariant, unit_means, within
 from spsur_py.design.model import Model
+from spsur_py.design.panel import Panel, is_rounding
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import SpsurError
 from spsur_py.inference.comparison import Fitted, fitted
@@ -33,9 +33,8 @@ def fixed_against_random(fixed: Fitted, random: Fitted | None) -> HypothesisTest
     if random is not None:
         _check_same_model(fixed, random)
     model, options = fixed.model, replace(fixed.options, standard_errors=True, trace=False)
-    assert model.absorbed is not None
-    if not model.absorbed.lee_yu or fixed.estimates.covariance is None:
-        model = replace(model, absorbed=replace(model.absorbed, lee_yu=True))
+    if not model.lee_yu or fixed.estimates.covariance is None:
+        model = replace(model, lee_yu=True)
         fixed = fitted("fixed-effects", model, options)
     means, contrasted = _unit_means(model, random)
     robust = Covariance(None if fixed.estimates.covariance_kind == "classical" else "robust")
@@ -61,21 +60,21 @@ def fixed_against_random(fixed: Fitted, random: Fitted | None) -> HypothesisTest
 def _unit_means(model: Model, random: Fitted | None) -> tuple[Model, Indices]:
     """The cross-section of means, whose last columns are the model's that it can estimate."""
     system, equation = model.system, model.system.equations[0]
-    columns, regressors = np.ones((system.rows, 1)), [_INTERCEPT]
+    columns, regressors = np.ones((system.panel.rows, 1)), [_INTERCEPT]
     if random is not None:
         other = random.model.system.equations[0]
-        lasting = np.flatnonzero(time_invariant(other.x, system.periods))
+        lasting = np.flatnonzero(system.panel.time_invariant(other.x))
         columns = np.hstack([columns, other.x[:, lasting]])
         regressors += [replace(other.regressors[at], lag_of=None) for at in lasting]
     first = len(regressors)
     regressors += [replace(own, lag_of=None, role=None) for own in equation.regressors]
-    x = unit_means(np.hstack([columns, equation.x]), system.periods)
-    x[:, first:][:, is_rounding(across(x[:, first:], 1), equation.x, 1e-11)] = 0
+    x = system.panel.unit_means(np.hstack([columns, equation.x]))
+    x[:, first:][:, is_rounding(x[:, first:] - x[:, first:].mean(axis=0), equation.x, 1e-11)] = 0
     kept = orthonormal_basis(x).kept
-    means = Equation(
-        equation.response, unit_means(equation.y, system.periods), x, tuple(regressors)
+    means = Equation(equation.response, system.panel.unit_means(equation.y), x, tuple(regressors))
+    cross_section = replace(
+        model, system=replace(system, panel=Panel(system.panel.units, 1)), effects=None
     )
-    cross_section = replace(model, system=replace(system, periods=1), absorbed=None)
     return cross_section.with_equations([means.with_only(kept.tolist())]), kept[
         kept >= first
     ] - first
@@ -84,7 +83,7 @@ def _unit_means(model: Model, random: Fitted | None) -> tuple[Model, Indices]:
 def _check_fixed(fixed: Fitted) -> None:
     model = fixed.model
     obstacles = {
-        "unit effects": model.absorbed is None or not model.absorbed.unit,
+        "unit effects": not model.absorbs_unit_effects,
         "maximum likelihood": fixed.options.estimator != "ml",
         "one equation, as spreml() has": model.system.size > 1,
         "no time lag": model.system.is_autoregressive,
@@ -117,8 +116,7 @@ def _check_same_model(fixed: Fitted, random: Fitted) -> None:
     for what, differs in differences.items():
         if differs:
             raise SpsurError(f"The two fits must be of one model, but they differ in {what}.")
-    assert fixed.model.absorbed is not None
-    if not _same_within_units(ours, theirs, fixed.model.absorbed.time):
+    if not _same_within_units(ours, theirs, fixed.model.panel.time_effects):
         raise SpsurError(
             "The two fits must be of one model, but they differ in regressors. Time effects need "
             "period dummies in spreml()'s formula, such as factor(year)."
@@ -127,10 +125,10 @@ def _check_same_model(fixed: Fitted, random: Fitted) -> None:
 
 def _same_within_units(fixed: System, random: System, dated: bool) -> bool:
     """Whether the regressors span the same changes over time, with period dummies if `dated`."""
-    periods = fixed.periods
+    panel = fixed.panel
     ours, theirs = fixed.equations[0].x, random.equations[0].x
     if dated:
-        ours = np.hstack([ours, np.eye(periods)[:, 1:].repeat(fixed.units, axis=0)])
-    theirs = theirs[:, ~time_invariant(theirs, periods)]
-    both = orthonormal_basis(within(np.hstack([ours, theirs]), periods))
+        ours = np.hstack([ours, panel.repeat_periods(np.eye(panel.periods)[:, 1:])])
+    theirs = theirs[:, ~panel.time_invariant(theirs)]
+    both = orthonormal_basis(panel.within(np.hstack([ours, theirs])))
     return bool(len(both.kept) == ours.shape[1] == theirs.shape[1])

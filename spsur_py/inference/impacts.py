@@ -253,7 +253,7 @@ def _stable_only(stability: Stability, horizon: Horizon, draws: Array, notes: li
 def _defects(fit: Fit, paper: bool) -> list[str]:
     """Where the R function of the same name gives something else."""
     estimator = fit._options.estimator
-    if fit._model.absorbed is not None:
+    if fit._model.effects is not None:
         return []
     if paper or estimator in ("serial", "components"):
         return ["impact-draws"] if estimator == "3sls" else []

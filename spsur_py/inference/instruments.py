@@ -62,7 +62,7 @@ def check_instruments(
         for g, stage in enumerate(stages)
         for at, strength in zip(
             stage.positions[stage.exogenous.shape[1] :],
-            strengths(stage, het, system.rows - system.observations, sandwich),
+            strengths(stage, het, system.panel.rows - system.panel.observations, sandwich),
             strict=True,
         )
     ]
@@ -72,7 +72,7 @@ def check_instruments(
     for name, (among, errors) in parts.items():
         if sandwich is None:
             statistic, df = overidentification(among, errors, het)
-            statistic *= system.observations / system.rows
+            statistic *= system.panel.observations / system.panel.rows
         else:
             spare = linalg.block_diag(*map(_spare_directions, among))
             statistic, denominators[name] = _sandwich_f(among, errors, spare, sandwich)

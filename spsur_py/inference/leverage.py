@@ -199,15 +199,15 @@ def _working_rows(influence: Influence, bread: Array) -> tuple[Array, Array]:
 
 def _period_dummies(meat: Meat, shocks: int) -> Array:
     """Absorbed period effects, where few clusters of units make them matter; else no columns."""
-    system = meat.system
-    by_period = meat.members.reshape(system.periods, system.units)
+    panel = meat.system.panel
+    by_period = panel.complete_grid(meat.members)
     of_units = meat.kernel is None and (by_period == by_period[0]).all()
-    few = max(meat.groups, system.periods * shocks) <= _FEW and meat.influence.products is not None
-    if not (system.absorbed.time and of_units and few):
-        return np.empty((system.rows, 0))
-    dummies = np.eye(system.periods)
-    dummies = (dummies - 1 / system.periods)[:, 1:] if system.absorbed.unit else dummies
-    return np.repeat(dummies, system.units, axis=0)
+    few = max(meat.groups, panel.periods * shocks) <= _FEW and meat.influence.products is not None
+    if not (panel.time_effects and of_units and few):
+        return np.empty((panel.rows, 0))
+    dummies = np.eye(panel.periods)
+    dummies = (dummies - 1 / panel.periods)[:, 1:] if panel.unit_effects else dummies
+    return panel.repeat_periods(dummies)
 
 
 def _principal_axes(rows: Array, members: Indices) -> tuple[Array, Indices]:
@@ -238,12 +238,12 @@ def _groups_by_size(members: Indices) -> Iterator[tuple[Indices, Indices]]:
 
 def _taken_by_effects(rows: Array, meat: Meat) -> Array:
     """What absorbed effects take from the meat's mean. It is zero if each lies in one group."""
-    system, size = meat.system, rows.shape[2]
-    period, unit = np.divmod(np.arange(system.rows), system.units)
-    by_unit, by_period = system.absorbed.unit, system.absorbed.time
-    means = [(unit, 1 / system.periods)] if by_unit else []
-    means += [(period, 1 / system.units)] if by_period else []
-    means += [(0 * unit, -1 / system.rows)] if by_unit and by_period else []
+    panel, size = meat.system.panel, rows.shape[2]
+    period, unit = panel.period_of, panel.unit_of
+    by_unit, by_period = panel.unit_effects, panel.time_effects
+    means = [(unit, 1 / panel.periods)] if by_unit else []
+    means += [(period, 1 / panel.units)] if by_period else []
+    means += [(0 * unit, -1 / panel.rows)] if by_unit and by_period else []
     taken = np.zeros((size, size))
     for level, share in means:
         levels = int(level.max()) + 1

@@ -34,7 +34,7 @@ def lm_tests(
     call: Call, model: Model, exact: bool | None = None, het: bool = False
 ) -> HypothesisTests:
     """The labelled tests of a model. By default they are R's, unless those cannot be trusted."""
-    system, size, beyond_r = model.within, model.system.size, het or model.absorbed is not None
+    system, size, beyond_r = model.within, model.system.size, het or model.effects is not None
     exact = beyond_r or exact
     if het and system.weights is not system.error_weights:
         raise SpsurError("het=True needs one weights matrix for the lag and the error.")
@@ -57,8 +57,8 @@ def lm_tests(
         HypothesisTest("LM-SUR-SARAR", found.joint, 2 * size, "neither"),
     ]
     notes = [*model_lines(model), *simultaneity]
-    if model.absorbed is not None:
-        notes.append(f"Under effects={model.absorbed.name!r}.")
+    if model.effects is not None:
+        notes.append(f"Under effects={model.effects!r}.")
     if het:
         notes.append("The tests are robust to heteroskedasticity.")
     if exact and not beyond_r:

@@ -133,7 +133,7 @@ class TypeFits:
 
     def _may_lag_intercepts(self) -> bool:
         model = self.durbin
-        sums = model.system.lag(np.ones(model.system.units))
+        sums = model.system.lag(np.ones(model.panel.units))
         return model.system.restrictions is None and bool(np.ptp(sums) > 1e-4 * np.abs(sums).max())
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spsur_py._types import Array, Sparse
-from spsur_py.design.effects import within
+from spsur_py.design.panel import Panel
 from spsur_py.estimators.spillovers import Spillover
 from spsur_py.linalg import orthonormal_basis
 
@@ -74,14 +74,13 @@ def residual_moran(fit: Regression, matrix: Sparse, linked: int) -> tuple[float,
     """
     units = matrix.shape[0]
     periods = len(fit.residuals) // units
-    free_periods = periods - fit.unit_effects
+    panel = Panel(units, periods, "unit" if fit.unit_effects else "pooled")
+    free_periods = panel.effective_periods
     common = fit.period_effect[:, None][:, : periods > 1] / np.linalg.norm(fit.period_effect)
 
     def without_effects(values: Array) -> Array:
-        blocks = (within(values, periods) if fit.unit_effects else values).reshape(
-            periods, units, -1
-        )
-        return np.asarray(blocks - common @ (common.T @ blocks)).reshape(values.shape)
+        blocks = panel.grid(panel.remove_effects(values))
+        return panel.from_grid(blocks - common @ (common.T @ blocks))
 
     def lagged(values: Array, transpose: bool) -> Array:
         blocks = values.reshape(-1, units, values.shape[1])
@@ -100,7 +99,7 @@ def residual_moran(fit: Regression, matrix: Sparse, linked: int) -> tuple[float,
     e = without_x(residuals)
     sigma = np.linalg.norm(e) / np.sqrt(count)
     e /= sigma
-    by_unit = e.reshape(periods, units).T
+    by_unit = panel.grid(e[:, 0]).T
     variances = np.square(by_unit).sum(axis=1) if fit.robust else np.ones(units)
 
     # Each score is e′Fe + e′(fixed part), and Moran's is the first.
@@ -111,11 +110,11 @@ def residual_moran(fit: Regression, matrix: Sparse, linked: int) -> tuple[float,
     span = periods if fit.dynamic else 1
 
     def in_time(values: Array) -> Array:
-        return within(values, periods) if fit.dynamic else values
+        return panel.within(values) if fit.dynamic else values
 
     traces = _traces(operators, in_time, matrix, span, variances / variances.mean())
     in_each_period = np.kron(
-        np.linalg.svd(in_time(np.eye(span)))[0][:, : span - fit.dynamic], common
+        np.linalg.svd(np.eye(span) - fit.dynamic / span)[0][:, : span - fit.dynamic], common
     )
     traces -= _lost_traces(operators, in_time, in_each_period)
     traces *= 1 if fit.dynamic else free_periods

@@ -28,27 +28,27 @@ _SEED = 20_150
 def neighbour_products(influence: Influence, system: System, sums: Array, by_unit: bool) -> Array:
     """The term to add to `sums.T @ sums`, which holds the scores by unit or else by row."""
     added = np.zeros((influence.scores.shape[1],) * 2)
-    terms, units = influence.quadratic, system.units
+    terms, units = influence.quadratic, system.panel.units
     if not terms:
         return added
     count, generator = _group_count(influence, sums, units), np.random.default_rng(_SEED)
     groups = generator.permutation(units) % count
     signs = generator.choice([-1.0, 1.0], units)
-    most = max(1, _CELLS_AT_ONCE // (system.rows * len(terms)))
+    most = max(1, _CELLS_AT_ONCE // (system.panel.rows * len(terms)))
     step = min(most, max(_GROUPS_AT_ONCE, most // 32))
 
     def products(start: int) -> Array:
         members = groups[:, None] == np.arange(start, min(start + step, count))
-        shocks = np.tile(members * signs[:, None], (system.periods, 1))
+        shocks = system.panel.repeat_units(members * signs[:, None])
         # A unit's own group is left out, and the other groups stand in for it.
         others = ~members * np.sqrt((units - 1) / (units - members.sum(axis=0)))
-        received = np.empty((2, len(terms), 1 if by_unit else system.periods, *others.shape))
+        received = np.empty((2, len(terms), 1 if by_unit else system.panel.periods, *others.shape))
         for transpose in (False, True):
             for own, row in zip(terms, received[int(transpose)], strict=True):
                 source, target = (own.innovations, own.weighted)[:: -1 if transpose else 1]
                 spread = own.spillover(shocks * source[:, None], transpose)
-                spread = system.absorbed.remove(spread, system.periods) * target[:, None]
-                by_period = spread.reshape(system.periods, units, -1)
+                spread = system.panel.remove_effects(spread) * target[:, None]
+                by_period = system.panel.grid(spread, 0)
                 np.multiply(by_period.sum(axis=0) if by_unit else by_period, others, out=row)
         outward, inward = received.reshape(2, len(terms), -1)
         return np.asarray(outward @ inward.T)

@@ -41,7 +41,7 @@ class ReducedForm:
     """y = (the `terms` of y) + shocks. Rows stack period after period, and y starts from zero."""
 
     def __init__(self, system: System, terms: Sequence[Term], values: Array) -> None:
-        self._weights, self._units, self._size = system.weights, system.units, system.size
+        self._weights, self._units, self._size = system.weights, system.panel.units, system.size
         self._values = values
         self._current = [term for term in terms if not term.time_order]
         self._past = [term for term in terms if term.time_order]

@@ -91,7 +91,7 @@ def design_defects(call: Call, model: Model) -> list[str]:
     lacks_intercept = not all(coding.terms.intercept for coding in model.codings)
     if model.recipe.durbin is not False and call.spelling.is_paper and lacks_intercept:
         defects.append("demean-durbin")
-    if model.system.absorbed.unit:
+    if model.system.panel.unit_effects:
         defects.append("demean-counts")
     by_formula = call.function == "spsurml" and model.codings and not call.spelling.is_paper
     if by_formula and model.by_period and (call.get("G") == 1 or call.get("Tm") is None):
@@ -106,7 +106,7 @@ def fit_defects(
     call: Call, model: Model, options: Options, estimates: Estimates[Any]
 ) -> tuple[str, ...]:
     """The keys of `R_DEFECTS` that R's own fit of this call would show."""
-    if model.absorbed is not None or (options.het and options.estimator == "ml"):
+    if model.effects is not None or (options.het and options.estimator == "ml"):
         return ()  # R has no such fit
     if options.estimator == "ml":
         defects = design_defects(call, model) + _likelihood_defects(call, model, options)
@@ -151,7 +151,7 @@ def _likelihood_defects(call: Call, model: Model, options: Options) -> list[str]
 
 def _three_stage_defects(call: Call, model: Model) -> list[str]:
     defects = []
-    if model.system.periods > 1:
+    if model.panel.periods > 1:
         defects.append("panel-3sls")
     if model.by_period and call.function == "spsur3sls":
         defects.append("crash")

@@ -115,11 +115,11 @@ def foot(fit: Any) -> dict[str, Any]:
     """Those of `FOOT` that the fit has."""
     if not isinstance(fit, Fit):
         return {}
-    options, absorbed = fit._options, fit._model.absorbed
+    options = fit._options
     found = fit._facts() | {"Estimator": options.method}
     if options.het and options.estimator == "ml":
         found["Estimator"] = "Adjusted QML"
-    if fit._model.system.is_autoregressive and absorbed is not None and absorbed.unit:
+    if fit._model.system.is_autoregressive and fit._model.absorbs_unit_effects:
         found["Bias correction"] = "yes" if options.bias_correction else "no"
     found["Pooled R²"] = float(fit.R2.iloc[0]) if fit.G > 1 else None
     imposed, periods = fit._model.imposed, len(fit._model.sample.periods)

@@ -12,6 +12,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
+from spsur_py.design.panel import Panel
 from spsur_py.errors import SpsurError
 
 
@@ -95,6 +96,10 @@ def upgrade(result: Any, state: dict[str, Any]) -> None:
         return
     old = SimpleNamespace(**{name.lstrip("_"): value for name, value in fields.items()})
     # The trip through the plain form gives newer fields their defaults.
+
+    system = vars(old.model.system)
+    if "units" in system:
+        system["panel"] = Panel(system.pop("units"), system.pop("periods"))
     call, model = from_plain(to_plain([old.call, old.model]))
     convert = _sur if hasattr(old, "kind") else _components if hasattr(old, "process") else _serial
     type(result).__init__(result, call, *convert(old, model))

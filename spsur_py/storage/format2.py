@@ -19,17 +19,30 @@ def upgrade(plain: Any, seen: set[int] | None = None) -> None:
         return
     seen.add(id(plain))
     kind = plain.get(MARK) if type(plain) is dict else None
-    if kind == "absorbed":
-        plain.pop("row_sum")
+    if kind == "system":
+        plain["panel"] = {
+            MARK: "panel",
+            "units": plain.pop("units"),
+            "periods": plain.pop("periods"),
+        } | _effects(plain)
     elif kind == "sur details" and plain["correction"] == "step":
         plain["correction"] = "no root"
     elif kind == "model":
+        plain |= _effects(plain)
         _drop_columns(plain)
     elif kind == "estimates":
         plain.pop("unbounded")
         _drop_estimates(plain)
     for part in plain.values() if type(plain) is dict else plain:
         upgrade(part, seen)
+
+
+def _effects(plain: dict[str, Any]) -> dict[str, Any]:
+    old = plain.pop("absorbed", None)
+    if old is None:
+        return {}
+    name = ("pooled", "unit", "time", "twoways")[old["unit"] + 2 * old["time"]]
+    return {"effects": name, "lee_yu": old["lee_yu"]}
 
 
 def _kept(items: tuple[Any, ...], keep: Mask) -> tuple[Any, ...]:

@@ -33,7 +33,7 @@ TYPES = {
     "node": "design.formula.syntax.Node",
     "options": "estimators.options.Options",
     "covariance": "inference.covariances.Covariance",
-    "absorbed": "design.effects.Absorbed",
+    "panel": "design.panel.Panel",
     "multiplier": "inference.multiplier.Multiplier",
     "multiplier term": "inference.multiplier.Term",
     "response": "inference.horizons.Response",

@@ -111,5 +111,5 @@ def test_more_columns_than_rows_are_refused_before_they_are_built():
 
 def test_a_column_that_is_taken_out_drops_no_row():
     built = from_formula("y ~ x + z - z", DATA.assign(z=DATA["z"][1:]), Recipe())
-    assert built.system.units == 36
+    assert built.system.panel.units == 36
     assert "R drops them" in built.sample.notes[-1]

@@ -166,7 +166,7 @@ def test_het_scores_have_mean_zero_under_effects_and_dynamics():
     system, theta = own._model.within, np.array([1, 0.5, 0.1, 0.3, 0])
     likelihood = Likelihood(Moments(system, True, False), own._options.structure)
     centring = Centring(likelihood, True, True, theta)
-    removal = system.absorbed.remove(np.eye(units * periods), periods)
+    removal = system.panel.remove_effects(np.eye(units * periods))
     for share, spillover in zip(centring.shares(theta), centring.spillovers(theta), strict=True):
         response = spillover(np.eye(units * periods), False)
         form = removal @ response - removal @ (np.tile(share.value, periods)[:, None] * removal)

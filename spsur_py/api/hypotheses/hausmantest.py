@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.design.effects import time_invariant
 from spsur_py.errors import SpsurError, warn_of
 from spsur_py.estimators.components.columns import Columns
 from spsur_py.estimators.components.fit import specification_of
@@ -55,9 +54,9 @@ def hausmantest(fit: Fit, other: Fit | None = None) -> HypothesisTest:
     for own in fits:
         if not isinstance(own, Fit):
             raise SpsurError(f"hausmantest() needs fits of spsurpanel(), not {type(own).__name__}.")
-    fits.sort(key=lambda own: own._model.absorbed is None)
+    fits.sort(key=lambda own: own._model.effects is None)
     estimators = [own._options.estimator for own in fits]
-    if fits[0]._model.absorbed is not None and estimators[1:] in ([], ["serial"]):
+    if fits[0]._model.effects is not None and estimators[1:] in ([], ["serial"]):
         fixed, *random = (given("hausmantest", own) for own in fits)
         test = fixed_against_random(fixed, next(iter(random), None))
         warn_of(test.notes)
@@ -124,5 +123,5 @@ def _varying(fit: SurPanelFit) -> dict[str, bytes]:
     return {
         equation.regressors[at].label: equation.x[:, at].tobytes()
         for equation in system.equations
-        for at in np.flatnonzero(~time_invariant(equation.x, system.periods))
+        for at in np.flatnonzero(~system.panel.time_invariant(equation.x))
     }

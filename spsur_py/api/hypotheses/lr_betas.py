@@ -125,7 +125,7 @@ def _test(tested: Restrictions, small: Fitted, large: Fitted) -> HypothesisTest:
     warn_of(test.notes)
     defects = (
         []
-        if tested.only_equalities or small.options.estimator != "ml" or small.model.absorbed
+        if tested.only_equalities or small.options.estimator != "ml" or small.model.effects
         else [difference("restrictions")]
     )
     return replace(test, notes=(*test.notes, *defects))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spsur_py.design.effects import across, is_rounding, time_invariant, unit_means
+from spsur_py.design.panel import is_rounding
 from spsur_py.errors import SpsurError
 from spsur_py.inference.comparison import given
 from spsur_py.inference.diagnostics import pesaran_cd
@@ -41,16 +41,16 @@ def effectstest(fit: Fit) -> HypothesisTests:
     >>> tests["unit"].p_value < 0.05, tests["time"].p_value < 0.05
     (True, False)
     """
-    absorbed = given("effectstest", fit).model.absorbed
-    if absorbed is None or not (absorbed.unit or absorbed.time):
+    model = given("effectstest", fit).model
+    if model.effects in (None, "pooled"):
         raise SpsurError("effectstest() needs a fit with effects='unit', 'time' or 'twoways'.")
     estimates = fit._estimates
     covariance = (estimates.original or estimates).covariance
     if covariance is None:  # het=True has no classical one
         covariance = fit._covariance(np.arange(len(estimates.values))).to_numpy()
-    effects, tests = FixedEffects(fit._system, absorbed, estimates), []
+    effects, tests = FixedEffects(model, estimates), []
     for name in ("unit", "time"):
-        if getattr(absorbed, name):
+        if model.effects in (name, "twoways"):
             spread = _spread(fit) if name == "unit" and fit.vcov_type != "classical" else 1.0
             value, df, spare = effects.test(covariance, name == "unit", spread)
             null = f"no {name} effects"
@@ -61,8 +61,8 @@ def effectstest(fit: Fit) -> HypothesisTests:
 def _spread(fit: Fit) -> float:
     """How unequal the units' variances are: 1, less sampling error, if they are all the same."""
     residuals = fit._residuals()
-    squares = unit_means(
-        (residuals @ np.linalg.inv(fit._estimates.sigma) * residuals).sum(axis=1), fit.Tm
+    squares = fit._model.panel.unit_means(
+        (residuals @ np.linalg.inv(fit._estimates.sigma) * residuals).sum(axis=1)
     )
     return float(np.mean(squares**2) / squares.mean() ** 2 / (1 + 2 / (fit.G * (fit.Tm - 1))))
 
@@ -93,19 +93,19 @@ def pcdtest(fit: Fit) -> HypothesisTest | HypothesisTests:
     >>> sp.pcdtest(fit).p_value < 0.001
     True
     """
-    absorbed = given("pcdtest", fit).model.absorbed
+    panel = given("pcdtest", fit).model.panel
     if fit.Tm < 3 or fit.N < 2:
         raise SpsurError(
             "pcdtest() correlates the units over time, so it needs two units or more, and three "
             "periods or more in each equation. effects= keeps a panel's periods in one equation."
         )
     title, ranks, tests = "Pesaran's CD test", None, []
-    if (absorbed is not None and absorbed.time) or _follows_periods(fit):
+    if panel.time_effects or _follows_periods(fit):
         title = "Juodis and Reese's weighted CD test"
         # By label, so that the order of the rows does not matter.
         ranks = np.argsort(np.argsort(fit._model.sample.units.map(str).to_numpy(), kind="stable"))
     for response, column in zip(fit._responses, fit._residuals().T, strict=True):
-        value, mean = pesaran_cd(column, fit.Tm, ranks)
+        value, mean = pesaran_cd(column, panel, ranks)
         name, null = title if fit.G == 1 else response, "the units' errors are uncorrelated"
         details = {"mean_correlation": mean}
         tests.append(HypothesisTest(name, value, None, null, "normal", details=details))
@@ -117,8 +117,9 @@ def _follows_periods(fit: Fit) -> bool:
 
     k of them lower CD by k/√(2(T − 1)), which matters from a half.
     """
+    panel = fit._model.panel
     counts = (
-        (is_rounding(across(eq.x, fit.Tm), eq.x, 1e-11) & ~time_invariant(eq.x, fit.Tm)).sum()
+        (is_rounding(panel.across(eq.x), eq.x, 1e-11) & ~panel.time_invariant(eq.x)).sum()
         for eq in fit._system.equations
     )
     return bool(2 * max(counts) ** 2 > fit.Tm - 1)

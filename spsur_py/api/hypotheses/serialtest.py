@@ -90,7 +90,7 @@ def serialtest(
     model = panel_model(call, formula, data, recipe)
     check_periods(model, 3, True, name)
     system, dropped = without_unit_effects(model.system, forward, flag("intercept", intercept))
-    kept = slice(system.periods)
+    kept = slice(system.panel.periods)
     sample = replace(model.sample, rows=model.sample.rows[kept], periods=model.sample.periods[kept])
     swept = replace(model, system=system, sample=sample, slots=np.arange(len(system.regressors)))
     estimates = estimate(swept, options)
@@ -101,9 +101,9 @@ def serialtest(
     fit = SpremlFit(call, swept, options, replace(estimates, notes=tuple(remarks)))
 
     psi, error = fit.psi, float(fit.bse["psi"])
-    expected = 0.0 if forward else -1 / (system.periods - 1)
-    if not forward and system.periods < _FEWEST_FOR_HESSIAN:
-        error *= demeaned_variance_ratio(system.periods) ** 0.5
+    expected = 0.0 if forward else -1 / (system.panel.periods - 1)
+    if not forward and system.panel.periods < _FEWEST_FOR_HESSIAN:
+        error *= demeaned_variance_ratio(system.panel.periods) ** 0.5
         remarks.append("In so short a panel the standard error is a sandwich, and not Millo's.")
     found = f"The serial correlation is psi = {psi:.4g} (standard error {error:.4g}), "
     found += f"against {expected:.4g} under the null."

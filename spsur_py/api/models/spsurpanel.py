@@ -14,7 +14,6 @@ from spsur_py.api.specify import (
     read_recipe,
 )
 from spsur_py.api.vcov import read_covariance
-from spsur_py.design.effects import time_invariant
 from spsur_py.design.model import Model
 from spsur_py.design.rows.grid import labelled_index
 from spsur_py.errors import (
@@ -199,13 +198,13 @@ def _check_moments(panel: PanelErrors, process: ProcessKind | None) -> None:
 def _with_unit_effects(model: Model, effects: UnitEffects) -> Model:
     """Check what must vary over time. Fixed effects take the intercepts' place."""
     system, equations, fixed = model.system, [], effects == "fixed"
-    if system.periods < 2:
+    if system.panel.periods < 2:
         raise DataError(
             f"{effects.capitalize()} effects need two periods or more, and the data has "
             "one. For a cross-section use effects='pooled', or spsurml()."
         )
     for g, equation in enumerate(system.equations):
-        if time_invariant(equation.y, system.periods):
+        if system.panel.time_invariant(equation.y):
             raise DataError(
                 f"The response of {system.describe(g)} does not change over time, so the unit "
                 "effects leave nothing to explain."
@@ -213,7 +212,7 @@ def _with_unit_effects(model: Model, effects: UnitEffects) -> Model:
         if fixed:
             equations.append(equation.without_intercept())
             regressors = equations[g].regressors
-            constant = time_invariant(equations[g].x, system.periods)
+            constant = system.panel.time_invariant(equations[g].x)
             absorbed = [regressors[at].name for at in np.flatnonzero(constant)]
             if absorbed:
                 raise DataError(

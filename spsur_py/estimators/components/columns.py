@@ -14,7 +14,6 @@ import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import unit_means, within
 from spsur_py.design.rank import collinearity_error, exact_fit_error
 from spsur_py.design.system import System
 from spsur_py.errors import DataError
@@ -46,14 +45,14 @@ class Columns:
 
     def __init__(self, system: System, process: ErrorProcess, options: Specification) -> None:
         self.system, self.process, self.options = system, process, options
-        periods = system.periods
+        periods = system.panel.periods
         self.strata = [slice(0, periods)]
         # How many independent cross-sections each stratum is worth.
         self.blocks: Array = np.array([periods - 1.0 * options.lee_yu])
         if options.effects == "random":
             self.strata.append(slice(periods, periods + 1))
             self.blocks = np.array([periods - 1.0, 1.0])
-        self.counts = system.units * self.blocks
+        self.counts = system.panel.units * self.blocks
 
         parts = [self._standardised(g) for g in range(system.size)]
         self.values = [self._by_stratum(part[0]) for part in parts]  # units × slots × columns
@@ -73,7 +72,7 @@ class Columns:
         system, equation = self.system, self.system.equations[g]
         x, y = equation.x, equation.y
         if self.options.effects == "fixed":
-            x, y = within(x, system.periods), within(y, system.periods)
+            x, y = system.panel.within(x), system.panel.within(y)
         basis = orthonormal_basis(x)
         if len(basis.kept) < x.shape[1]:
             error = collinearity_error(system, g, basis)
@@ -82,18 +81,18 @@ class Columns:
             raise error
         explained = basis.q.T @ y
         residual = y - basis.q @ explained
-        size, root = float(np.linalg.norm(residual)), system.rows**0.5
+        size, root = float(np.linalg.norm(residual)), system.panel.rows**0.5
         if size <= _EXACT_FIT * np.linalg.norm(equation.y):
             raise exact_fit_error(system, g)
         coordinates = np.column_stack([basis.coordinates, explained]) / size
         return np.column_stack([basis.q, residual / size]) * root, size / root, coordinates
 
     def _by_stratum(self, columns: Array) -> Array:
-        periods = self.system.periods
-        slots = columns.reshape(periods, self.system.units, -1)
+        panel = self.system.panel
+        slots = panel.complete_grid(columns)
         if self.options.effects == "random":
-            means = unit_means(columns, periods)[None]
-            slots = np.concatenate([slots - means, means * periods**0.5])
+            means = panel.unit_means(columns)[None]
+            slots = np.concatenate([slots - means, means * panel.periods**0.5])
         return np.ascontiguousarray(slots.transpose(1, 0, 2))
 
     def _restrict(self, triangle: Array, explained: Array) -> None:
@@ -211,7 +210,9 @@ class Columns:
         parts = []
         for g, last in enumerate(self.responses):
             own = slice(last + 1 - self.values[g].shape[2], last)
-            shares, axes = np.linalg.eigh(self.unfiltered.level[0, own, own] / self.system.rows)
+            shares, axes = np.linalg.eigh(
+                self.unfiltered.level[0, own, own] / self.system.panel.rows
+            )
             varying = shares > _INVARIANT
             gamma = np.zeros(len(shares))
             for level, part in ((products.level[0], varying), (products.level[-1], ~varying)):

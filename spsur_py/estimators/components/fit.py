@@ -9,7 +9,6 @@ import numpy as np
 from scipy import linalg, special
 
 from spsur_py._types import Array, Mask
-from spsur_py.design.effects import unit_means
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
 from spsur_py.errors import DataError, Note, counted, listing
@@ -65,7 +64,7 @@ def fit_components(model: Model, options: Options) -> Estimates[Array]:
         found = estimate_panel(system, process, wanted, periods)
     except np.linalg.LinAlgError:
         raise DataError(
-            f"The residuals' covariance became singular: {counted(system.units, 'unit')} "
+            f"The residuals' covariance became singular: {counted(system.panel.units, 'unit')} "
             "are too few for so many equations and regressors, or the responses are dependent."
         ) from None
     estimates = components_estimates(system, options, found, _problems(found, wanted))
@@ -87,7 +86,7 @@ def components_estimates(
         covariance[:count, :count],
         found.covariances[0],
         system.free_coefficients + spatial + each * len(found.covariances),
-        system.size * system.units * (system.periods - options.panel.lee_yu),
+        system.size * system.panel.units * (system.panel.periods - options.panel.lee_yu),
         found.covariances,
         found.loglik,
         converged=found.converged,
@@ -118,7 +117,7 @@ def estimate_panel(
         means = _averaged(unrestricted, process, options, periods)
         solution = replace(gm.feasible_gls(columns, means.error, []), at_bound=means.at_bound)
         remainder, between = solution.components.covariances
-        effects = (between - remainder) / system.periods
+        effects = (between - remainder) / system.panel.periods
         lasting = np.diag(effects) / np.diag(effects + remainder)
         error_covariance = _mean_covariance(unrestricted, process, options, means, lasting)
         # The mean's bias would shrink β's covariance; the within moments' estimate has less.
@@ -159,11 +158,13 @@ def _averaged(
     alone = replace(options, effects="pooled", moments="initial")
     fits = []
     for t, period in enumerate(periods):
-        rows = slice(t * system.units, (t + 1) * system.units)
+        rows, panel = system.panel.period_of == t, system.panel.in_periods(slice(t, t + 1))
         equations = tuple(replace(eq, y=eq.y[rows], x=eq.x[rows]) for eq in system.equations)
         try:
             fits.append(
-                estimate_panel(replace(system, equations=equations, periods=1), process, alone, ())
+                estimate_panel(
+                    replace(system, equations=equations, panel=panel), process, alone, ()
+                )
             )
         except DataError as error:
             raise DataError(f"Each period is fitted alone, and in {period}: {error}") from None
@@ -194,7 +195,7 @@ def _mean_covariance(
     """
     alone = replace(options, effects="pooled", moments="initial")
     pooled = estimate_panel(system, process, alone, ())
-    inflation = 1 + (system.periods - 1) * np.outer(lasting, lasting)
+    inflation = 1 + (system.panel.periods - 1) * np.outer(lasting, lasting)
     covariance: Array = pooled.error_covariance * inflation
     gaps = (means.error - pooled.error) ** 2 / np.diag(covariance)
     widening = np.sqrt(special.chndtrix(0.95, 1, gaps)) / special.ndtri(0.975)
@@ -206,8 +207,8 @@ def unit_effects(model: Model, options: Options, estimates: Estimates[Array]) ->
     """What each unit adds to Xβ in every period: its fixed effect, or the BLUP of Hμ."""
     system, process, effects = model.system, process_of(model, options), options.panel.effects
     if effects in ("pooled", "averaged"):
-        return np.zeros((system.units, system.size))
-    means = unit_means(system.y - system.linear_part(estimates.beta), system.periods)
+        return np.zeros((system.panel.units, system.size))
+    means = system.panel.unit_means(system.y - system.linear_part(estimates.beta))
     if effects == "fixed":
         return means
     remainder, between = estimates.details

@@ -137,7 +137,7 @@ def moment_estimate(columns: Columns, g: int) -> MomentEstimate:
 def moment_blocks(columns: Columns) -> Array:
     """The strata's sizes in cross-sections. The moments always count the period lost to means."""
     if columns.options.effects == "fixed":
-        return np.array([columns.system.periods - 1.0])
+        return np.array([columns.system.panel.periods - 1.0])
     return columns.blocks
 
 
@@ -223,7 +223,7 @@ def regression_precisions(columns: Columns, solution: Solution) -> Array:
     """The precision behind splm's within standard errors, whose variances are RSS/(NT − k)."""
     system = columns.system
     squares = np.diag(columns.anova(solution.products, columns.gamma(solution.theta))[0])
-    spare = system.rows - np.bincount(system.equation_of, minlength=system.size)
+    spare = system.panel.rows - np.bincount(system.equation_of, minlength=system.size)
     deviations = np.sqrt(squares * columns.counts[0] / spare)
     shape = correlation(solution.components.covariances[0])
     return np.linalg.inv(shape * np.outer(deviations, deviations))[None]

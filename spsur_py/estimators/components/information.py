@@ -47,7 +47,7 @@ def _expected_information(columns: Columns, solution: Solution) -> Array:
     """With P = W(I − sign·a·W)⁻¹. Estimating the covariance centres each P on tr(P)/N."""
     process, components = columns.process, solution.components
     _, slope, curvature = process.logdet(solution.error)
-    means = np.outer(slope, slope) / columns.system.units
+    means = np.outer(slope, slope) / columns.system.panel.units
     own = -process.sign * curvature - np.diag(means)
     coupling = components.precisions[0] * components.covariances[0]
     cross = _cross_traces(process, process.sign * solution.error)
@@ -79,7 +79,7 @@ def moment_covariance(columns: Columns, solution: Solution, moments: list[Moment
     spreads = solution.error * (process.kind == "sma")
     keys = list(zip(process.weights, spreads.tolist(), strict=True))
     forms = {key: quadratic_forms(*key) for key in dict.fromkeys(keys)}
-    counts = columns.system.units * moment_blocks(columns)
+    counts = columns.system.panel.units * moment_blocks(columns)
     squares = solution.components.covariances**2 / counts[:, None, None]
     table = np.empty((size, size))
     for g, h in combinations_with_replacement(range(size), 2):

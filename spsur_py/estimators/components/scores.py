@@ -9,7 +9,6 @@ import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array
-from spsur_py.design.effects import within
 from spsur_py.design.model import Model
 from spsur_py.estimators.components.columns import Columns
 from spsur_py.estimators.components.fit import fit_components, process_of, specification_of
@@ -53,7 +52,7 @@ def _residual_products(
     strata = columns.anova(columns.products(estimates.error), columns.gamma(theta))
     counts = columns.counts.astype(int).tolist()
     if options.panel.effects == "fixed":  # the unit means cost a period, whatever LeeYu says
-        counts = [model.system.rows - model.system.units]
+        counts = [model.panel.rows - model.panel.units]
     return list(zip(strata, counts, strict=True))
 
 
@@ -62,7 +61,7 @@ def _innovations(model: Model, options: Options, estimates: Estimates[Array]) ->
     system = model.system
     errors = system.y - system.linear_part(estimates.beta)
     filtered = process_of(model, options).filtered(errors, estimates.error)
-    return within(filtered, system.periods) if options.panel.effects == "fixed" else filtered
+    return system.panel.within(filtered) if options.panel.effects == "fixed" else filtered
 
 
 def _influence(model: Model, options: Options, estimates: Estimates[Array]) -> Influence:
@@ -73,17 +72,17 @@ def _influence(model: Model, options: Options, estimates: Estimates[Array]) -> I
             "fit use vcov='bootstrap'; or use method='ml', with effects other than 'averaged'."
         )
     innovations = _innovations(model, options, estimates)
-    deviations = within(innovations, system.periods) if panel.effects == "random" else innovations
+    deviations = system.panel.within(innovations) if panel.effects == "random" else innovations
     precisions = np.linalg.inv(estimates.details)
     v = deviations @ precisions[0] + (innovations - deviations) @ precisions[-1]
     scores = []
     for g, equation in enumerate(system.equations):
         own = replace(process, weights=process.weights[g : g + 1])
-        x = within(equation.x, system.periods) if panel.effects == "fixed" else equation.x
+        x = system.panel.within(equation.x) if panel.effects == "fixed" else equation.x
         scores += [Score(g, own.filtered(col[:, None], estimates.error[[g]])[:, 0]) for col in x.T]
-    shares = -process.logdet(estimates.error)[1] / system.units
+    shares = -process.logdet(estimates.error)[1] / system.panel.units
     for g, weights in enumerate(process.weights if process.kind else ()):
-        dynamics = Dynamics(weights, system.units, process.sign * estimates.error[g])
+        dynamics = Dynamics(weights, system.panel.units, process.sign * estimates.error[g])
         spillover = dynamics.spillover(in_space=True, in_time=False)
         scores.append(Score(g, spillover(innovations[:, g], False), shares[g], spillover))
     # The inverse of the information that goes with these scores.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from spsur_py._types import Array, Sparse
-from spsur_py.design.effects import diagonal_before_centring
+from spsur_py.design.panel import diagonal_before_centring
 from spsur_py.estimators.spillovers import Spillover
 from spsur_py.weights.matrix import Weights, from_unit_rows, to_unit_rows
 

@@ -110,7 +110,7 @@ def fit_3sls(model: Model, options: Options) -> Estimates[SurDetails]:
             covariance = found.textbook_covariance() if is_textbook else found.covariance()
         covariance = np.pad(covariance, (0, system.size))
     details = SurDetails(
-        breusch_pagan(correlation(found.sigma), system.observations),
+        breusch_pagan(correlation(found.sigma), system.panel.observations),
         beyond_textbook=is_corrected and (found.leaks or options.instruments.projected_sigma),
     )
     values = theta, np.zeros(system.size)
@@ -126,12 +126,12 @@ def fit_gs3sls(model: Model, options: Options) -> Estimates[SurDetails]:
     checks = _checks(model, options, found.stages, found.residuals)
     notes = _first_notes(model, options, found.theta, found.stages)
     notes += _weak_instruments(checks) + _errors_on_bound(options, found)
-    diagonality = breusch_pagan(correlation(found.sigma), system.observations)
+    diagonality = breusch_pagan(correlation(found.sigma), system.panel.observations)
     details, values = SurDetails(diagonality, instruments=checks), (found.theta, found.error)
     estimates = sur_estimates(
         system, options, values, found.covariance, found.sigma, details, notes
     )
-    if options.het and not system.absorbed.unit:  # unit means tie a unit's rows together
+    if options.het and not system.panel.unit_effects:  # unit means tie a unit's rows together
         name = "robust to heteroskedasticity"
         return replace(estimates, covariance_kind="robust", covariance_name=name)
     return estimates
@@ -143,7 +143,7 @@ def _checks(
     """Under the covariance that the fit has. The bootstrap draws by cluster."""
     system, wanted = model.within, options.covariance
     kind = wanted.kind or ("robust" if options.het else "classical")
-    if kind in ("classical", "textbook") or (kind == "robust" and not system.absorbed.unit):
+    if kind in ("classical", "textbook") or (kind == "robust" and not system.panel.unit_effects):
         return check_instruments(system, stages, residuals, kind == "robust")
     check_valid(model, options, kind)
     meat = SANDWICHES["cluster" if kind == "bootstrap" else kind]
@@ -228,7 +228,7 @@ def _check_instrument_counts(system: System, stages: Sequence[FirstStage]) -> No
     full = [
         system.describe(g)
         for g, stage in enumerate(stages)
-        if stage.endogenous.size and len(stage.basis.kept) >= system.observations
+        if stage.endogenous.size and len(stage.basis.kept) >= system.panel.observations
     ]
     if full:
         raise DataError(

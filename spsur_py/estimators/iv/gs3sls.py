@@ -90,13 +90,13 @@ def generalised_three_stage(
     error, found, moments = np.zeros(system.size), [], None
     if structure.error:
         assert system.weights is not None
-        moments = ErrorMoments(system.weights, heteroskedastic, bool(system.absorbed.lost_units))
+        moments = ErrorMoments(system.weights, heteroskedastic, bool(system.panel.lost_units))
         found = [moments.estimate(column) for column in residuals.T]
         error = np.array([own.value for own in found])
         filtered = [_filtered(system, *own) for own in zip(stages, instruments, error, strict=True)]
         last = InstrumentedSystem(system, structure, filtered)
         start, residuals = last.two_stage()
-    sigma = residuals.T @ residuals / system.rows
+    sigma = residuals.T @ residuals / system.panel.rows
     solution = last.three_stage(sigma, start.theta, structural=True)
 
     terms = [
@@ -111,7 +111,7 @@ def generalised_three_stage(
     linear = _sandwich(terms, heteroskedastic)
     covariance[: len(linear), : len(linear)] += linear
     at_bound = [g for g, own in enumerate(found) if own.at_bound]
-    correction = system.rows / system.sample_divisor
+    correction = system.panel.rows / system.panel.sample_divisor
     covariance, sigma = covariance * correction, sigma * correction
 
     def influence() -> Influence:
@@ -194,7 +194,7 @@ def _error_terms(
     system, equations = first.system, np.arange(first.system.size)
     assert system.weights is not None
     diagonals = np.array([own.loadings for own in found]) @ moments.diagonals
-    columns, source = [np.tile(diagonals.T, (system.periods, 1))], [system.size + equations]
+    columns, source = [system.panel.repeat_units(diagonals.T)], [system.size + equations]
     influence = [np.eye(system.size)]
     if any(stage.endogenous.size for stage in last.stages):
         slopes = np.zeros((system.size, len(initial.theta)))

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import across, is_rounding, time_invariant
 from spsur_py.design.endogenous import varying
+from spsur_py.design.panel import is_rounding
 from spsur_py.design.system import Equation, System
 from spsur_py.estimators.long_columns import LONG, stand_in
 from spsur_py.linalg import Basis, correlation, orthonormal_basis
@@ -88,7 +88,7 @@ def _quick_basis(rows: Array) -> Basis | None:
 def spatial_powers(system: System, columns: Sequence[Array], highest: int) -> list[Array]:
     """W times each of the columns, then W² times each, and so on."""
     count = len(columns)
-    check_dense_fits(system.rows, 2 * count * (highest + 1) * system.size, "The instruments")
+    check_dense_fits(system.panel.rows, 2 * count * (highest + 1) * system.size, "The instruments")
     powers = list(columns)
     for at in range(count * highest):
         lagged = system.lag(powers[at])  # sparse products are quickest a vector at a time
@@ -102,12 +102,12 @@ def _as_in_model(system: System, lagged: Array, columns: Sequence[Array]) -> Arr
 
     The two differ by those means times W's row sums, and that is no further instrument.
     """
-    if system.absorbed.lost_units and system.weights is not None:
-        uneven = across(system.weights._row_sums, 1)
+    if system.panel.lost_units and system.weights is not None:
+        uneven = system.weights._row_sums - system.weights._row_sums.mean()
         direction = uneven / (np.linalg.norm(uneven) or 1)
         for column in columns:
-            gap = (column - lagged)[: system.units]
-            if is_rounding(gap - direction * (direction @ gap), column[: system.units], 1e-9):
+            gap = (column - lagged)[: system.panel.units]
+            if is_rounding(gap - direction * (direction @ gap), column[: system.panel.units], 1e-9):
                 return column
     return lagged
 
@@ -115,10 +115,14 @@ def _as_in_model(system: System, lagged: Array, columns: Sequence[Array]) -> Arr
 def _worth_lagging(system: System, equation: Equation) -> Indices:
     """With a dummy for each unit, X already spans the lag of whatever is constant in time."""
     columns, x = varying(equation), equation.x
-    if system.periods == 1 or x.shape[1] < system.units or system.restrictions is not None:
+    if (
+        system.panel.periods == 1
+        or x.shape[1] < system.panel.units
+        or system.restrictions is not None
+    ):
         return columns
-    constant = time_invariant(x, system.periods)
-    return columns[~constant[columns]] if constant.sum() == system.units else columns
+    constant = system.panel.time_invariant(x)
+    return columns[~constant[columns]] if constant.sum() == system.panel.units else columns
 
 
 def lag_stages(system: System, highest: int, shorten: bool = True) -> list[FirstStage]:
@@ -140,7 +144,7 @@ def lag_stages(system: System, highest: int, shorten: bool = True) -> list[First
         return first_stage(y, x, lagged[:, None], instruments[width:], positions)
 
     columns = [columns_of(equation) for equation in system.equations]
-    if shorten and system.rows >= LONG:
+    if shorten and system.panel.rows >= LONG:
         few = stand_in([column for own in columns for column in own])
         if few is None:
             return side_by_side(stage, range(system.size), "first stage")

@@ -246,7 +246,7 @@ class ThreeStageEstimate:
     @property
     def _weight(self) -> float:
         """How many observations a row stands for."""
-        return self.instrumented.system.rows / len(self.instrumented.stages[0].y)
+        return self.instrumented.system.panel.rows / len(self.instrumented.stages[0].y)
 
     def textbook_covariance(self) -> Array:
         """[Ẑ′(Σ⁻¹ ⊗ I)Ẑ]⁻¹, as Zellner and Theil (1962) print it."""
@@ -288,7 +288,9 @@ class ThreeStageEstimate:
         system, width = instrumented.system, len(instrumented.equation)
         assert system.weights is not None
         weights, operator = system.weights, system.weights._operator
-        check_dense_fits(system.rows, 3 * system.size * width, "The standard errors", _TOO_LARGE)
+        check_dense_fits(
+            system.panel.rows, 3 * system.size * width, "The standard errors", _TOO_LARGE
+        )
         loadings = instrumented.columns * solution.weighting[:, None, instrumented.equation]
         outside = instrumented.outside_instruments(loadings)
         lags, residuals = solution.theta[-system.size :], instrumented.residuals(solution.theta)
@@ -347,7 +349,9 @@ def spatial_three_stage(
 
     def covariance_of(errors: Array) -> Array:
         errors = errors - errors.mean(axis=0)
-        found: Array = errors.T @ errors * (system.rows / len(errors)) / system.sample_divisor
+        found: Array = (
+            errors.T @ errors * (system.panel.rows / len(errors)) / system.panel.sample_divisor
+        )
         return np.diag(np.diag(found)) if structure.diagonal else found
 
     sigma = error_sigma = covariance_of(residuals)

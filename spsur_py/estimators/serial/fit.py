@@ -77,7 +77,7 @@ def serial_estimates(
         whole if joint else linalg.block_diag(found.beta_covariance, block).reshape(whole.shape),
         np.array([[found.variance]]),
         system.free_coefficients + len(block) + 1,
-        system.rows,
+        system.panel.rows,
         None,
         found.optimum.loglik,
         converged=found.optimum.converged,
@@ -133,12 +133,12 @@ def _influence(model: Model, options: Options, estimates: Estimates[None]) -> In
             f"classical covariance. Use errors={options.type.replace('sem', 'sem2')!r}, whose "
             "spatial error covers the random effects too."
         )
-    periods, lag, error = system.periods, estimates.lag, estimates.error
+    periods, lag, error = system.panel.periods, estimates.lag, estimates.error
     covariance, slope = time_covariance(estimates, periods)
     precision = invert_positive(covariance)
 
     def over_time(matrix: Array, column: Array) -> Array:
-        return (matrix @ column.reshape(periods, -1)).reshape(column.shape)
+        return system.panel.from_grid(matrix @ system.panel.complete_grid(column))
 
     def filtered(column: Array) -> Array:
         return system.filtered(column[:, None], error)[:, 0]

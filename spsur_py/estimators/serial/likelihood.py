@@ -19,7 +19,6 @@ from typing import Any, Literal
 import numpy as np
 
 from spsur_py._types import Array
-from spsur_py.design.effects import unit_means, within
 from spsur_py.design.rank import collinearity_error, exact_fit_error
 from spsur_py.design.system import System
 from spsur_py.estimators.filter_square import filter_square, square_multiples
@@ -113,7 +112,7 @@ class SerialLikelihood:
     """The likelihood of a one-equation `System`, with its exact derivatives."""
 
     def __init__(self, system: System, lag: bool, error: bool) -> None:
-        self.system, self.units, self.periods = system, system.units, system.periods
+        self.system, self.units, self.periods = system, system.panel.units, system.panel.periods
         self.lag_weights = system.weights if lag else None
         self.error_weights = system.error_weights if error else None
         self._take_moments(self._orthonormal_columns(lag))
@@ -142,9 +141,10 @@ class SerialLikelihood:
         """With a dummy for each unit these arrays are large, so none is made twice."""
         units, size, weights = self.units, self._size, self.error_weights
         check_fits(8 * size * (30 * size + 4 * len(columns)), "The regressors' cross-products")
-        means = unit_means(columns, self.periods)
-        columns[:] = within(columns, self.periods)
-        ends = columns[:units] + columns[-units:]
+        panel = self.system.panel
+        means = panel.unit_means(columns)
+        columns[:] = panel.within(columns)
+        ends = panel.complete_grid(columns)[[0, -1]].sum(axis=0)
         self._means = np.hstack([means, ends])
 
         def with_lag(values: Array) -> Array:
@@ -242,7 +242,7 @@ class SerialLikelihood:
     def at(self, values: Array, effects: EffectsForm) -> Point:
         """The likelihood at (ln(1 + κ), serial, error, lag)."""
         spread, serial, error, lag = values.tolist()
-        count, rows = self._count, self.system.rows
+        count, rows = self._count, self.system.panel.rows
         logdet = _logdet(self.error_weights, error)
         means = self._means_part(spread, error, effects, logdet)
         in_time, in_space = _time_multiples(serial, self.periods), square_multiples(error)
@@ -308,7 +308,7 @@ class SerialLikelihood:
         spatial = (self.periods - 1) * logdet(self.error_weights, error)
         spatial = spatial + logdet(self.error_weights, shrunk) - self.units / 2 * spread[:, None]
         logliks: Array = (
-            -self.system.rows / 2 * np.log(squares)
+            -self.system.panel.rows / 2 * np.log(squares)
             + spatial[:, None, :, None]
             + self.units / 2 * np.log1p(-(serial**2))[:, None, None]
             + self.periods * logdet(self.lag_weights, lag)

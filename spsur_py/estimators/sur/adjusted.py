@@ -67,7 +67,7 @@ class AdjustedScores:
         if self.centring.het and shares:
             regressors, innovations = self._columns(point)
             v = innovations @ precision
-            products = (v * innovations).reshape(-1, self._units, len(sigma)).sum(axis=0).T
+            products = self.moments.system.panel.unit_sums(v * innovations).T
         for share in shares:
             g, loading = share.equation, self.slopes[share.place]
             if self.centring.het:
@@ -88,10 +88,10 @@ class AdjustedScores:
 
     @property
     def _units(self) -> int:
-        return self.moments.system.units
+        return self.moments.system.panel.units
 
     def _by_row(self, share: Share) -> Array:
-        return np.tile(share.value * np.ones(self._units), self.moments.system.periods)
+        return self.moments.system.panel.repeat_units(share.value * np.ones(self._units))
 
     def _columns(self, point: Point) -> tuple[Array, Array]:
         """Minus the innovations' slopes in (γ, lags, errors), and the innovations."""
@@ -162,7 +162,7 @@ class AdjustedScores:
         regressors, innovations = self._columns(found.point)
         system, count = self.moments.system, regressors.shape[1]
         v = innovations @ found.precision
-        columns = np.empty((system.rows, count + len(found.shares)), order="F")
+        columns = np.empty((system.panel.rows, count + len(found.shares)), order="F")
         columns[:, :count] = regressors
         source = np.r_[self.moments.equation, [s.equation for s in found.shares]].astype(int)
         quadratic = []
@@ -176,6 +176,6 @@ class AdjustedScores:
             bread @ self._loadings(found),
             columns * v[:, source],
             quadratic if structure.lag or structure.error else (),
-            by_unit=system.absorbed.unit and (system.is_autoregressive or self.centring.het),
+            by_unit=system.panel.unit_effects and (system.is_autoregressive or self.centring.het),
             products=Products(columns, v, source),
         )

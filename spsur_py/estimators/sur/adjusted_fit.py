@@ -64,7 +64,7 @@ def adjusted_estimates(
         covariance = bread @ scores.normal_variance(found) @ bread.T
         covariance = (covariance + covariance.T) / 2
     notes.append("The log-likelihood is that of the maximum, from which these estimates depart.")
-    diagonality = breusch_pagan(correlation(found.point.products), system.observations)
+    diagonality = breusch_pagan(correlation(found.point.products), system.panel.observations)
     details, sigma = (
         SurDetails(diagonality, correction=correction),
         found.sigma * np.outer(scale, scale),

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from spsur_py._types import Array
-from spsur_py.design.effects import diagonal_before_centring
+from spsur_py.design.panel import diagonal_before_centring
 from spsur_py.estimators.spillovers import Dynamics, Spillover, through_filter
 from spsur_py.estimators.sur.likelihood import Likelihood
 
@@ -96,19 +96,19 @@ class Centring:
         if not len(present):
             return {}
         if self.het:
-            lost = -likelihood.lost_logdet(deltas)[1:] if system.absorbed.lost_units else 0 * deltas
+            lost = -likelihood.lost_logdet(deltas)[1:] if system.panel.lost_units else 0 * deltas
             rows = self._diagonals(deltas[present], lost[..., present])
         else:
-            rows = -likelihood.jacobian(deltas)[1:, present] / system.observations
+            rows = -likelihood.jacobian(deltas)[1:, present] / system.panel.observations
         return dict(
             zip((len(system.regressors) + present).tolist(), zip(*rows, strict=True), strict=True)
         )
 
     def _diagonals(self, values: Array, lost: Array) -> Array:
         """The units' shares for each P(a) and its slope P(a)², whose traces have `lost` so much."""
-        operator, units = self._likelihood.operators[0], self._system.units
+        operator, units = self._likelihood.operators[0], self._system.panel.units
         diagonals = operator.diagonal(values)
-        if not self._system.absorbed.lost_units:
+        if not self._system.panel.lost_units:
             return diagonals
         # JP has the diagonal of P less its column sums over N. In a large W their mean will do.
         sums = np.repeat(lost[:, :, None], units, axis=2)
@@ -125,7 +125,7 @@ class Centring:
         system, structure = self._system, self._likelihood.structure
         in_space = any(places[2] is not None for places in self.places)
         if not (structure.lag or structure.error or in_space):
-            return np.zeros(1), np.array([float(system.effective_units)])
+            return np.zeros(1), np.array([float(system.panel.effective_units)])
         operator = self._likelihood.operators[0]
         values = np.array([self._values(self._start, g) for g in range(system.size)])
         lag, time_lag, space_time_lag = np.transpose(
@@ -137,14 +137,14 @@ class Centring:
         # The correction moves the lags a little, so leave them some room.
         reach = max(nearest + 0.1 * (1 - nearest), min(long_run.max(), _USUAL_REACH))
         nodes, weights = operator.quadrature(reach)
-        if system.absorbed.lost_units:
+        if system.panel.lost_units:
             lost, shares = self._likelihood.lost_spectrum
             return np.append(nodes, lost), np.append(weights, -shares.mean(axis=0))
         return nodes, weights
 
     def _responses(self, g: int, values: Array) -> Array:
         """3 × periods × nodes: how Wy, past y and past Wy answer a shock 0, 1, … periods ago."""
-        nodes, periods = self._spectrum[0], self._system.periods
+        nodes, periods = self._spectrum[0], self._system.panel.periods
         lag, time_lag, space_time_lag = self._in_levels(g, values)
         now = 1 / (1 - lag * nodes)
         path = now * ((time_lag + space_time_lag * nodes) * now) ** np.arange(periods)[:, None]
@@ -155,7 +155,7 @@ class Centring:
 
     def _dynamic_shares(self, g: int, values: Array) -> Array:
         """The terms that unit means add to the three shares; then their slopes in each value."""
-        periods = self._system.periods
+        periods = self._system.panel.periods
         pairs = np.arange(periods - 1, 0, -1) / (periods * (periods - 1))  # of periods so far apart
 
         def at(point: Array) -> Array:
@@ -163,7 +163,7 @@ class Centring:
 
         slopes = [(at(values + h) - at(values - h)) / (2 * _STEP) for h in _STEP * np.eye(3)]
         functions = np.array([at(values), *slopes])
-        means = (functions @ self._spectrum[1]).real / self._system.effective_units
+        means = (functions @ self._spectrum[1]).real / self._system.panel.effective_units
         if not (self.het and self._likelihood.structure.lag):
             return np.asarray(means)
         fit, deviations = self._basis
@@ -178,7 +178,7 @@ class Centring:
         fit = np.linalg.pinv(np.vstack([np.ones(len(nodes)), ratios, ratios**2]), 1e-5)
         shares = self._diagonals(points, np.zeros((2, len(points))))
         shares = shares / operator.norm ** np.array([1, 2])[:, None, None]
-        shares = shares.reshape(-1, self._system.units)
+        shares = shares.reshape(-1, self._system.panel.units)
         return fit[:, 1:], shares - shares.mean(axis=1, keepdims=True)
 
     def mutual_traces(self, theta: Array, shares: list[Share]) -> Array:
@@ -187,7 +187,7 @@ class Centring:
         For normal errors of one variance, it is what the scores' covariance has beyond the
         cross-products of their regressors. Different equations have none.
         """
-        (nodes, weights), periods = self._spectrum, self._system.periods
+        (nodes, weights), periods = self._spectrum, self._system.panel.periods
         traces = np.zeros((len(shares),) * 2)
         for g, places in enumerate(self.places):
             values = self._values(theta, g)
@@ -209,13 +209,15 @@ class Centring:
         system, found = self._system, []
         for g, places in enumerate(self.places):
             values = self._values(theta, g)
-            dynamics = Dynamics(system.weights, system.units, *self._in_levels(g, values))
+            dynamics = Dynamics(system.weights, system.panel.units, *self._in_levels(g, values))
             kinds, error = [(True, False), (False, True), (True, True)], float(values[3])
             own = [dynamics.spillover(*kind) for kind in kinds]
             if self._gains[g]:
                 own = _of_growth(own, float(self._gains[g]))
             own = [through_filter(spillover, system, error) for spillover in own]
-            own.append(Dynamics(system.error_weights, system.units, error).spillover(True, False))
+            own.append(
+                Dynamics(system.error_weights, system.panel.units, error).spillover(True, False)
+            )
             found += [each for each, place in zip(own, places, strict=True) if place is not None]
         return found
 

@@ -40,7 +40,9 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
     recursive = is_recursive(model, structure.diagonal)
     if recursive:  # R's rounds creep here, and its tolerance would stop them far from the peak
         options = replace(options, search=replace(options.search, exact=True))
-    corrected = model.system.is_autoregressive and system.absorbed.unit and options.bias_correction
+    corrected = (
+        model.system.is_autoregressive and system.panel.unit_effects and options.bias_correction
+    )
     if corrected or options.het:
         refuse_recursion(model, structure, "het=True" if options.het else "The bias correction")
     # The marginal test needs the columns of the spatial term that the model leaves out.
@@ -76,7 +78,7 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
         details = SurDetails(
             None
             if recursive
-            else breusch_pagan(information.residual_correlation, system.observations),
+            else breusch_pagan(information.residual_correlation, system.panel.observations),
             None if scores is None else marginal_test(scores, structure),
             scores,
             None if recursive else information.mean_traces,
@@ -84,7 +86,7 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
         in_traces = information.sampling_error
     notes += sampling_notes(moved, in_traces)
     details = replace(details, left_lower_peak=found.left_lower_peak)
-    if options.search.exact and model.absorbed is None and not options.het:
+    if options.search.exact and model.effects is None and not options.het:
         notes.append("R has no exact MLE: it divides Σ by N·Tm − 1 and stops at a tolerance.")
     values = found.beta, found.lag, found.error
     stretched = None
@@ -142,7 +144,7 @@ def _residual_products(
     model: Model, options: Options, estimates: Estimates[SurDetails]
 ) -> list[tuple[Array, int]]:
     residuals = model.within.residuals(estimates.beta, estimates.lag, estimates.error)
-    return [(residuals.T @ residuals, model.within.observations)]
+    return [(residuals.T @ residuals, model.panel.observations)]
 
 
 def _influence(model: Model, options: Options, estimates: Estimates[SurDetails]) -> Influence:

@@ -82,17 +82,17 @@ def information_at(likelihood: Likelihood, deltas: Array, sigma: Array) -> Infor
         traces = information_traces(
             *likelihood.operators, point.lag, point.error, likelihood.tolerance
         )
-        if system.absorbed.lost_units:
+        if system.panel.lost_units:
             traces = _without_period_means(traces, system, deltas)
-        single, sampling_error = traces.single / system.effective_units, traces.sampling_error
+        single, sampling_error = traces.single / system.panel.effective_units, traces.sampling_error
         through_sigma = np.outer(single, traces.single)
         deltas_part = np.tile(np.eye(size), (2, 2)) * (traces.product - through_sigma)
         if not recursive:
             deltas_part += np.tile(precision * sigma, (2, 2)) * (traces.cross - through_sigma)
             _add_mean_part(matrix, point, precision)
-        matrix[width:, width:] += system.effective_periods * deltas_part
+        matrix[width:, width:] += system.panel.effective_periods * deltas_part
         score = likelihood.squares_derivatives(point, precision)[0]
-        score[width:] -= system.effective_periods * traces.single
+        score[width:] -= system.panel.effective_periods * traces.single
     matrix, score = moments.to_free(moments.to_free(matrix).T), moments.to_free(score)
 
     phi_covariance = invert_positive(matrix[:split, :split])

@@ -130,7 +130,7 @@ class Point:
             means = means - moments.lagged_means * self.error[moments.equation]
         mean = means @ self.combination
         # N·Tm − 1, shrunk in proportion if demeaning has cost a period, which keeps R's estimates.
-        divisor = moments.rows - moments.rows / moments.system.rows
+        divisor = moments.rows - moments.rows / moments.system.panel.rows
         return (products - moments.rows * np.outer(mean, mean)) / divisor
 
 
@@ -151,7 +151,7 @@ class Likelihood:
         self.moments, self.structure = moments, structure
         self.held_error = np.zeros(moments.size) if held_error is None else held_error
         # How far a large W's determinant may be sampled. Each period repeats its error.
-        self.tolerance: float = 0.0 if exact else moments.system.periods**-0.5
+        self.tolerance: float = 0.0 if exact else moments.system.panel.periods**-0.5
         self.selector = structure.selector(moments.size)
         self._constant = -moments.rows * (
             moments.size * np.log(2 * np.pi) / 2 + np.log(moments.scale).sum()
@@ -185,9 +185,9 @@ class Likelihood:
                 rows[:, :size] = self.operators[0].logdet(deltas[:size], rough, self.tolerance)
             if self.structure.error:
                 rows[:, size:] = self.operators[1].logdet(deltas[size:], rough, self.tolerance)
-        if self.moments.system.absorbed.lost_units:
+        if self.moments.system.panel.lost_units:
             rows = rows - self.lost_logdet(deltas)
-        return rows * self.moments.system.effective_periods
+        return rows * self.moments.system.panel.effective_periods
 
     def lost_logdet(self, deltas: Array) -> Array:
         """What a period's effect takes from each log-determinant, its slope and its curvature.

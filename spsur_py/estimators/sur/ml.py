@@ -168,7 +168,9 @@ class _Maximiser:
             point = Point(moments, likelihood.selector @ free, np.diag(moments.scale**2))
         rounds: list[Round] = []
         # R's ℓ counts the period that demeaning costs, and its tolerance is for that.
-        tolerance = search.tolerance * moments.system.effective_periods / moments.system.periods
+        tolerance = (
+            search.tolerance * moments.system.panel.effective_periods / moments.system.panel.periods
+        )
         # The exact maximum is left to Newton's method, which needs only a fair start.
         for _ in range(1 + (min(search.most_rounds, 3) if search.exact else search.most_rounds)):
             precision = likelihood.precision(likelihood.sigma(point, centred=not search.exact))

@@ -92,7 +92,7 @@ def check_that_r_has(fit: SpsurFit) -> None:
     call, structure = fit._call, fit._options.structure
     ours = {
         f"{call.function}()": call.function not in _FUNCTIONS,
-        "effects= or dynamic=": fit._model.absorbed is not None,
+        "effects= or dynamic=": fit._model.effects is not None,
         "het=True for maximum likelihood": fit.het and fit._options.estimator == "ml",
         "vcov=": fit._estimates.original is not None,
         "simultaneous systems": any(simultaneous_terms(fit._model)),

@@ -119,7 +119,7 @@ class SurPanelFit(Fit):
         composite = system.y - system.linear_part(self._estimates.beta)
         if kind == "composite":
             return composite
-        raw: Array = composite - np.tile(self._unit_effects, (self.Tm, 1))
+        raw: Array = composite - self._model.panel.repeat_units(self._unit_effects)
         return raw if kind == "raw" else self._process.filtered(raw, self._estimates.error)
 
     def predict(self, newdata: Any = None) -> pd.DataFrame:  # type: ignore[override]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from spsur_py._types import Array
 from spsur_py.design.endogenous import has_unit_effects, responses_among, simultaneous_terms
+from spsur_py.design.panel import Panel
 from spsur_py.estimators.spillovers import Dynamics, Spillover, through_filter
 from spsur_py.inference.diagnostics import jarque_bera, koenker
 from spsur_py.inference.estimate import estimate
@@ -38,13 +39,18 @@ def _drivers(fit: Fit, rows: int) -> list[Array]:
         ]
         columns = [equation.x[:, kept]]
         if system.weights is not None:
-            columns.append(np.tile(np.diff(system.weights._matrix.indptr), system.periods))
+            columns.append(system.panel.repeat_units(np.diff(system.weights._matrix.indptr)))
         found.append(np.column_stack(columns)[-rows:])
     return found
 
 
-def _heteroskedasticity(innovations: Array, drivers: list[Array], units: int) -> HypothesisTest:
-    statistic, df = koenker(innovations, drivers, len(innovations) // units)
+def _innovations_panel(fit: Fit) -> Panel:
+    """Filtering out serial correlation costs the first period."""
+    return fit._model.panel.in_periods(slice(int(fit._options.panel.serial), None))
+
+
+def _heteroskedasticity(innovations: Array, drivers: list[Array], panel: Panel) -> HypothesisTest:
+    statistic, df = koenker(innovations, drivers, panel)
     return HypothesisTest("Heteroskedasticity (Koenker)", statistic, df, "constant variance")
 
 
@@ -61,11 +67,11 @@ def regression(fit: Fit, g: int) -> Regression:
     places = np.flatnonzero(system.equation_of == g)
     lag, error = float(estimates.lag[g]), float(estimates.error[g])
     time_lags = [estimates.by_equation(kind)[g] for kind in ("time lag", "space-time lag")]
-    dynamics = Dynamics(system.weights, system.units, lag, *time_lags)
+    dynamics = Dynamics(system.weights, system.panel.units, lag, *time_lags)
     moving_average, error_weights = panel.process == "sma", system.error_weights
     if options.estimator == "components" and len(model.sample.weights) > 1:
         error_weights = model.sample.weights[g]
-    process = Dynamics(error_weights, system.units, -error if moving_average else error)
+    process = Dynamics(error_weights, system.panel.units, -error if moving_average else error)
 
     def filtered(values: Array) -> Array:
         if not error:
@@ -78,11 +84,13 @@ def regression(fit: Fit, g: int) -> Regression:
         if not panel.serial:
             return values
         psi = estimates.by_equation("serial correlation")[g]
-        return np.asarray(values[system.units :] - psi * values[: -system.units])
+        return np.asarray(values[system.panel.units :] - psi * values[: -system.panel.units])
 
     # With unit effects a past response is correlated with the residuals, as Wy is.
     roles = (
-        {"time lag": (False, True), "space-time lag": (True, True)} if system.absorbed.unit else {}
+        {"time lag": (False, True), "space-time lag": (True, True)}
+        if system.panel.unit_effects
+        else {}
     )
     lags_of = {
         at: roles[each.role] for at, each in enumerate(equation.regressors) if each.role in roles
@@ -121,7 +129,7 @@ def regression(fit: Fit, g: int) -> Regression:
         responding,
         columns[:, instrumented],
         covariance,
-        period_effect=filtered(np.ones(system.units)),
+        period_effect=filtered(np.ones(system.panel.units)),
         unit_effects=_is_within_units(fit),
         dynamic=any(in_time for _, in_time in lags_of.values()),
         robust=fit.vcov_type != "classical",
@@ -132,14 +140,15 @@ def diagnostic_tests(fit: Fit) -> list[tuple[str, HypothesisTest]]:
     """Each with the response that it is about, or "all"."""
     innovations, weights = fit._innovations(), fit._system.error_weights
     drivers, rows = _drivers(fit, len(innovations)), []
+    panel = _innovations_panel(fit)
     if fit.G > 1 and sum(own.shape[1] for own in drivers) <= _MOST_DRIVERS:
-        rows.append(("all", _heteroskedasticity(innovations, drivers, fit.N)))
-    periods = len(innovations) // fit.N if _is_within_units(fit) else None
+        rows.append(("all", _heteroskedasticity(innovations, drivers, panel)))
+    demeaned = panel if _is_within_units(fit) else None
     for g, (response, column) in enumerate(zip(fit._responses, innovations.T, strict=True)):
         tests = [
-            _heteroskedasticity(column[:, None], [drivers[g]], fit.N),
+            _heteroskedasticity(column[:, None], [drivers[g]], panel),
             HypothesisTest(
-                "Normality (Jarque-Bera)", *jarque_bera(column, periods), "normal errors"
+                "Normality (Jarque-Bera)", *jarque_bera(column, demeaned), "normal errors"
             ),
         ]
         if weights is not None and fit.N > 3:
@@ -170,7 +179,7 @@ def covariance_lines(fit: Fit) -> Iterator[Line]:
     is_robust = fit.vcov_type not in ("classical", "textbook")
     if is_robust or sum(own.shape[1] for own in drivers) > _MOST_DRIVERS:
         return
-    test = _heteroskedasticity(innovations, drivers, fit.N)
+    test = _heteroskedasticity(innovations, drivers, _innovations_panel(fit))
     if test.parameter:
         yield Line(
             f"{test.method}: {report.number(test.statistic)}  p-value: "

@@ -125,12 +125,12 @@ class FitFields(Result):
     @property
     def N(self) -> int:
         """The number of units."""
-        return self._system.units
+        return self._system.panel.units
 
     @property
     def Tm(self) -> int:
         """The number of periods in each equation."""
-        return self._system.periods
+        return self._system.panel.periods
 
     @property
     def nobs(self) -> int:

@@ -342,7 +342,7 @@ class Fit(FitFields):
 
         changes = {"index": index, "time": time, "order": order, "env": env}
         changes = {name: value for name, value in changes.items() if value is not None}
-        if self._model.absorbed is not None:
+        if self._model.effects is not None:
             from spsur_py.results.fits.forecast import Forecast
 
             forecast = Forecast(self, newdata, listw, zero_policy, changes, steps)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices
+from spsur_py.design.panel import Panel
 from spsur_py.errors import SpsurError, choose, whole_number
 from spsur_py.estimators.spillovers import Dynamics
 from spsur_py.inference.distributions import critical_value
@@ -52,10 +53,10 @@ class Forecast:
                 if is_new
                 else of_the_sample(fit)
             )
-        assert fit._model.absorbed is not None
-        self._fit, self._absorbed, self._terms = fit, fit._model.absorbed, solved_terms(fit)
-        self._effects = FixedEffects(fit._system, self._absorbed, fit._estimates)
-        self._system = replace(fit._system, weights=self._new.weights, units=len(self._new.units))
+        self._fit, self._panel, self._terms = fit, fit._model.panel, solved_terms(fit)
+        self._effects = FixedEffects(fit._model, fit._estimates)
+        new_panel = Panel(len(self._new.units), len(self._new.periods))
+        self._system = replace(fit._system, weights=self._new.weights, panel=new_panel)
 
     def table(self, kind: Any, interval: Any, level: float) -> pd.DataFrame:
         """One column an equation, then the ends of any intervals."""
@@ -89,10 +90,10 @@ class Forecast:
         return np.maximum(self._new.periods - self._fit.Tm + 1, 0)
 
     def _expected(self, values: Array, solved: bool = True) -> Array:
-        fit, new, units = self._fit, self._new, self._system.units
+        fit, new, units = self._fit, self._new, self._system.panel.units
         of_units, of_periods = self._effects.at(values)
         mean = of_periods[np.minimum(new.periods, fit.Tm - 1), None] + np.zeros((units, 1))
-        mean += of_units[new.units] if self._absorbed.unit else 0
+        mean += of_units[new.units] if self._panel.unit_effects else 0
         given = np.array([own.role is None for own in fit._system.regressors], dtype=bool)
         coefficients = values[: len(given)].copy()
         coefficients[[term.place for term in self._terms if term.place < len(given)]] = 0
@@ -121,12 +122,12 @@ class Forecast:
         system, new, known = self._fit._system, self._new, self._ahead <= 1
 
         def observed(column: Array, last: Array) -> Array:
-            before: Array = np.r_[column, last].reshape(-1, system.units)
+            before: Array = np.r_[column, last].reshape(-1, system.panel.units)
             return before[new.periods[known]][:, new.units].T
 
         for g, equation in enumerate(system.equations):
             columns = dict(zip((r.role for r in equation.regressors), equation.x.T, strict=True))
-            dynamics, last = self._dynamics(values, g), equation.y[-system.units :]
+            dynamics, last = self._dynamics(values, g), equation.y[-system.panel.units :]
             if "time lag" in columns:
                 past = observed(columns["time lag"], last)
                 moved = dynamics.time_lag * past + dynamics.space_time_lag * dynamics.lagged(past)
@@ -143,7 +144,9 @@ class Forecast:
             estimates.by_equation("time lag"),
             estimates.by_equation("space-time lag"),
         )
-        return Dynamics(self._system.weights, self._system.units, *(float(own[g]) for own in kinds))
+        return Dynamics(
+            self._system.weights, self._system.panel.units, *(float(own[g]) for own in kinds)
+        )
 
     def _from_estimates(self, expected: Array) -> Array:
         """By the delta method. The effects move with the estimates that they were taken from."""
@@ -157,7 +160,7 @@ class Forecast:
 
     def _from_errors(self, with_shocks: bool) -> Array:
         """From the errors that are in the estimated effects, and from those still to come."""
-        fit, units, ahead = self._fit, self._system.units, self._ahead
+        fit, units, ahead = self._fit, self._system.panel.units, self._ahead
         if any(term.source != term.equation for term in self._terms):
             raise SpsurError("A simultaneous system's predictions have no intervals.")
         estimates, steps = (
@@ -185,10 +188,11 @@ class Forecast:
                 )
             new_errors, unit_effect, common = np.swapaxes(found, 0, 1)
             total = (
-                with_shocks * new_errors.cumsum(axis=0) + self._absorbed.unit * unit_effect / fit.Tm
+                with_shocks * new_errors.cumsum(axis=0)
+                + self._panel.unit_effects * unit_effect / fit.Tm
             )
             variance[..., g] = total[steps - 1]
-            if self._absorbed.time:
+            if self._panel.time_effects:
                 variance[..., g] += self._effects.period_noise(g) * common[steps - 1]
                 variance[..., g] += self._wandering(g, common, steps)
         return variance.reshape(-1, fit.G)

@@ -146,7 +146,6 @@ def _from_the_first_usable_period(
 
 
 def _units(model: Model, sample: Sample, spatial: bool) -> Indices:
-    assert model.absorbed is not None
     found: Indices = match_ids(sample.units, model.sample.units)
     if (found < 0).any():
         raise DataError(
@@ -163,9 +162,8 @@ def _units(model: Model, sample: Sample, spatial: bool) -> Indices:
 
 
 def _periods(model: Model, sample: Sample) -> Indices:
-    assert model.absorbed is not None
     known, wanted = model.sample.periods, sample.periods
-    if not (model.absorbed.time or model.is_dynamic):
+    if not (model.panel.time_effects or model.is_dynamic):
         return np.zeros(len(wanted), dtype=int)
     if (is_numbered(wanted) or is_numbered(known)) and not wanted.equals(known):
         raise DataError(

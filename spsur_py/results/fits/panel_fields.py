@@ -15,7 +15,7 @@ class PanelFields(Fit):
     """Each is None in a model without the thing that it describes."""
 
     def _panel_keys(self) -> list[str]:
-        if self._model.absorbed is None:
+        if self._model.effects is None:
             return []
         keys = ["effects", "unit_effects", "unit_effects.se", "time_effects", "time_effects.se"]
         return (
@@ -25,15 +25,15 @@ class PanelFields(Fit):
     @property
     def effects(self) -> str | None:
         """'unit', 'time', 'twoways' or 'pooled'."""
-        return None if self._model.absorbed is None else self._model.absorbed.name
+        return self._model.effects
 
     def _effects_table(self, of_units: bool, errors: bool) -> pd.DataFrame | None:
         from spsur_py.inference.fixed_effects import FixedEffects
 
-        absorbed, sample, estimates = self._model.absorbed, self._model.sample, self._estimates
-        if absorbed is None or not (absorbed.unit if of_units else absorbed.time):
+        model, sample, estimates = self._model, self._model.sample, self._estimates
+        if model.effects not in ("unit" if of_units else "time", "twoways"):
             return None
-        effects, covariance = FixedEffects(self._system, absorbed, estimates), estimates.covariance
+        effects, covariance = FixedEffects(model, estimates), estimates.covariance
         values: Array
         if not errors:
             values = effects.at(estimates.values)[0 if of_units else 1]

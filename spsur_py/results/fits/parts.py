@@ -93,14 +93,14 @@ def by_unit(model: Model, columns: Array, prefix: str) -> pd.DataFrame:
     With na_action='exclude', dropped units stay as NaN.
     """
     system, sample = model.system, model.sample
-    units, blocks = sample.units, columns.reshape(system.periods, system.units, system.size)
+    units, blocks = sample.units, system.panel.grid(columns)
     if model.recipe.na_action == "exclude":
         units, present = sample.all_units, blocks
-        blocks = np.full((system.periods, len(units), system.size), np.nan)
+        blocks = np.full((system.panel.periods, len(units), system.size), np.nan)
         blocks[:, sample.kept] = present
     rows = units
-    if system.periods > 1:
-        repeated = units[np.tile(np.arange(len(units)), system.periods)]
+    if system.panel.periods > 1:
+        repeated = units[np.tile(np.arange(len(units)), system.panel.periods)]
         rows = pd.MultiIndex.from_arrays([repeated, sample.periods.repeat(len(units))])
     names = [f"{prefix}_eq{g + 1}" for g in range(system.size)]
     return pd.DataFrame(blocks.reshape(-1, system.size), index=rows, columns=names)

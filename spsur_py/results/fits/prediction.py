@@ -167,6 +167,6 @@ def _check_stable(system: System, lag: Array) -> None:
 def _in_matrix_order(
     values: Array, sample: Sample, system: System, names: list[str]
 ) -> pd.DataFrame:
-    placed = np.full((system.periods, len(sample.all_units), system.size), np.nan)
-    placed[:, sample.kept] = values.reshape(system.periods, system.units, system.size)
+    placed = np.full((system.panel.periods, len(sample.all_units), system.size), np.nan)
+    placed[:, sample.kept] = system.panel.grid(values)
     return pd.DataFrame(placed.reshape(-1, system.size), columns=names)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.effects import within
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Kind
 from spsur_py.estimators.serial.fit import MEANINGS, profile_of
@@ -165,7 +164,8 @@ class SpremlFit(Fit):
         values, serial = self._residuals(), self._options.panel.serial
         values = values[self.N :] - self.psi * values[: -self.N] if serial else values
         random = self._options.panel.effects == "random"
-        return within(values, self.Tm - serial) if random else values
+        panel = self._model.panel.in_periods(slice(int(serial), None))
+        return panel.within(values) if random else values
 
     def _labelled(self, columns: Array, name: str) -> pd.Series:
         return super()._labelled(columns, name).iloc[:, 0].rename(name)

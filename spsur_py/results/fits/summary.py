@@ -143,11 +143,11 @@ def _opening(fit: SpsurFit) -> Iterator[Block]:
 
 
 def _panel_lines(fit: SpsurFit) -> Iterator[Block]:
-    absorbed = fit._model.absorbed
-    if absorbed is None:
+    panel = fit._model.panel
+    if fit._model.effects is None:
         return
-    counted_out = bool(absorbed.lost_units or absorbed.lost_periods)
-    yield Line(_EFFECTS[absorbed.name] + ", by Lee and Yu's transformation" * counted_out)
+    how = ", by Lee and Yu's transformation" if panel.observations < panel.rows else ""
+    yield Line(_EFFECTS[panel.effects] + how)
     if fit.time_lag is not None:
         both = "" if fit.space_time_lag is None else ", and eta its space-time lag"
         corrected = "; the estimates are bias-corrected" * bool(fit._estimates.details.correction)

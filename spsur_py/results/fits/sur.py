@@ -196,13 +196,13 @@ class SpsurFit(PanelFields):
     def X(self) -> pd.DataFrame:
         """The block-diagonal regressors, in the rows of `Y`."""
         system, model = self._system, self._model
-        check_dense_fits(self.G * system.rows, len(model.listed), "X")
+        check_dense_fits(self.G * system.panel.rows, len(model.listed), "X")
         blocks = np.zeros((self.Tm, self.G, self.N, len(model.listed)))
         for g, equation in enumerate(system.equations):
             slots = model.slots[system.equation_of == g]
             own = slots < len(model.listed)
-            blocks[:, g][:, :, slots[own]] = equation.x[:, own].reshape(self.Tm, self.N, own.sum())
-        values = blocks.reshape(self.G * system.rows, len(model.listed))
+            blocks[:, g][:, :, slots[own]] = system.panel.grid(equation.x[:, own])
+        values = blocks.reshape(self.G * system.panel.rows, len(model.listed))
         return pd.DataFrame(values, columns=model.labels, copy=False)
 
     @property
