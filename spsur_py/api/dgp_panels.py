@@ -134,8 +134,12 @@ def dgp_panel(
         np.repeat(np.arange(size), counts),
     )
     check_dense_fits(rows, 4 * (len(owner) + size), "The simulated data")
-    fixed = generator.standard_normal((weights.n, size)) * (panel is not None and panel.unit)
-    fixed = fixed + generator.standard_normal((whole, 1, size)) * (panel is not None and panel.time)
+    fixed = generator.standard_normal((weights.n, size)) * (
+        panel is not None and panel.effects in ("unit", "twoways")
+    )
+    fixed = fixed + generator.standard_normal((whole, 1, size)) * (
+        panel is not None and panel.effects in ("time", "twoways")
+    )
     y = fixed.reshape(rows, size)
     x = generator.standard_normal((rows, len(owner))) + y[:, owner] / 2
     noise = innovations(
