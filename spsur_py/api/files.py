@@ -15,24 +15,21 @@ from spsur_py.api.calls import r_function
 from spsur_py.errors import DataError, SpsurError, WeightsError, choose, flag, whole_number
 from spsur_py.files import agencies, excel, source, typed
 from spsur_py.files.columns import CellOptions
+from spsur_py.files.decoding import text_blocks, text_of
 from spsur_py.files.delimited import Grid, grid_of_values, split
 from spsur_py.files.formats import refuse_known_ending
 from spsur_py.files.long_text import Block, in_columns, start_and_rest
 from spsur_py.files.r_frames import is_frame, r_frame
 from spsur_py.files.r_objects import RValue, r_object
 from spsur_py.files.table import frame_of
-from spsur_py.files.text import text_blocks, text_of
 from spsur_py.files.writing import as_target, is_stream, replacing
 from spsur_py.weights.convert import as_weights
-from spsur_py.weights.files import text as text_files
-from spsur_py.weights.files import writers
-from spsur_py.weights.files.binary import read_matlab, read_swm
+from spsur_py.weights.files import text_formats
+from spsur_py.weights.files.binary_formats import is_weights, r_links, read_matlab, read_swm
 from spsur_py.weights.files.links import Links, weights_of
-from spsur_py.weights.files.r_files import is_weights, r_links
 from spsur_py.weights.files.tables import read_table
-from spsur_py.weights.matrix import Weights
+from spsur_py.weights.matrix import STYLES, Weights, restyled
 from spsur_py.weights.neighbours import Neighbours
-from spsur_py.weights.styles import STYLES, restyled
 
 _CELL_OPTIONS = "decimal skip nrows header na_values text dayfirst"
 # Each format's endings, and the options that mean something for it.
@@ -293,13 +290,13 @@ def write_weights(listw: Any, path: Any, format: str | None = None) -> None:
     if (format is None and kind not in _TEXT_FORMATS) or file.suffix.lower() in (".bz2", ".xz"):
         raise SpsurError(f"{file.name} should end in .gal, .gwt, .csv or .mtx, or pass format=.")
     kind = choose("format", kind, _TEXT_FORMATS)
-    labels = writers.labels_for(weights, kind)
+    labels = text_formats.labels_for(weights, kind)
     with replacing(file) as raw, ExitStack() as stack:
         stream: Any = raw
         if file.suffix.lower() == ".gz":
             stream = stack.enter_context(gzip.GzipFile(file.name, "wb", fileobj=raw))
         text: Any = codecs.getwriter("utf-8")(stream)
-        writers.write(weights, labels, kind, text)
+        text_formats.write(weights, labels, kind, text)
 
 
 def _read(
@@ -329,13 +326,13 @@ def _read(
         return read_table(_grid_of_typed(file, binary, encoding), kind, decimal, True)
     text = text_of(file, encoding, name)
     if kind == "gal":
-        return text_files.read_gal(text)
+        return text_formats.read_gal(text)
     if kind == "gwt":
-        return text_files.read_gwt(text, decimal)
+        return text_formats.read_gwt(text, decimal)
     if kind == "mtx" or (kind is None and text.startswith("%%MatrixMarket")):
-        return text_files.read_matrix_market(text, decimal)
-    if kind != "edges" and text_files.is_stata_text(text):
-        return text_files.read_stata_text(text, decimal)
+        return text_formats.read_matrix_market(text, decimal)
+    if kind != "edges" and text_formats.is_stata_text(text):
+        return text_formats.read_stata_text(text, decimal)
     return read_table(split(text, sep), kind, decimal)
 
 

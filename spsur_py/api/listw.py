@@ -12,16 +12,15 @@ import pandas as pd
 from spsur_py._types import Array
 from spsur_py.api.calls import r_function
 from spsur_py.design.formula.values import Value
-from spsur_py.design.rows.clues import Clues
+from spsur_py.design.rows.grid import refuse_links_across_periods
+from spsur_py.design.rows.id_columns import Clues
 from spsur_py.design.rows.order import read_order
-from spsur_py.design.rows.stacking import refuse_links_across_periods
 from spsur_py.design.sample import Sample, arrange
 from spsur_py.errors import DataError, WeightsError, choose, flag, listing, whole_number
-from spsur_py.weights.algebra.powers import estimated_power_traces, power_traces
+from spsur_py.weights.algebra.series import estimated_power_traces, power_traces
 from spsur_py.weights.convert import as_neighbours, as_weights
-from spsur_py.weights.matrix import Weights
+from spsur_py.weights.matrix import Weights, refuse_islands, restyled
 from spsur_py.weights.neighbours import Neighbours, Ragged, from_lists
-from spsur_py.weights.styles import refuse_islands, restyled
 
 
 @r_function

@@ -12,11 +12,10 @@ import pandas as pd
 from spsur_py.api.calls import r_function
 from spsur_py.errors import SpsurError, WeightsError, choose, flag, listing, require, whole_number
 from spsur_py.resources import check_dense_fits
-from spsur_py.weights.contiguity import DEFAULT_SNAP, lattice, touching
 from spsur_py.weights.convert import as_neighbours
+from spsur_py.weights.geometry import DEFAULT_SNAP, Points, lattice, touching
+from spsur_py.weights.ids import Origin, remember
 from spsur_py.weights.neighbours import LinkValues, NearestNeighbours, Neighbours, higher_orders
-from spsur_py.weights.origin import Origin, remember
-from spsur_py.weights.points import Points
 
 _SNAP_METRES, _SNAP_DEGREES = 0.01, 9e-8  # both about a centimetre
 

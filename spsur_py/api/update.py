@@ -11,7 +11,7 @@ from typing import Any
 import spsur_py
 from spsur_py.api.calls import python_keywords
 from spsur_py.api.vcov import ARGUMENTS, read_covariance, unused_arguments
-from spsur_py.design.formula.revise import revised_formula
+from spsur_py.design.formula.syntax import revised_formula
 from spsur_py.design.inputs import column_names, names_in
 from spsur_py.design.rows.grid import is_numbered
 from spsur_py.design.sample import as_frame

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import spsur_py as sp
-from spsur_py.cli import files, models, output, pictures
+from spsur_py.cli import inputs, output
 from spsur_py.cli.console import UsageError, say, show
 from spsur_py.cli.options import DATA_FLAGS, WEIGHTS_FLAGS, value_of, was_given
 from spsur_py.cli.wording import MODEL_FLAGS, speaking_of
@@ -27,30 +27,30 @@ def run(options: Namespace) -> None:
             _demo()
         return
     _check_flags(options)
-    files.check_outputs(options)
+    inputs.check_outputs(options)
     kind = output.format_of(options)
     with speaking_of({}, warned):
-        formula = files.read_formula(options.formula)
+        formula = inputs.read_formula(options.formula)
     if _wants_impacts(options):
         _check_impacts(options, formula)
     with speaking_of(DATA_FLAGS, warned):
-        data = files.read_data(options)
+        data = inputs.read_data(options)
     with speaking_of(WEIGHTS_FLAGS, warned):
-        weights = files.read_weights(options, data)
+        weights = inputs.read_weights(options, data)
     found = output.Findings(options, formula, warned)
     with speaking_of(MODEL_FLAGS, warned):
-        model = models.arguments(options, formula, data, weights)
+        model = inputs.arguments(options, formula, data, weights)
         if options.command == "test":
             found.tests = sp.lmtestspsur(**model)
             if options.plot or options.map:
                 found.fit = _fit_without_spatial_terms(options, model)
         else:
-            found.fit = models.function_of(options)(**model)
+            found.fit = inputs.function_of(options)(**model)
     if _wants_impacts(options):
         with speaking_of({"R": "--draws", "seed": "--seed", "horizon": "--horizon"}, warned):
             found.impacts = _impacts(options, found.fit)
     with speaking_of(MODEL_FLAGS, warned):
-        found.figures = pictures.draw(options, found.fit, found.impacts, data)
+        found.figures = output.draw(options, found.fit, found.impacts, data)
         output.write(found, kind)
     plain = options.command == "fit" and options.weights and options.estimator == "ml"
     plain = plain and not (options.vcov or options.cluster)  # which may allow for space instead
@@ -74,7 +74,7 @@ def _wants_impacts(options: Namespace) -> bool:
 def _impacts(options: Namespace, fit: Any) -> dict[str, Any]:
     """By heading. A static model's have none."""
     draws = 1000 if options.draws is None else options.draws
-    at = partial(sp.impactspsur, fit, R=draws, seed=models.seed_of(options))
+    at = partial(sp.impactspsur, fit, R=draws, seed=inputs.seed_of(options))
     found = [at(horizon=horizon) for horizon in options.horizon or ["short"]]
     if found[0].horizon is None and options.horizon:
         raise UsageError("--horizon applies only with --dynamic, or a lag() in the formula.")
@@ -97,7 +97,7 @@ def _check_flags(options: Namespace) -> None:
     for flag in ("--keep", "--drop", "--digits", "--below"):
         if was_given(options, flag) and output.format_of(options) not in ("tex", "docx"):
             raise UsageError(f"{flag} applies only to a .tex or .docx table.")
-    models.check_flags(options)
+    inputs.check_flags(options)
     if not fitting:
         return
     for flag in ("--seed", "--draws"):
@@ -107,7 +107,7 @@ def _check_flags(options: Namespace) -> None:
         raise UsageError("--seed applies only with --impacts or --vcov bootstrap.")
     if was_given(options, "--bias-correction") and not options.dynamic:
         raise UsageError("--bias-correction applies only with --dynamic.")
-    kind = models.model_type(options)
+    kind = inputs.model_type(options)
     if kind is not None and options.weights is None and kind != "sim":
         raise UsageError(f"A model of type {kind} needs WEIGHTS, after the formula.")
     if options.estimator == "3sls" and kind not in ("slm", "sdm"):
@@ -115,7 +115,7 @@ def _check_flags(options: Namespace) -> None:
 
 
 def _check_impacts(options: Namespace, formula: str) -> None:
-    kind = models.model_type(options)
+    kind = inputs.model_type(options)
     if kind is None or options.estimator != "ml" or options.dynamic or _LAGS.search(formula):
         return  # the library knows whether these have impacts
     if not (TYPES[kind].lag or TYPES[kind].durbin):
@@ -128,4 +128,4 @@ def _check_impacts(options: Namespace, formula: str) -> None:
 def _fit_without_spatial_terms(options: Namespace, model: dict[str, Any]) -> Any:
     """The model that `test` tests, for its pictures."""
     function = sp.spsurtime if options.time else sp.spsurml
-    return function(**{k: v for k, v in model.items() if k in models.arguments_of(function)})
+    return function(**{k: v for k, v in model.items() if k in inputs.arguments_of(function)})

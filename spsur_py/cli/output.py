@@ -1,4 +1,4 @@
-"""A command's findings as text, CSV, JSON or a page."""
+"""A command's findings as text, CSV, JSON, a page, tables or pictures."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ import base64
 import io
 import json
 import math
+import re
 from argparse import Namespace
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
@@ -15,16 +17,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import spsur_py as sp
 from spsur_py import __version__
-from spsur_py.cli import tables
+from spsur_py.api.reporting.model_table import model_table
 from spsur_py.cli.console import UsageError, show
-from spsur_py.cli.files import as_path
+from spsur_py.cli.inputs import as_path, columns_in, is_map
 from spsur_py.cli.options import value_of
 from spsur_py.cli.wording import MODEL_FLAGS, reworded
+from spsur_py.errors import SpsurError
 from spsur_py.files.writing import write_files
-from spsur_py.results.escaping import csv_text
+from spsur_py.results.escaping import csv_text, unquoted
+from spsur_py.results.model_table import Cell, ModelTable, Section
 from spsur_py.results.report import Line, Summary, html_page
+from spsur_py.results.tables.cells import USUAL_LEVELS, Style, fact
 from spsur_py.results.tables.word import word_document
+
+# --------------------------------------------------------------------------------------------------
+# A command's findings as text, CSV, JSON or a page.
 
 FORMAT_VERSION = 1
 _BY_ENDING = {".csv": "csv", ".json": "json", ".html": "html", ".htm": "html"}
@@ -116,8 +125,8 @@ def _csv(found: Findings) -> str:
 def _tables(found: Findings) -> dict[str, Any]:
     """By caption."""
     if found.tests is not None:
-        return {"LM tests for spatial effects": tables.of_tests(found.options, found.tests)}
-    return tables.of_fit(found.options, found.fit, found.impacts)
+        return {"LM tests for spatial effects": _table_of_tests(found.options, found.tests)}
+    return _tables_of_fit(found.options, found.fit, found.impacts)
 
 
 def _latex(found: Findings) -> str:
@@ -220,3 +229,108 @@ def _html(found: Findings) -> str:
         )
     parts.append(f"<p><small>Made by spsur-py {__version__}</small></p>")
     return html_page(f"{title}: {Path(found.options.data).name}", "\n".join(parts))
+
+
+# --------------------------------------------------------------------------------------------------
+# A command's findings as tables for a paper, in LaTeX or Word.
+
+_MOST_COLUMNS = 5
+
+
+def _tables_of_fit(
+    options: Namespace, fit: Any, impacts: Mapping[str, Any]
+) -> dict[str, ModelTable]:
+    """The estimates and any impacts, by caption."""
+    style: dict[str, Any] = {"digits": _digits(options), "below": options.below or "std_error"}
+    estimates = model_table(
+        fit,
+        names=[""],
+        equations="columns" if fit.G <= _MOST_COLUMNS else "rows",
+        keep=options.keep,
+        drop=options.drop,
+        **style,
+    )
+    tables = {"Estimates": estimates}
+    if impacts:
+        # --keep and --drop may name rows that only the estimates have, such as the intercept.
+        hidden = {*model_table(fit).tidy()["term"]} - {*estimates.tidy()["term"]}
+        every = model_table(impacts, impacts="columns", below="interval").tidy()["term"]
+        kept = [re.compile(f"^{re.escape(unquoted(own))}$") for own in every if own not in hidden]
+        if kept:
+            tables["Impacts"] = model_table(impacts, impacts="columns", keep=kept, **style)
+    return tables
+
+
+def _table_of_tests(options: Namespace, tests: Any) -> ModelTable:
+    """One row a test."""
+    style = Style(_digits(options), None, USUAL_LEVELS)
+    rows = [
+        (
+            own.method,
+            [style.test(own)[0], fact(own.df, 0), Cell(style.p_value(own.p_value), "", True)],
+        )
+        for own in tests
+    ]
+    columns = [(name, "") for name in ("Statistic", "DF", "p-value")]
+    return ModelTable(columns, [Section("", rows)], style.note, tests.tidy(), "None")
+
+
+def _digits(options: Namespace) -> int:
+    return 3 if options.digits is None else int(options.digits)
+
+
+# --------------------------------------------------------------------------------------------------
+# The plots that a command was asked for.
+
+_MOST_SCATTER_PLOTS = 36
+
+
+def draw(options: Namespace, fit: Any, impacts: Any, data: pd.DataFrame) -> dict[str, Any]:
+    """Figures, by the flag that names each one's file. None opens a window."""
+    figures = {}
+    if options.plot:
+        testing = options.command == "test"
+        figures["--plot"] = _moran_plots(fit) if testing else fit.plot(viewplot=False)
+    if impacts and options.plot_impacts:
+        last = list(impacts.values())[-1]
+        figures["--plot-impacts"] = (last.plot_response if last.horizon else last.plot)(
+            viewplot=False
+        )
+    if options.map:
+        where = None
+        if options.shapes:
+            where = sp.read_data(options.shapes)
+        elif is_map(options.weights) and options.weights != options.data:
+            where = (
+                None if options.coords else sp.read_data(options.weights, name=options.weights_name)
+            )
+        coords = columns_in(options.coords, data)
+        figures["--map"] = sp.plot_map(
+            fit, where, coords=coords, period=options.period, viewplot=False
+        )
+    return figures
+
+
+def _moran_plots(fit: Any) -> Any:
+    """Residuals against their spatial lag, for each equation and period."""
+    from matplotlib.figure import Figure
+
+    count, sample = fit.G * fit.Tm, fit._model.sample
+    if count > _MOST_SCATTER_PLOTS:
+        raise SpsurError(f"--plot would need {count} panels, and holds {_MOST_SCATTER_PLOTS}.")
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    lines = math.ceil(count / columns)
+    figure = Figure(figsize=(4.4 * columns, 3.9 * lines), layout="constrained")
+    residuals = fit.residuals().to_numpy().reshape(fit.Tm, fit.N, fit.G)
+    for at in range(count):
+        g, t = divmod(at, fit.Tm)
+        name = fit._system.equations[g].response + f", {sample.periods[t]}" * (fit.Tm > 1)
+        sp.moran_plot(
+            residuals[t, :, g],
+            sample.weights[0],
+            labels=list(sample.units),
+            xlab=f"Residuals of {name}",
+            ylab="Their spatial lag",
+            ax=figure.add_subplot(lines, columns, at + 1),
+        )
+    return figure

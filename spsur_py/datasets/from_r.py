@@ -17,7 +17,7 @@ from spsur_py._types import Array
 from spsur_py.errors import DataError
 from spsur_py.files.r_frames import matrix_of, r_frame, rings
 from spsur_py.files.r_objects import RValue, r_objects
-from spsur_py.weights.contiguity import touching
+from spsur_py.weights.geometry import touching
 from spsur_py.weights.matrix import Weights
 
 _ADDRESS = "https://raw.githubusercontent.com/cran/spsur/1.0.2.6/data/"

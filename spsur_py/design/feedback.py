@@ -13,9 +13,9 @@ from typing import TypeVar
 import numpy as np
 
 from spsur_py._types import Array, Indices
+from spsur_py.design.formula.evaluate import origin_of, timing
 from spsur_py.design.formula.lags import lags_in_time, variables_of
 from spsur_py.design.formula.model_matrix import ModelMatrix, model_matrix
-from spsur_py.design.formula.origins import origin_of, timing
 from spsur_py.design.formula.plans import Plan
 from spsur_py.design.sample import Sample
 from spsur_py.design.system import Equation, Regressor

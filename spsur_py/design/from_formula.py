@@ -11,19 +11,16 @@ import pandas as pd
 
 from spsur_py._types import Array, Indices, Mask
 from spsur_py.design.feedback import FormulaResponses, as_period
-from spsur_py.design.formula.evaluate import Evaluator
+from spsur_py.design.formula.evaluate import Evaluator, origin_of
 from spsur_py.design.formula.lags import as_lag, lags_in_time
 from spsur_py.design.formula.model_matrix import ModelMatrix, missing_rows, model_matrix
-from spsur_py.design.formula.origins import origin_of
 from spsur_py.design.formula.outside import checked_env, remember_rows, table_of, with_keys
 from spsur_py.design.formula.plans import Plan, inputs_of, key_names, plans_of
-from spsur_py.design.formula.syntax import Node
-from spsur_py.design.formula.terms import Terms
-from spsur_py.design.formula.text_checks import NumbersAsTextError
-from spsur_py.design.formula.values import Value
+from spsur_py.design.formula.syntax import Node, Terms
+from spsur_py.design.formula.values import NumbersAsTextError, Value
 from spsur_py.design.model import Model, Recipe, assemble, demeaned
 from spsur_py.design.rank import refuse_shares
-from spsur_py.design.rows.clues import Clues
+from spsur_py.design.rows.id_columns import Clues
 from spsur_py.design.sample import Sample, arrange
 from spsur_py.design.spatial_terms import named_weights_notes, paired, with_durbin
 from spsur_py.design.system import Equation, Regressor

@@ -11,12 +11,11 @@ from scipy import sparse
 
 from spsur_py._types import Array, Indices, Mask
 from spsur_py.design.feedback import as_period, marked_by_values
-from spsur_py.design.formula.syntax import parse_formula
-from spsur_py.design.formula.terms import expand_terms
+from spsur_py.design.formula.syntax import expand_terms, parse_formula
 from spsur_py.design.model import Model, Recipe, assemble, demeaned, with_lags
 from spsur_py.design.rank import refuse_shares
-from spsur_py.design.rows.clues import Clues
-from spsur_py.design.rows.stacking import refuse_links_across_periods
+from spsur_py.design.rows.grid import refuse_links_across_periods
+from spsur_py.design.rows.id_columns import Clues
 from spsur_py.design.sample import arrange
 from spsur_py.design.spatial_terms import paired
 from spsur_py.design.system import Equation, Regressor

@@ -9,12 +9,11 @@ import pandas as pd
 
 from spsur_py.design.formula.outside import table_of
 from spsur_py.design.formula.plans import plans_of
-from spsur_py.design.formula.revise import revised_formula
-from spsur_py.design.formula.syntax import parse_formula
+from spsur_py.design.formula.syntax import parse_formula, revised_formula
 from spsur_py.design.from_formula import formula_inputs
 from spsur_py.design.model import Model, Recipe
 from spsur_py.design.sample import index_names
-from spsur_py.weights.origin import is_alias
+from spsur_py.weights.ids import is_alias
 
 
 def names_in(formula: str) -> list[str]:

@@ -27,8 +27,8 @@ from spsur_py.design.spatial_terms import warn_of_stale_lags
 from spsur_py.design.system import Equation, System
 from spsur_py.design.usable import USED_UP, usable_periods, usable_units
 from spsur_py.errors import DataError, SpsurError, listing
+from spsur_py.weights.ids import Origin
 from spsur_py.weights.matrix import Weights
-from spsur_py.weights.origin import Origin
 
 
 def on_new_data(

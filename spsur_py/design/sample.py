@@ -12,17 +12,12 @@ import pandas as pd
 
 from spsur_py._types import Indices, Mask
 from spsur_py.design.panel import Panel
-from spsur_py.design.rows.calendar import plain_labels
-from spsur_py.design.rows.clues import Clues
-from spsur_py.design.rows.evidence import Evidence, Variables
-from spsur_py.design.rows.frames import as_frame, index_names, key_column
-from spsur_py.design.rows.grid import Grid
+from spsur_py.design.rows.grid import Grid, refuse_links_across_periods, refuse_other_panel
+from spsur_py.design.rows.id_columns import Clues, as_frame, index_names, key_column
 from spsur_py.design.rows.layout import lay_out
-from spsur_py.design.rows.links import positions_of
-from spsur_py.design.rows.order import Order, as_r_factor, read_order
-from spsur_py.design.rows.readings import Reading, first_choice, stated
-from spsur_py.design.rows.stacking import refuse_links_across_periods, refuse_other_panel
-from spsur_py.design.rows.verdict import judge
+from spsur_py.design.rows.order import Order, as_r_factor, plain_labels, read_order
+from spsur_py.design.rows.readings import Reading, first_choice, positions_of, stated
+from spsur_py.design.rows.verdict import Evidence, Variables, judge
 from spsur_py.errors import (
     DataError,
     RowOrderWarning,
@@ -32,8 +27,8 @@ from spsur_py.errors import (
     listing,
     warn,
 )
+from spsur_py.weights.ids import Origin, column_digests
 from spsur_py.weights.matrix import Weights
-from spsur_py.weights.origin import Origin, column_digests
 
 __all__ = ["Sample", "arrange", "as_frame", "index_names", "key_column"]
 

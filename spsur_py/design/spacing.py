@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array
-from spsur_py.design.rows.calendar import calendars
+from spsur_py.design.rows.order import calendars
 from spsur_py.errors import DataError, listing, warn
 
 # A year, then its month or quarter: 2001Q4, 2001-12, 2001m12, 200112, 20014.

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Indices, Mask
-from spsur_py.design.formula.evaluate import Evaluator
+from spsur_py.design.formula.evaluate import Evaluator, reach
 from spsur_py.design.formula.lags import Layout, lags_in_space, lags_in_time
-from spsur_py.design.formula.origins import reach
 from spsur_py.design.formula.syntax import Node
 from spsur_py.design.formula.values import level_label
 from spsur_py.design.sample import Sample

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from spsur_py._types import Indices
 from spsur_py.errors import DataError, TooLargeError
-from spsur_py.files.text import normalised
+from spsur_py.files.decoding import normalised
 from spsur_py.resources import check_dense_fits
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # of two that fit, the later is likelier to be in a cell

@@ -24,10 +24,10 @@ import pandas as pd
 from spsur_py._types import Indices
 from spsur_py.errors import DataError
 from spsur_py.files.columns import EXACT_FLOATS, USUALLY_MISSING, CellOptions, plain_columns
+from spsur_py.files.decoding import cell_by_cell, cells_and_lines, count
 from spsur_py.files.delimited import Cells, Grid, rows_of, separator_of
 from spsur_py.files.regular_rows import Part, Rows, mark_for
 from spsur_py.files.source import check_memory
-from spsur_py.files.text import cell_by_cell, cells_and_lines, count
 from spsur_py.resources import thread_count
 
 _LINES_FOR_LAYOUT = 300

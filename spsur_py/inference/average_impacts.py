@@ -15,7 +15,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.errors import SpsurError
 from spsur_py.linalg import covariance_root
 from spsur_py.resources import check_dense_fits
-from spsur_py.weights.algebra.powers import power_traces
+from spsur_py.weights.algebra.series import power_traces
 from spsur_py.weights.matrix import Weights
 
 MOST_REDRAWS = 1_000  # on average, for each draw that is kept

@@ -16,7 +16,7 @@ from spsur_py.errors import SpsurError
 # The stored name, which never changes, and where the class is today.
 TYPES = {
     "weights": "weights.matrix.Weights",
-    "origin": "weights.origin.Origin",
+    "origin": "weights.ids.Origin",
     "neighbours": "weights.neighbours.Neighbours",
     "nearest neighbours": "weights.neighbours.NearestNeighbours",
     "link values": "weights.neighbours.LinkValues",
@@ -29,7 +29,7 @@ TYPES = {
     "restrictions": "design.restrictions.Restrictions",
     "coding": "design.formula.model_matrix.Coding",
     "model matrix": "design.formula.model_matrix.ModelMatrix",
-    "terms": "design.formula.terms.Terms",
+    "terms": "design.formula.syntax.Terms",
     "node": "design.formula.syntax.Node",
     "options": "estimators.options.Options",
     "covariance": "inference.covariances.Covariance",

@@ -15,10 +15,9 @@ import pandas as pd
 from scipy import sparse
 
 from spsur_py.errors import WeightsError, listing
-from spsur_py.weights.ids import match_ids
+from spsur_py.weights.ids import Origin, match_ids
 from spsur_py.weights.matrix import Weights
 from spsur_py.weights.neighbours import NearestNeighbours, Neighbours, from_lists
-from spsur_py.weights.origin import Origin
 
 # By the identity of the user's object, for as long as it lives.
 _converted: dict[int, Weights] = {}

@@ -1,4 +1,4 @@
-"""The one weights type."""
+"""The one weights type, with its coding schemes and its subsets."""
 
 from __future__ import annotations
 
@@ -6,16 +6,20 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from spsur_py._types import Array, Indices, Sparse
-from spsur_py.errors import WeightsError, counted, listing
+from spsur_py.errors import WeightsError, choose, counted, listing
 from spsur_py.resources import check_dense_fits
+from spsur_py.weights.ids import Origin, match_ids, with_id_source
 
 if TYPE_CHECKING:
     from spsur_py.results.report import Summary
     from spsur_py.weights.algebra.operator import Operator
-    from spsur_py.weights.origin import Origin
+
+# --------------------------------------------------------------------------------------------------
+# The one weights type.
 
 # Published matrices are often rounded, as spc's is to five digits.
 _ROW_SUM_ROUNDING = 1e-4
@@ -65,8 +69,6 @@ class Weights:
             raise WeightsError(f"style={style!r} is not one of {listing(_STYLE_WORDS)}.")
         self._style = style
         if ids is not None:
-            from spsur_py.weights.origin import with_id_source
-
             self._origin = with_id_source(None, ids)
 
     @property
@@ -118,8 +120,6 @@ class Weights:
         >>> sp.nb2listw(sp.cell2nb(1, 3)).with_ids(["west", "middle", "east"]).ids.tolist()
         ['west', 'middle', 'east']
         """
-        from spsur_py.weights.subsets import check_ids_order
-
         labelled = self._labelled(ids)
         check_ids_order(self, ids)
         return labelled
@@ -140,8 +140,6 @@ class Weights:
         >>> W.subset(data.loc[data["STATE_NAME"] == "Ohio", "FIPS"]).n
         88
         """
-        from spsur_py.weights.subsets import chosen_positions
-
         return self._part(chosen_positions(self, units))
 
     def summary(self) -> Summary:
@@ -174,15 +172,11 @@ class Weights:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._matrix, self._ids, self._style = state["matrix"], state["ids"], state["style"]
         if "origin" in state:
-            from spsur_py.weights.origin import Origin
-
             self._origin = Origin.from_state(**state["origin"])
 
     # The rest serves the package itself.
 
     def _labelled(self, ids: Any) -> Weights:
-        from spsur_py.weights.origin import with_id_source
-
         labelled = Weights(self._matrix, ids, self._style)
         return labelled._remembering(with_id_source(self._origin, ids))
 
@@ -333,8 +327,6 @@ def _checked_matrix(matrix: Any) -> Sparse:
 
 
 def _checked_ids(ids: Any, units: int) -> Any:
-    import pandas as pd
-
     if not pd.api.types.is_list_like(ids) or getattr(ids, "ndim", 1) != 1:
         raise WeightsError("The ids must be one value for each unit, such as data['FIPS'].")
     labels = pd.Index(ids, tupleize_cols=False)
@@ -347,3 +339,111 @@ def _checked_ids(ids: Any, units: int) -> Any:
     values = labels.to_numpy(copy=True)
     values.flags.writeable = False
     return values
+
+
+# --------------------------------------------------------------------------------------------------
+# spdep's coding schemes (Tiefelsdorf, Griffith and Boots 1999).
+
+STYLES = ("W", "B", "C", "U", "S", "minmax", "M")
+
+
+def restyled(weights: Weights, style: str) -> Weights:
+    """Rescale the values. B and M leave them alone, as spdep does with general weights."""
+    style = choose("style", style, STYLES)
+    if style == "W":
+        return weights._row_standardised
+    return _rescaled(weights, style)._remembering(weights._origin)
+
+
+def _rescaled(weights: Weights, style: str) -> Weights:
+    matrix = weights.sparse
+    if style in ("B", "M") or not matrix.nnz:
+        binary = style == "B" and (matrix.data == 1).all()
+        return Weights(matrix, weights.ids, "B" if binary else None)
+    if style == "S":
+        lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))
+        matrix.data /= np.repeat(lengths, np.diff(matrix.indptr))
+    if style == "minmax":
+        divisor = min(matrix.sum(axis=0).max(), matrix.sum(axis=1).max())
+    else:
+        total = {"U": 1, "C": weights.n - len(weights.islands), "S": weights.n}[style]
+        divisor = matrix.sum() / total
+    if not divisor > 0:
+        raise WeightsError(f"Style {style} needs weights whose sum is positive.")
+    return Weights(matrix / divisor, weights.ids, None if style == "minmax" else style)
+
+
+def refuse_islands(weights: Weights) -> None:
+    """Stop if any unit has no neighbours."""
+    alone = weights.islands
+    if len(alone):
+        raise WeightsError(
+            f"There are no neighbours for {counted(len(alone), 'unit')}: "
+            f"{listing(weights._names(alone))}. Pass zero_policy=True to give them a spatial lag "
+            "of zero, or choose a wider definition of neighbour."
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# Which units the arguments of `Weights.subset` and `Weights.with_ids` mean.
+
+
+def chosen_positions(weights: Weights, units: Any) -> Indices:
+    """From a mask, ids or positions. A panel's column may repeat each id."""
+    if not pd.api.types.is_list_like(units) or getattr(units, "ndim", 1) != 1:
+        raise WeightsError("subset() takes a sequence: of ids, or of True and False for each unit.")
+    given = pd.Index(units, tupleize_cols=False)
+    if given.hasnans:
+        raise WeightsError("subset() was given a missing value.")
+    if given.inferred_type == "boolean":
+        positions = _masked(weights, units)
+    else:
+        given = given.unique()
+        known = np.arange(weights.n) if weights.ids is None else weights.ids
+        positions = match_ids(given, known)
+        if (positions < 0).any():
+            advice = f" They have no ids, so give positions from 0 to {weights.n - 1:,}."
+            raise WeightsError(
+                f"The weights have no unit {listing(given[positions < 0])}."
+                + advice * (weights.ids is None)
+            )
+    if not len(positions):
+        raise WeightsError("subset() leaves no unit.")
+    return np.sort(positions) if isinstance(units, set | frozenset) else positions
+
+
+def _masked(weights: Weights, mask: Any) -> Indices:
+    chosen = np.asarray(mask, dtype=bool)
+    if len(chosen) != weights.n:
+        raise WeightsError(f"The weights have {weights.n:,} units, but the mask {len(chosen):,}.")
+    if isinstance(mask, pd.Series) and weights.ids is not None and not _has_row_numbers(mask):
+        places = match_ids(mask.index, weights.ids)
+        if places.min() >= 0:
+            return np.sort(places[chosen])
+    if _was_sorted_since(weights, mask):
+        raise WeightsError(
+            "The mask's row labels show that its table has been sorted, so it may not follow the "
+            "weights. Give ids; or, if it does follow them, mask.to_numpy()."
+        )
+    return np.flatnonzero(chosen)
+
+
+def check_ids_order(weights: Weights, ids: Any) -> None:
+    """Ids in the wrong order would be trusted ever after."""
+    if _was_sorted_since(weights, ids):
+        raise WeightsError(
+            "The ids' row labels show that their table has been sorted. If the weights follow its "
+            "earlier order, pass ids.sort_index(); if its present order, ids.to_numpy()."
+        )
+
+
+def _has_row_numbers(column: pd.Series) -> bool:
+    return column.index.name is None and column.index.dtype.kind in "iu"
+
+
+def _was_sorted_since(weights: Weights, column: Any) -> bool:
+    if not isinstance(column, pd.Series) or not _has_row_numbers(column):
+        return False
+    labels = None if weights._origin is None else weights._origin.labels
+    as_built = labels is not None and labels.equals(column.index)
+    return not as_built and not column.index.is_monotonic_increasing

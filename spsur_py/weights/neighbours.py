@@ -13,8 +13,8 @@ from scipy import sparse
 
 from spsur_py._types import Array, Indices, Sparse
 from spsur_py.errors import WeightsError, counted
+from spsur_py.weights.ids import Origin, with_id_source
 from spsur_py.weights.matrix import _checked_ids
-from spsur_py.weights.origin import Origin, with_id_source
 
 
 class Ragged:

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import spsur_py as sp
-from spsur_py.design.rows.calendar import period_codes
+from spsur_py.design.rows.order import period_codes
 from spsur_py.design.spacing import check_no_gaps
 
 MONTHS = pd.date_range("2019-01-01", periods=24, freq="MS")

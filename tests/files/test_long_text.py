@@ -10,7 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import spsur_py as sp
-from spsur_py.files import columns, long_text, regular_rows, source, text
+from spsur_py.files import columns, decoding, long_text, regular_rows, source
 
 ROWS, SEEDS = 240, range(80)
 COLUMNS = [
@@ -60,7 +60,7 @@ def outcome(read, content, options):
 @pytest.fixture
 def in_small_blocks(monkeypatch):
     def switch():
-        monkeypatch.setattr(text, "BLOCK", 200)
+        monkeypatch.setattr(decoding, "BLOCK", 200)
         monkeypatch.setattr(long_text, "_LINES_FOR_LAYOUT", 110)
         monkeypatch.setattr(long_text, "_CELLS_AT_ONCE", 150)
         monkeypatch.setattr(long_text, "_LEAST_ROWS_AT_ONCE", 1)

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from scipy import io, sparse
 
 import spsur_py as sp
-from spsur_py.weights.points import Points
+from spsur_py.weights.geometry import Points
 from tests.support import ROOT
 
 FILES = ROOT / "tests" / "data" / "files"

@@ -7,10 +7,9 @@ from scipy import sparse
 
 import spsur_py as sp
 from spsur_py import machine
-from spsur_py.weights.algebra import factor_methods as methods
-from spsur_py.weights.algebra import powers, traces
-from spsur_py.weights.algebra.factor import Pencil
-from spsur_py.weights.algebra.fill import predict_fill
+from spsur_py.weights.algebra import factor as methods
+from spsur_py.weights.algebra import series, traces
+from spsur_py.weights.algebra.factor import Pencil, predict_fill
 from tests.support import nearest, rook
 from tests.weights.kinds import KINDS, delaunay, network, ratios
 
@@ -96,11 +95,11 @@ def test_layers_and_factorisations_give_the_dense_cross_traces(name, monkeypatch
 
 @pytest.mark.parametrize("name", KINDS)
 def test_the_skew_parts_of_powers_are_summed_by_blocks(name, monkeypatch):
-    monkeypatch.setattr(powers, "_BLOCK_ENTRIES", 50_000)
+    monkeypatch.setattr(series, "_BLOCK_ENTRIES", 50_000)
     w = KINDS[name]
     dense = np.array([np.linalg.matrix_power(w.toarray(), k) for k in (1, 2, 3)])
     parts = (dense - dense.transpose(0, 2, 1)).reshape(3, -1)
     expected = parts @ parts.T / 2
-    assert_allclose(powers.skew_products(w, (1e9, 1e9)), expected, atol=1e-10)
-    assert_allclose(powers.skew_products(w, (1e9, 0)), expected[:2, :2], atol=1e-10)
-    assert powers.skew_products(w, (0, 1e9)) is None
+    assert_allclose(series.skew_products(w, (1e9, 1e9)), expected, atol=1e-10)
+    assert_allclose(series.skew_products(w, (1e9, 0)), expected[:2, :2], atol=1e-10)
+    assert series.skew_products(w, (0, 1e9)) is None

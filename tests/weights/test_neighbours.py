@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import spsur_py as sp
-from spsur_py.weights.algebra import powers
-from spsur_py.weights.points import Points
+from spsur_py.weights.algebra import series
+from spsur_py.weights.geometry import Points
 from tests.support import ROOT, nearest
 
 R = json.loads((ROOT / "tests" / "data" / "spdep.json").read_text())
@@ -150,7 +150,7 @@ def test_neighbours_index_like_a_list_and_pickle():
 
 def test_traces(monkeypatch):
     assert_allclose(sp.trW(sp.nb2listw(three_nearest()), m=9), R["trW"], rtol=1e-10)
-    monkeypatch.setattr(powers, "_BLOCK_ENTRIES", 3000)
+    monkeypatch.setattr(series, "_BLOCK_ENTRIES", 3000)
     matrix = nearest(300)
     exact = [np.trace(np.linalg.matrix_power(matrix.toarray(), m)) for m in range(1, 13)]
     assert_allclose(sp.trW(matrix, m=12), exact, rtol=1e-12)

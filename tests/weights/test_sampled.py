@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spsur_py as sp
-from spsur_py.weights.algebra import fill, operator, series, skew, traces
+from spsur_py.weights.algebra import factor, operator, series, traces
 from tests.support import simulated
 from tests.weights.kinds import KINDS, MAPS, NETWORKS, ratios
 
@@ -16,15 +16,17 @@ def large(monkeypatch):
     monkeypatch.setattr(operator, "MOST_UNITS_FOR_EXACT", 300)
     monkeypatch.setattr(operator, "MODERATE", 300)
     monkeypatch.setattr(operator, "NARROW", 100)
-    monkeypatch.setattr(fill, "NARROW", 100)
+    monkeypatch.setattr(factor, "NARROW", 100)
     monkeypatch.setattr(series, "_LEAST_EFFORT", 0)
-    monkeypatch.setattr(skew, "_MOST_PROBES", 1000)
+    monkeypatch.setattr(traces, "_MOST_PROBES", 1000)
     monkeypatch.setattr(traces, "_PROBES_WORTH", np.inf)
 
     def weights(name):
         made = sp.Weights(KINDS[name])
         if name in NETWORKS:
-            made._operator.pencil._kept["fill"] = fill.Fill(400**2 / 2, True, np.arange(400)[::-1])
+            made._operator.pencil._kept["fill"] = factor.Fill(
+                400**2 / 2, True, np.arange(400)[::-1]
+            )
         return made
 
     return weights
@@ -87,7 +89,7 @@ def test_quadrature_and_diagonal(name, is_large, request):
 
 @pytest.mark.parametrize(("solved", "error"), [(5000, 1e-6), (0, 0.05)])
 def test_a_diagonal_beyond_the_series(solved, error, large, monkeypatch):
-    monkeypatch.setattr("spsur_py.weights.algebra.diagonal._MOST_UNITS_TO_SOLVE", solved)
+    monkeypatch.setattr("spsur_py.weights.algebra.operator._MOST_UNITS_TO_SOLVE", solved)
     name, values = "directed with islands", np.array([-1.1])
     own = large(name)._operator
     found = own.diagonal(values)[0] - np.einsum("rii->ri", ratios(KINDS[name], values))
@@ -127,7 +129,7 @@ def test_a_sampled_fit_and_its_likelihood_ratio_match_the_exact_ones(name, kind,
 
 
 def test_two_sets_of_weights_are_sampled_too(large, monkeypatch):
-    monkeypatch.setattr(skew, "_MOST_PROBES", 128)
+    monkeypatch.setattr(traces, "_MOST_PROBES", 128)
     both = large("directed network")._operator, large("pieces")._operator
     values = np.array([0.5, 0.0]), np.array([-0.3, 0.4])
     sampled, exact = (traces.information_traces(*both, *values, tolerance) for tolerance in (1, 0))

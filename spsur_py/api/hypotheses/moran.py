@@ -19,8 +19,7 @@ from spsur_py.inference.residuals_by_unit import residuals_by_unit, source_of
 from spsur_py.results.base import Result
 from spsur_py.results.escaping import unquoted
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
-from spsur_py.weights.matrix import Weights
-from spsur_py.weights.styles import refuse_islands, restyled
+from spsur_py.weights.matrix import Weights, refuse_islands, restyled
 
 ALTERNATIVES: tuple[Literal["greater", "less", "two.sided"], ...]
 ALTERNATIVES = ("greater", "less", "two.sided")

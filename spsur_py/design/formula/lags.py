@@ -8,10 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.formula.arguments import matched
-from spsur_py.design.formula.operators import binary
-from spsur_py.design.formula.syntax import Node
-from spsur_py.design.formula.values import MOST_COLUMNS, State, Value
+from spsur_py.design.formula.syntax import Node, matched
+from spsur_py.design.formula.values import MOST_COLUMNS, State, Value, binary
 from spsur_py.errors import FormulaError, WeightsError
 from spsur_py.resources import check_fits
 from spsur_py.weights.matrix import Weights

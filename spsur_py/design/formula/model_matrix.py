@@ -9,17 +9,15 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices, Mask
-from spsur_py.design.formula.bases import polynomial_contrasts
-from spsur_py.design.formula.evaluate import Evaluator
-from spsur_py.design.formula.origins import origin_of, timing
-from spsur_py.design.formula.syntax import Node
-from spsur_py.design.formula.terms import Terms
-from spsur_py.design.formula.text_checks import warn_of_twin_levels
+from spsur_py.design.formula.evaluate import Evaluator, origin_of, timing
+from spsur_py.design.formula.functions import polynomial_contrasts
+from spsur_py.design.formula.syntax import Node, Terms
 from spsur_py.design.formula.values import (
     MISSING_LEVEL,
     State,
     Value,
     as_factor,
+    warn_of_twin_levels,
     with_levels,
     without_unused,
 )

@@ -1,13 +1,18 @@
-"""Read R's formula syntax into a tree. Nothing here runs any code."""
+"""R's formula language: its syntax, the arguments of calls, and the algebra of terms."""
 
 from __future__ import annotations
 
+import inspect
 import re
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Literal
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache
+from typing import Any, Literal, TypeVar
 
-from spsur_py.errors import FormulaError
+from spsur_py.errors import FormulaError, counted, warn
+
+# --------------------------------------------------------------------------------------------------
+# Read R's formula syntax into a tree. Nothing here runs any code.
 
 MOST_CHARACTERS = 100_000
 MOST_NESTING = 40
@@ -276,3 +281,238 @@ class _Parser:
         if self.peek() != ")":
             raise self.error("a closing ')'")
         self.take()
+
+
+# --------------------------------------------------------------------------------------------------
+# Match a call's arguments to a function's, by R's rules.
+
+Argument = TypeVar("Argument")
+_Parameter = inspect.Parameter
+
+
+@cache
+def _parameters(function: Callable[..., Any]) -> dict[str, _Parameter]:
+    return dict(inspect.signature(function).parameters)
+
+
+def learns(function: Callable[..., Any]) -> bool:
+    return "state" in _parameters(function)
+
+
+def default_of(function: Callable[..., Any], name: str) -> Any:
+    return _parameters(function)[name].default
+
+
+def matched(
+    function: Callable[..., Any], labels: Sequence[str], arguments: Sequence[Argument]
+) -> tuple[dict[str, Argument], list[Argument]]:
+    """The arguments by name, and the rest. Names go first, even if cut short; then positions."""
+    parameters = [own for own in _parameters(function).values() if own.name != "state"]
+    names = [own.name for own in parameters if own.kind != _Parameter.VAR_POSITIONAL]
+    named: dict[str, Argument] = {}
+    rest = []
+    for label, argument in zip(labels, arguments, strict=True):
+        if not label:
+            rest.append(argument)
+            continue
+        spelt = label.replace(".", "_").lower()
+        found = [spelt] if spelt in names else [name for name in names if name.startswith(spelt)]
+        if len(found) != 1 or found[0] in named:
+            cause = "is given twice" if len(found) == 1 else "is not one that it takes here"
+            raise FormulaError(f"Its arguments do not fit: {label} {cause}.")
+        named[found[0]] = argument
+    for own in parameters:
+        if own.kind == _Parameter.POSITIONAL_OR_KEYWORD and own.name not in named:
+            if rest:
+                named[own.name] = rest.pop(0)
+            elif own.default is _Parameter.empty:
+                raise FormulaError(f"Its arguments do not fit: {own.name} is missing.")
+    if rest and len(names) == len(parameters):
+        raise FormulaError("Its arguments do not fit: there are too many.")
+    return named, rest
+
+
+# --------------------------------------------------------------------------------------------------
+# R's algebra of model terms: a*b, a/b, (a + b)^2, -1 and the dot.
+
+MOST_TERMS = 5_000
+_Term = frozenset[int]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One equation's right side. A term lists its variables by position."""
+
+    variables: tuple[Node, ...]
+    terms: tuple[tuple[int, ...], ...]
+    intercept: bool
+
+    @property
+    def used(self) -> list[int]:
+        """The variables that are in a term, and were not just taken out."""
+        return sorted({variable for term in self.terms for variable in term})
+
+    def key(self, term: tuple[int, ...]) -> frozenset[str]:
+        """What identifies a term across formulas, in whichever order it was written."""
+        return frozenset(self.variables[variable].text for variable in term)
+
+
+def expand_terms(side: Node, dot: Sequence[str] | None = None) -> Terms:
+    """The terms in R's order: main effects, then pairs, and so on. `.` stands for `dot`."""
+    expander = _Expander(dot)
+    terms = sorted(expander.expand(side, adding=True), key=len)
+    ordered = tuple(tuple(sorted(term)) for term in terms)
+    return Terms(tuple(expander.variables), ordered, expander.intercept)
+
+
+def _distinct(terms: Iterable[_Term]) -> list[_Term]:
+    kept: dict[_Term, None] = {}
+    for count, term in enumerate(terms):
+        kept[term] = None
+        if len(kept) > MOST_TERMS or count > 100 * MOST_TERMS:
+            raise FormulaError(f"The formula expands to more than {MOST_TERMS:,} terms.")
+    return list(kept)
+
+
+def _cross(left: list[_Term], right: list[_Term]) -> list[_Term]:
+    return _distinct(a | b for a in left for b in right)
+
+
+def _warn_of_lost_power(node: Node) -> None:
+    warn(
+        f"{node.text} gives no power: as in R, a term crossed with itself is just that term. For "
+        f"the power write I({node.text.replace(':', ' * ')})."
+    )
+
+
+class _Expander:
+    def __init__(self, dot: Sequence[str] | None) -> None:
+        self._dot = dot
+        self._positions: dict[str, int] = {}
+        self.variables: list[Node] = []
+        self.intercept = True
+
+    def expand(self, node: Node, adding: bool) -> list[_Term]:
+        if node.kind == "group":
+            return self.expand(node.children[0], adding)
+        if node.kind == "number" and node.text in ("0", "1", "0L", "1L"):
+            self.intercept = node.text.startswith("1") == adding
+            return []
+        if node.kind == "unary" and node.value != "!":
+            terms = self.expand(node.children[0], adding == (node.value == "+"))
+            return terms if node.value == "+" else []
+        if node.is_chain("+", "-"):
+            return self._sum(node, adding)
+        if node.is_chain("^"):
+            return self._power(node, adding)
+        if node.is_chain("*", "/", ":") or set(node.labels) == {"%in%"}:
+            return self._product(node, adding)
+        if node.is_chain("|"):
+            raise FormulaError(
+                f"A '|' in brackets does not separate equations: ({node.text}). Remove the "
+                "brackets, or for a logical 'or' write I(a | b)."
+            )
+        if node.kind in ("number", "text", "constant"):
+            raise FormulaError(
+                f"{node.text} is not a column. For arithmetic use I(), as in I(x/100); put an "
+                "unusual column name in `backticks`."
+            )
+        if node == Node("name", ".") and self._dot is not None:
+            return [self._variable(Node("name", name)) for name in self._dot]
+        return [self._variable(node)]
+
+    def _variable(self, node: Node) -> _Term:
+        if node.text not in self._positions:
+            self._positions[node.text] = len(self.variables)
+            self.variables.append(node)
+        return frozenset([self._positions[node.text]])
+
+    def _sum(self, node: Node, adding: bool) -> list[_Term]:
+        kept: dict[_Term, None] = {}
+        for sign, operand in zip(("+", *node.labels), node.children, strict=True):
+            for term in self.expand(operand, adding == (sign == "+")):
+                if sign == "+":
+                    kept[term] = None
+                else:
+                    kept.pop(term, None)
+        return _distinct(kept)
+
+    def _product(self, node: Node, adding: bool) -> list[_Term]:
+        left = self.expand(node.children[0], adding)
+        for sign, operand in zip(node.labels, node.children[1:], strict=True):
+            if sign != ":" and (operand.kind == "number" or not left):
+                raise FormulaError(f"For arithmetic use I(): write I({node.text}).")
+            right = self.expand(operand, adding)
+            if sign in "*:" and len(left) == 1 and left == right:
+                _warn_of_lost_power(node)
+            if sign == ":":
+                left = _cross(left, right)
+            elif sign == "*":
+                left = _distinct([*left, *right, *_cross(left, right)])
+            elif sign == "/":
+                left = _distinct([*left, *_cross([frozenset().union(*left)], right)])
+            else:
+                left = _cross(left, [frozenset().union(*right)])
+        return left
+
+    def _power(self, node: Node, adding: bool) -> list[_Term]:
+        base, exponent = node.children
+        power = float(exponent.value.rstrip("L")) if exponent.kind == "number" else 0.0
+        if power < 1 or not power.is_integer():
+            raise FormulaError(f"For a power use I(): write I({node.text}).")
+        terms = crossed = self.expand(base, adding)
+        if len(terms) == 1 and power > 1:
+            _warn_of_lost_power(node)
+        for _ in range(min(int(power), len(terms) + 1) - 1):
+            crossed = _cross(terms, crossed)
+        return crossed
+
+
+# --------------------------------------------------------------------------------------------------
+# R's update() for formulas: a dot stands for what was there before.
+
+_DOT = Node("name", ".")
+
+
+def revised_formula(old: str, fitted: Sequence[Terms], change: str) -> str:
+    """`change` with its dots filled in. `fitted` holds the terms of each of `old`'s equations."""
+    before, wanted = parse_formula(old), parse_formula(change)
+    count = len(before.left)
+    sides = [parse_formula(f"~ {_spelled(terms)}").right[0] for terms in fitted[:count]]
+    left = wanted.left or (_DOT,)
+    if len(left) == 1 and _DOT in left[0].walk():
+        left *= count
+    right = wanted.right * len(left) if len(wanted.right) == 1 else wanted.right
+    if len(right) != len(left):
+        raise FormulaError(
+            f"The new formula has {counted(len(left), 'response')} but "
+            f"{counted(len(right), 'right side')}. Give one for each, with '.' for one that stays "
+            "as it is, or a single one for all."
+        )
+    if len(before.right) == 1 and all(side == sides[0] for side in sides):
+        sides = sides[:1] * len(left)  # one right side serves further responses too
+    responses = [_filled(node, before.left, g).text for g, node in enumerate(left)]
+    parts = [_spelled(expand_terms(_filled(node, sides, g))) for g, node in enumerate(right)]
+    return f"{' | '.join(responses)} ~ {' | '.join(parts[:1] if len(set(parts)) == 1 else parts)}"
+
+
+def _filled(node: Node, old: Sequence[Node], equation: int, nested: bool = False) -> Node:
+    if node != _DOT:
+        inside = node.kind in ("chain", "unary")
+        return replace(
+            node, children=tuple(_filled(c, old, equation, inside) for c in node.children)
+        )
+    if equation >= len(old):
+        raise FormulaError(
+            f"The fit has no equation {equation + 1} for a '.' to repeat. Write that one in full."
+        )
+    return _bracketed(old[equation]) if nested else old[equation]
+
+
+def _bracketed(node: Node) -> Node:
+    return Node("group", "", (node,)) if node.kind in ("chain", "unary") else node
+
+
+def _spelled(terms: Terms) -> str:
+    names = [":".join(_bracketed(terms.variables[v]).text for v in term) for term in terms.terms]
+    return " + ".join(names or ["1"]) + ("" if terms.intercept else " - 1")

@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.design.rows.clues import Clues, looks_like_time
-from spsur_py.design.rows.frames import index_names, key_column
-from spsur_py.design.rows.grid import Grid, by_keys, by_position, in_time
-from spsur_py.design.rows.links import links_to, same_places
+from spsur_py.design.rows.grid import Grid, by_keys, by_position, in_time, restacked
+from spsur_py.design.rows.id_columns import Clues, index_names, key_column, looks_like_time
 from spsur_py.design.rows.order import SORTS, Order, counts_rows
-from spsur_py.design.rows.stacking import restacked
+from spsur_py.design.rows.readings import links_to, same_places
 from spsur_py.errors import DataError, SpsurError, WeightsError
 from spsur_py.weights.ids import match_ids
 from spsur_py.weights.matrix import Weights

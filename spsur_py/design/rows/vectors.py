@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.rows.clues import Clues
-from spsur_py.design.rows.frames import key_column
+from spsur_py.design.rows.id_columns import Clues, key_column
 from spsur_py.design.rows.order import counts_rows
 from spsur_py.design.sample import Sample
 from spsur_py.errors import DataError

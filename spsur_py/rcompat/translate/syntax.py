@@ -9,7 +9,7 @@ from pathlib import Path
 
 from spsur_py.errors import SpsurError
 from spsur_py.files import source
-from spsur_py.files.text import text_of
+from spsur_py.files.decoding import text_of
 
 # A script or an R Markdown document, as pieces of code and of prose.
 

@@ -1,27 +1,321 @@
-"""The one factory of `Factor`s. It picks the method, so that no caller has to."""
+"""Factorise I − aW and its kin: the predicted fill, four methods, and the choice among them."""
 
 from __future__ import annotations
 
 import threading
+import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, combinations_with_replacement
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, bicgstab, spilu, splu
 
 from spsur_py._types import Array, Indices, Sparse
 from spsur_py.linalg import cholesky, invert_triangle
 from spsur_py.resources import check_fits, memory_limit, reserved, side_by_side
-from spsur_py.weights.algebra.factor_methods import (
-    CholeskyFactor,
-    DenseFactor,
-    Factor,
-    IterativeFactor,
-    LUFactor,
-)
-from spsur_py.weights.algebra.fill import Fill, fill_reducing_positions, predict_fill
+
+# --------------------------------------------------------------------------------------------------
+# Predict how far a sparse matrix fills in when it is factorised, without factorising it.
+#
+# What counts is the width: the most units that are ever linked to those already eliminated. It is
+# near √N on a map, and near N/2 in a network whose links join distant units.
+
+# A dense block of this width is always factorised, in about a second.
+NARROW = 2000
+# Up to this many units, a matrix that looks wide gets the slow and sure analysis as well.
+_MOST_UNITS_TO_ORDER = 20_000
+# Symmetric mode follows the order given. Without it, nearest neighbours can take hours.
+SUPERLU = {"relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
+
+
+@dataclass(frozen=True)
+class Fill:
+    """What a pattern of links means for factorisations and for products."""
+
+    entries: float  # roughly, of one triangular factor
+    is_heavy: bool  # far more than any map with as many links
+    order: Indices | None = None  # puts linked units close together; None if they are already
+
+    def local(self, matrix: Sparse) -> Sparse:
+        """The matrix in `order`, in which products with it stay in the processor's cache."""
+        return matrix if self.order is None else matrix[self.order][:, self.order]
+
+    def to_local(self, rows: Array) -> Array:
+        return rows if self.order is None else rows[self.order]
+
+    def from_local(self, rows: Array) -> Array:
+        if self.order is None:
+            return rows
+        restored = np.empty_like(rows)
+        restored[self.order] = rows
+        return restored
+
+
+def predict_fill(terms: list[Sparse]) -> Fill:
+    """For any linear combination of these matrices."""
+    size = terms[0].shape[0]
+    if size <= 2 * NARROW:  # not even a network is much wider than half its units
+        return Fill(min(size**2 / 2, 16.0 * (size + max(term.nnz for term in terms))), False)
+    from scipy.sparse import csgraph
+
+    links = _links(terms)
+    counts = np.diff(links.indptr)
+    # A unit linked to very many is eliminated last, and adds only one to the width.
+    hubs = counts > max(10 * size**0.5, 10 * counts.mean())
+    if hubs.any():
+        links = _links([links.multiply(~hubs).multiply(~hubs[:, None])])
+    order = csgraph.reverse_cuthill_mckee(links, symmetric_mode=True)
+    reach = _reach(links, np.argsort(order).astype(np.int32))
+    widest = max(NARROW, 4 * links.nnz**0.5)
+    width = _front(reach) + int(hubs.sum())
+    if width > widest:
+        # Cutting one link of each cycle leaves trees, which do not fill in at all.
+        trees = csgraph.connected_components(links, directed=False)[0]
+        width = min(width, (links.nnz - size) // 2 - size + trees + int(hubs.sum()) + 1)
+    if width > widest and size <= _MOST_UNITS_TO_ORDER and not _mixes_fast(links):
+        width = min(width, _largest_clique(links) + int(hubs.sum()))
+    # On lattices, triangulations and nearest neighbours this is 0.8 to 3 times the true count.
+    entries = min(size**2 / 2, 0.7 * float(counts.sum()) * np.log2(width + 2) + width**2)
+    is_local = _reach(links, np.arange(size, dtype=np.int32)).mean() <= 3 * reach.mean()
+    return Fill(entries, width > widest, None if is_local else order)
+
+
+def _links(terms: list[Sparse]) -> Sparse:
+    """Where any term or its transpose has an entry, and the diagonal."""
+    links = sparse.eye_array(terms[0].shape[0], format="csr", dtype=bool)
+    for term in terms:
+        links = links + sparse.csr_array(term).astype(bool)
+    links = sparse.csr_array(links + links.T)
+    links.indices, links.indptr = links.indices.astype(np.int32), links.indptr.astype(np.int32)
+    return links
+
+
+def _reach(links: Sparse, position: Indices) -> Indices:
+    """For each position, how far before it lies the first unit that it is linked to."""
+    reach = np.empty_like(position)
+    reach[position] = position - np.minimum.reduceat(position[links.indices], links.indptr[:-1])
+    return reach
+
+
+def _front(reach: Indices) -> int:
+    """The width when units are eliminated in order."""
+    joined = np.bincount(np.arange(len(reach)) - reach, minlength=len(reach))
+    return int((np.cumsum(joined) - np.arange(len(reach))).max())
+
+
+def _mixes_fast(links: Sparse) -> bool:
+    """Whether twenty random steps reach a tenth of all units, and not by way of a few of them.
+
+    No small set of units then cuts the rest apart, and looking for an order would waste minutes.
+    """
+    counts = np.diff(links.indptr)
+    if np.sort(counts)[-NARROW // 4 :].sum() > links.nnz / 4:
+        return False
+    scale, ones = counts[:, None] ** -0.5, links.astype(float)
+    walk = np.random.default_rng(0).standard_normal((len(counts), 4))
+    for _ in range(10):
+        walk = scale * (ones @ (scale * walk))
+    # A column's sum of squares estimates N times the chance that such a walk ends at its start.
+    return bool(np.square(walk).sum(axis=0).mean() < 10)
+
+
+def _largest_clique(links: Sparse) -> int:
+    """The width in the minimum-degree order, looked at in a few places.
+
+    Eliminating a connected set of units links all of its neighbours to each other.
+    """
+    from scipy.sparse import csgraph
+
+    order, width = np.argsort(fill_reducing_positions(links.T)), 0
+    ordered = links[order][:, order].astype(float)
+    for left in np.geomspace(NARROW / 4, len(order) - 1, 16).astype(int):
+        count, labels = csgraph.connected_components(ordered[:-left, :-left], directed=False)
+        members = sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
+        touched = sparse.csr_array(members @ ordered[:-left, -left:], shape=(count, left))
+        width = max(width, int(np.diff(touched.indptr).max()))
+    return width
+
+
+def fill_reducing_positions(pattern: Sparse) -> Indices:
+    """Minimum degree, for a CSC pattern with a full diagonal.
+
+    SciPy offers it only inside a factorisation, so ask for an empty one.
+    """
+    columns = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+    values = np.where(pattern.indices == columns, 1.0, 1e-12)
+    indices = pattern.indices.astype(np.int32), pattern.indptr.astype(np.int32)
+    dominant = sparse.csc_array((values, *indices), pattern.shape)
+    empty = spilu(dominant, 0.5, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, **SUPERLU)
+    return np.array(empty.perm_c)
+
+
+# --------------------------------------------------------------------------------------------------
+# `Factor`, and the four methods behind it. `Pencil.factor` chooses among them.
+
+# Reading the pivots copies the factors. Taking turns keeps one copy alive at a time.
+_copying = threading.Lock()
+_BLOCK_ENTRIES = 2**21  # of right sides that are solved together
+_MOST_ITERATIONS = 2000
+
+
+class Factor(ABC):
+    """A square matrix M, ready for its determinant and for any number of solves."""
+
+    size: int
+
+    @abstractmethod
+    def logdet(self) -> float:
+        """ln|M|."""
+
+    @abstractmethod
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        """M⁻¹, or its transpose, times a vector or some columns."""
+
+    def inverse_diagonal(self, right: Sparse) -> Array:
+        """The diagonal of M⁻¹·right, by one solve for each unit."""
+        columns, step = right.tocsc(), max(1, _BLOCK_ENTRIES // self.size)
+        return np.concatenate(
+            [
+                self.solve(columns[:, first : first + step].toarray()).diagonal(-first).copy()
+                for first in range(0, self.size, step)
+            ]
+        )
+
+
+class DenseFactor(Factor):
+    """LAPACK's LU, for small or full matrices."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.size = len(matrix)
+        # The transpose is in LAPACK's order already.
+        self._lu, self._swaps = linalg.lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
+
+    def logdet(self) -> float:
+        return float(np.log(np.abs(self._lu.diagonal())).sum())
+
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        # SciPy's wrapper changes the swaps while it runs, so threads must not share them.
+        swaps = self._swaps.copy()
+        solution: Array = linalg.lapack.dgetrs(self._lu, swaps, right, int(not transpose))[0]
+        return solution
+
+    def inverse(self) -> Array:
+        turned: Array = linalg.lapack.dgetri(self._lu, self._swaps, lwork=64 * self.size)[0]
+        return turned.T
+
+
+class LUFactor(Factor):
+    """SuperLU, on a matrix that is in its fill-reducing `order` already."""
+
+    def __init__(self, matrix: Sparse, order: Indices, position: Indices) -> None:
+        self.size, self._order, self._position = len(order), order, position
+        self._lu = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01, **SUPERLU)
+
+    def pivots(self) -> Any:
+        with _copying:
+            return self._lu.U.diagonal()
+
+    def logdet(self) -> float:
+        return float(np.log(np.abs(self.pivots())).sum())
+
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        solution: Array = self._lu.solve(right[self._order], "T" if transpose else "N")
+        return solution[self._position]
+
+
+class CholeskyFactor(Factor):
+    """qdldl's LDL′ of S = DMD⁻¹, given by its upper triangle. `scale` is D's diagonal.
+
+    A solver that is done with goes to `idle`, and the next factor reuses its analysis.
+    """
+
+    def __init__(self, upper: Sparse, scale: Array, idle: list[Any]) -> None:
+        import qdldl
+
+        self.size, self._scale = len(scale), scale
+        try:
+            self._solver = idle.pop()
+        except IndexError:
+            try:
+                self._solver = qdldl.Solver(upper, upper=True)
+            except RuntimeError as error:
+                raise np.linalg.LinAlgError(str(error)) from None
+        else:
+            self._solver.update(upper, upper=True)
+        with _copying:
+            self._pivots = self._solver.factors()[1]
+        if not (self._pivots > 0).all():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        weakref.finalize(self, idle.append, self._solver)
+
+    def logdet(self) -> float:
+        return float(np.log(self._pivots).sum())
+
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        scale = 1 / self._scale if transpose else self._scale
+        rows = np.multiply(right.reshape(self.size, -1).T, scale, order="C")
+        for row in rows:
+            row[:] = self._solver.solve(row)
+        rows /= scale
+        return np.asarray(rows.T.reshape(right.shape))
+
+
+class IterativeFactor(Factor):
+    """BiCGSTAB, which only multiplies by the matrix. `direct` serves where that is not enough."""
+
+    def __init__(
+        self, local: Sparse, fill: Fill, tolerance: float, direct: Callable[[], Factor]
+    ) -> None:
+        self.size = local.shape[0]
+        self._local, self._fill, self._tolerance, self._factorise = local, fill, tolerance, direct
+
+    @cached_property
+    def _direct(self) -> Factor:
+        return self._factorise()
+
+    def logdet(self) -> float:
+        return self._direct.logdet()
+
+    def solve(self, right: Array, transpose: bool = False) -> Array:
+        matrix = self._local.T if transpose else self._local
+        columns = self._fill.to_local(right.reshape(self.size, -1))
+        solution = np.empty(columns.shape)
+        step = max(1, _BLOCK_ENTRIES // self.size)
+        for first in range(0, columns.shape[1], step):
+            found = self._iterate(matrix, columns[:, first : first + step])
+            if found is None:
+                return self._direct.solve(right, transpose)
+            solution[:, first : first + step] = found
+        return self._fill.from_local(solution).reshape(right.shape)
+
+    def _iterate(self, matrix: Sparse, block: Array) -> Array | None:
+        """All columns as one long system, each scaled so that it gets the same accuracy."""
+        sizes = np.sqrt(np.einsum("ij,ij->j", block, block))
+        if not np.isfinite(sizes).all():
+            return None
+        target = (block / np.where(sizes > 0, sizes, 1)).ravel()
+        product = LinearOperator(
+            (block.size,) * 2, lambda x: (matrix @ x.reshape(block.shape)).ravel(), dtype=float
+        )
+        settings = {"rtol": self._tolerance, "maxiter": _MOST_ITERATIONS}
+        found = None
+        with reserved(80 * block.size, "Solving with the weights"), np.errstate(all="ignore"):
+            for _ in range(3):  # the method can break down, and then starts from where it got
+                found = bicgstab(product, target, x0=found, **settings)[0]
+                left = np.linalg.norm(product @ found - target)
+                if left <= 10 * self._tolerance * (np.linalg.norm(target) + np.linalg.norm(found)):
+                    return np.asarray(found.reshape(block.shape) * sizes)
+        return None
+
+
+# --------------------------------------------------------------------------------------------------
+# The one factory of `Factor`s. It picks the method, so that no caller has to.
 
 __all__ = ["Factor", "Pencil"]
 Kept = TypeVar("Kept")

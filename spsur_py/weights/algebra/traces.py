@@ -1,29 +1,31 @@
-"""The traces in the information matrix, without an N×N inverse.
-
-Each spatial parameter has a matrix P: W(I − aW)⁻¹ when one W serves both lag and error. The
-information needs tr P, tr(PQ) within an equation, and tr(P′Q) for every pair.
-"""
+"""The traces in the information matrix: exact, by layers or sampled, for one W or two."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cache, cached_property
+from itertools import combinations_with_replacement, count
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from spsur_py._types import Array
+from spsur_py._types import Array, Indices, Sparse
 from spsur_py.resources import check_fits, single_threaded_blas
-from spsur_py.weights.algebra import two_weights
-from spsur_py.weights.algebra.factor import Pencil
+from spsur_py.weights.algebra.factor import DenseFactor, Factor, Pencil
 from spsur_py.weights.algebra.interpolation import interpolate_pairs
-from spsur_py.weights.algebra.layers import Layers
-from spsur_py.weights.algebra.skew import SkewTraces
+from spsur_py.weights.algebra.series import random_signs, skew_products
+from spsur_py.weights.algebra.spectrum import leading_vector
 
 if TYPE_CHECKING:
     from spsur_py.weights.algebra.operator import Operator
+
+# --------------------------------------------------------------------------------------------------
+# The traces in the information matrix, without an N×N inverse.
+#
+# Each spatial parameter has a matrix P: W(I − aW)⁻¹ when one W serves both lag and error. The
+# information needs tr P, tr(PQ) within an equation, and tr(P′Q) for every pair.
 
 # Up to this many units, a map can afford a factorisation for each pair of parameters. For each
 # parameter and each √N, those cost about as much as this many probes.
@@ -208,9 +210,330 @@ def _two_matrix_traces(
     first: Operator, second: Operator, lag: Array, error: Array, tolerance: float
 ) -> Traces:
     if tolerance and (lag.any() or error.any()) and (first.is_sampled or second.is_sampled):
-        cross, mixed, sampling_error = two_weights.sampled_traces(first, second, lag, error)
+        cross, mixed, sampling_error = _sampled_two_weights(first, second, lag, error)
     else:
-        (cross, mixed), sampling_error = two_weights.exact_traces(first, second, lag, error), 0.0
+        (cross, mixed), sampling_error = _exact_two_weights(first, second, lag, error), 0.0
     single, square = np.hstack([first.traces(lag, tolerance), second.traces(error, tolerance)])[:2]
     product = np.diag(square) + np.diag(mixed, len(lag)) + np.diag(mixed, -len(lag))
     return Traces(single, product, cross, sampling_error)
+
+
+# --------------------------------------------------------------------------------------------------
+# Exact tr(P(a)′P(b)) on a narrow map, by small dense products.
+#
+# Units at the same number of links from one end of the map form a layer. Links join only a layer
+# and the next, so I − aW is block tridiagonal, and the blocks of its inverse follow from one
+# another (Meurant 1992). With g_k the last block of the inverse of the first k layers, and P = (G −
+# I)/a,
+#
+#     P[k, k+1] = g_k·W[k, k+1]·G[k+1, k+1],    P[k, j] = a·g_k·W[k, k+1]·P[k+1, j] for j > k + 1,
+#
+# and likewise below the diagonal. Only sums of products of those blocks are carried along.
+
+_FEWEST_UNITS = 24  # thinner layers are merged, as each costs some calls
+
+
+class Layers:
+    """The layers of one W. Nothing is pivoted between them, so I − aW must not need that."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        depth = _depths(matrix)
+        order = np.argsort(depth, kind="stable")
+        self._matrix = sparse.csr_array(matrix[order][:, order])
+        self._rows = np.repeat(np.arange(len(order)), np.diff(self._matrix.indptr))
+        edges = [0]
+        for end in np.cumsum(np.bincount(depth)).tolist():
+            if end - edges[-1] >= _FEWEST_UNITS or end == len(order) > edges[-1]:
+                edges.append(end)
+        self._edges = [0, *edges, len(order)]  # with an empty layer at each end
+        self._sizes = np.diff(edges).astype(float)
+
+    @property
+    def effort(self) -> float:
+        """Multiplications in one product for each layer."""
+        return float((self._sizes**3).sum())
+
+    def _strips(self) -> list[list[Array]]:
+        """Each layer's links to the one before, to itself and to the next."""
+        matrix, edges, strips = self._matrix, self._edges, []
+        for before, first, last, after in zip(edges, edges[1:], edges[2:], edges[3:], strict=False):
+            own = slice(matrix.indptr[first], matrix.indptr[last])
+            strip = np.zeros((last - first, after - before))
+            strip[self._rows[own] - first, matrix.indices[own] - before] = matrix.data[own]
+            cuts = first - before, last - before
+            strips.append([part.copy() for part in np.split(strip, cuts, axis=1)])
+        return strips
+
+    def cross_traces(self, values: Array) -> tuple[Array, Array]:
+        """The table for all pairs of `values`, and each tr(P(a)′W)."""
+        strips, count = self._strips(), len(values)
+        sweeps = [_blocks(strips, value) for value in values.tolist()]
+        table, with_w = np.zeros((count, count)), np.zeros(count)
+        pairs = list(combinations_with_replacement(range(count), 2))
+        carried = {(i, j, side): np.zeros((0, 0)) for i, j in pairs for side in (0, 1)}
+        for blocks in zip(*sweeps, strict=True):
+            for (i, j, side), before in carried.items():
+                first, second = blocks[i], blocks[j]
+                sums = first.steps[side] @ before @ second.steps[side].T
+                sums += first.beside[side] @ second.beside[side].T
+                carried[i, j, side] = sums
+                table[i, j] += sums.trace()
+            for i, j in pairs:
+                table[i, j] += np.vdot(blocks[i].diagonal, blocks[j].diagonal)
+            with_w += [block.with_w for block in blocks]
+        return table + np.triu(table, 1).T, with_w
+
+
+class _Blocks(NamedTuple):
+    """One layer's part of P. Each pair is for the right of the diagonal, and for that of P′."""
+
+    diagonal: Array
+    beside: tuple[Array, Array]
+    steps: tuple[Array, Array]  # take the next layer's blocks to this layer's
+    with_w: float
+
+
+def _blocks(strips: list[list[Array]], a: float) -> Iterator[_Blocks]:
+    """From the last layer to the first. Nothing is divided by a, which may be tiny."""
+    forward, reached = [], np.zeros((0, len(strips[0][1])))
+    for behind, own, ahead in strips:
+        links = own + a * (behind @ reached)
+        partial = DenseFactor(np.eye(len(own)) - a * links).inverse()
+        reached = partial @ ahead
+        forward.append((partial, links, reached))
+    inverse, back = np.zeros((0, 0)), np.zeros((0, len(strips[-1][1])))
+    for behind, own, ahead in reversed(strips):
+        partial, links, reached = forward.pop()
+        returned = back @ partial
+        right, below = reached @ inverse, inverse @ returned
+        diagonal = partial @ links + a * (right @ returned)
+        with_w = np.vdot(diagonal, own) + np.vdot(right, ahead) + np.vdot(below, back)
+        yield _Blocks(diagonal, (right, below.T), (a * reached, a * returned.T), float(with_w))
+        inverse, back = np.eye(len(own)) + a * diagonal, behind
+
+
+def _depths(matrix: Sparse) -> Indices:
+    """Each unit's layer. The components follow one another."""
+    from scipy.sparse import csgraph
+
+    links = sparse.csr_array(matrix.astype(bool) + matrix.T.astype(bool), dtype=float)
+    links.indices, links.indptr = links.indices.astype(np.int32), links.indptr.astype(np.int32)
+    labels = csgraph.connected_components(links, connection="strong")[1]
+    lasts, steps = np.cumsum(np.bincount(labels)) - 1, np.zeros(len(labels))
+    # The unit furthest from any other lies at an end of the map.
+    for _ in range(3):
+        ends = np.lexsort((steps, labels))[lasts]
+        steps = csgraph.dijkstra(links, indices=ends, unweighted=True, min_only=True)
+    counts = steps[np.lexsort((steps, labels))[lasts]] + 1
+    return np.asarray((np.cumsum(counts) - counts)[labels] + steps, dtype=np.intp)
+
+
+# --------------------------------------------------------------------------------------------------
+# ½tr(K(a)′K(b)) for the skew parts K = P − P′, from seeded random probes z.
+#
+# Two things take out most of the noise. K is close to a combination F of the skew parts of W's
+# first powers, whose traces are exact, so only ‖Kz‖² − ‖Fz‖² is sampled. And in a network the
+# leading eigenvectors are probed on their own, and projected out of z.
+
+# Four standard errors of this size are 0.04% of a standard error that rests on the trace alone.
+_ERROR = 2e-4
+_FEWEST_PROBES, _MOST_PROBES, _MOST_PROBE_ENTRIES = 4, 4096, 10**8
+_SOLVE_TOLERANCE = 1e-5
+# Each power spares most of the probes still needed, so each may cost less than the one before.
+_MOST_PATHS = (1e8, 6e6)
+_USUAL_PROBE_ENTRIES, _MOST_ENTRIES_KEPT = 2_000_000, 1.5e8
+
+
+def batch_width(units: int) -> int:
+    """How many probes go together: eight, or more if they are short, or fewer if very long."""
+    return int(np.clip(8, 2**15 // units, max(1, 2**21 // units)))
+
+
+def is_enough(probes: int, error: float, units: int) -> bool:
+    """Whether to stop at this relative error, which is itself unsure after few probes."""
+    most = min(_MOST_PROBES, _MOST_PROBE_ENTRIES // units)
+    return probes >= _FEWEST_PROBES and (error * (1 + 4 / probes) <= _ERROR or probes >= most)
+
+
+def probe_solvers(operator: Operator, values: Array) -> Callable[[float], Factor]:
+    """I − aW for any of the values, kept from one batch of probes to the next if there is room."""
+    columns = 2 * max(_FEWEST_PROBES, _USUAL_PROBE_ENTRIES // operator.n)
+
+    def solver(value: float) -> Factor:
+        return operator.solver(value, columns, _SOLVE_TOLERANCE)
+
+    pencil = operator.pencil
+    entries = pencil.fill.entries if pencil.can_be_factorised else operator.matrix.nnz
+    return cache(solver) if len(values) * entries <= _MOST_ENTRIES_KEPT else solver
+
+
+class SkewTraces:
+    """For one W."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+
+    @cached_property
+    def _power_products(self) -> Array:
+        """½tr(Kᵢ′Kⱼ) for the skew parts of W, W² and W³, as far as they are worth their cost."""
+        operator = self._operator
+        found = (
+            skew_products(operator.matrix, _MOST_PATHS) if operator.pencil.fill.is_heavy else None
+        )
+        if found is None:
+            return np.array([[operator.trace_cross - operator.trace_square]])
+        return found
+
+    @cached_property
+    def _leading(self) -> Array:
+        """Orthonormal columns that span the leading right and left eigenvectors."""
+        operator = self._operator
+        if not operator.pencil.fill.is_heavy:
+            return np.empty((operator.n, 0))
+        vectors = [leading_vector(w, operator.norm) for w in (operator.matrix, operator.matrix.T)]
+        return np.asarray(np.linalg.qr(np.column_stack(vectors))[0])
+
+    def __call__(self, values: Array, rest: Array, most: float) -> tuple[Array, float] | None:
+        """The table, and its greatest standard error as a share of `rest` plus its diagonal.
+
+        None as soon as it looks like taking more than `most` probes.
+        """
+        operator, size = self._operator, len(values)
+        width = batch_width(operator.n)
+        check_fits(8 * (size + 16) * width * operator.n, "Sampling the traces")
+        with single_threaded_blas():
+            leading, known = self._leading, self._power_products
+            solver = probe_solvers(operator, values)
+            apart = self._products(values, solver, leading).sum(axis=0)
+            products = np.empty((0, *apart.shape))
+            for batch in count():
+                probes = random_signs(operator.n, width, batch)
+                if leading.size:
+                    probes -= leading @ (leading.T @ probes)
+                products = np.concatenate([products, self._products(values, solver, probes)])
+                mean = products.mean(axis=0)
+                slopes = np.linalg.lstsq(mean[size:, size:], mean[size:, :size], rcond=1e-10)[0]
+                each = products + apart
+                draws = each[:, :size, :size] - slopes.T @ (each[:, size:, size:] - known) @ slopes
+                table = draws.mean(axis=0)
+                spread = draws.std(axis=0).diagonal() / max(len(draws) - 1, 1) ** 0.5
+                error = float((spread / np.abs(rest + table.diagonal())).max())
+                if is_enough(len(draws), error, operator.n):
+                    break
+                if len(draws) * (error / _ERROR) ** 2 > most:
+                    return None
+        return table, error
+
+    def _products(self, values: Array, solver: Callable[[float], Factor], probes: Array) -> Array:
+        """For each probe, half the products of all K(a)z, and then of the powers' skew parts."""
+        operator, w = self._operator, self._operator.matrix
+        size, width = len(values), probes.shape[1]
+        parts = np.empty((width, size + len(self._power_products), operator.n))
+        if not width:
+            return np.empty((0, parts.shape[1], parts.shape[1]))
+        first = forward, backward = w @ probes, w.T @ probes
+        for row in range(size, parts.shape[1]):
+            if row > size:
+                forward, backward = w @ forward, w.T @ backward
+            parts[:, row] = (forward - backward).T
+
+        def solve(task: tuple[float, bool]) -> Array:
+            value, transpose = task
+            return solver(value).solve(first[transpose], transpose) if value else first[transpose]
+
+        # A few values at a time, since their solutions take much memory.
+        for start in range(0, size, 4):
+            group = values[start : start + 4].tolist()
+            tasks = [(value, transpose) for transpose in (False, True) for value in group]
+            found = operator.map_factors(solve, tasks, "traces")
+            for row in range(len(group)):
+                parts[:, start + row] = (found[row] - found[row + len(group)]).T
+        return np.array([part @ part.T / 2 for part in parts])
+
+
+# --------------------------------------------------------------------------------------------------
+# The information's traces when the lag has weights W₁ and the error other weights W₂.
+#
+# With A = I − aW₁ and B = I − bW₂, P is BW₁(BA)⁻¹ for a lag and Q is W₂B⁻¹ for an error. Each
+# function gives the table of tr(P′Q) over all parameters, and each equation's tr(PQ).
+
+
+def _exact_two_weights(
+    first: Operator, second: Operator, lag: Array, error: Array
+) -> tuple[Array, Array]:
+    """From dense inverses, or from one factorisation for each pair of distinct parameters."""
+    size = len(lag)
+    identity = sparse.eye_array(first.n, format="csr")
+    filters = [identity - b * second.matrix for b in error]
+    above = [b @ first.matrix for b in filters] + [second.matrix] * size
+    below = [b @ (identity - a * first.matrix) for a, b in zip(lag, filters, strict=True)] + filters
+    mixed_product = second.matrix @ first.matrix
+    if (first.dense or second.dense) and (lag.any() or error.any()):
+        check_fits(48 * size * first.n**2, "The traces of dense weights")
+        inverses = [np.linalg.inv(matrix.toarray()) for matrix in below]
+        mixed = [mixed_product.T.multiply(inverse).sum() for inverse in inverses[:size]]
+        stacked = np.array([(u @ v).ravel() for u, v in zip(above, inverses, strict=True)])
+        return stacked @ stacked.T, np.array(mixed)
+    mixed = first.map(lambda g: _trace_solve(below[g], mixed_product), range(size), "traces")
+    keys = list(zip(np.r_[lag, [np.inf] * size], np.r_[error, error], strict=True))
+    where = [keys.index(key) for key in keys]  # equal parameters share their traces
+    pairs = [(r, s) for r in set(where) for s in set(where) if r <= s]
+
+    def cross_trace(pair: tuple[int, int]) -> float:
+        r, s = pair
+        return _trace_solve(below[r].T @ below[s], above[r].T @ above[s])
+
+    cross = np.empty((2 * size, 2 * size))
+    for (r, s), value in zip(pairs, first.map(cross_trace, pairs, "traces"), strict=True):
+        cross[r, s] = cross[s, r] = value
+    return cross[np.ix_(where, where)], np.array(mixed)
+
+
+def _trace_solve(matrix: Sparse, direction: Sparse) -> float:
+    """tr(M⁻¹D)."""
+    if (matrix != sparse.eye_array(matrix.shape[0])).nnz == 0:
+        return float(direction.diagonal().sum())
+    return Pencil([matrix, direction]).trace([1, 0], [0, 1])
+
+
+def _sampled_two_weights(
+    first: Operator, second: Operator, lag: Array, error: Array
+) -> tuple[Array, Array, float]:
+    """And their relative standard error. Only what they add to their values at zero is sampled."""
+    size, width, one, two = len(lag), batch_width(first.n), first.matrix, second.matrix
+    check_fits(8 * (4 * size + 8) * width * first.n, "Sampling the traces")
+    shared = float(one.multiply(two).sum())
+    at_zero = np.array([[first.trace_cross, shared], [shared, second.trace_cross]])
+    lag_solver, error_solver = probe_solvers(first, lag), probe_solvers(second, error)
+    kinds = np.repeat([0, 1], size)
+
+    def draw(probes: Array) -> Array:
+        """For each probe, the table with a last row that holds each tr(PQ)."""
+
+        def equation(g: int) -> Array:
+            filtered = error_solver(error[g]).solve(probes)
+            lagged = one @ lag_solver(lag[g]).solve(filtered)
+            twice = two @ lagged
+            return np.array([lagged - error[g] * twice, two @ filtered, twice - plain_twice])
+
+        plain = np.array([one @ probes, two @ probes])
+        plain_twice = two @ plain[0]
+        parts = np.stack(first.map(equation, range(size), "traces"), axis=1)
+        moved = parts[:2].reshape(2 * size, first.n, width)
+        tables = np.zeros((width, 2 * size + 1, 2 * size))
+        for table, own, start in zip(tables, moved.T.copy(), plain.T.copy(), strict=True):
+            table[:-1] = own.T @ own + (at_zero - start.T @ start)[np.ix_(kinds, kinds)]
+        tables[:, -1, :size] = np.einsum("gij,ij->jg", parts[2], probes)
+        return tables
+
+    draws = np.empty((0, 2 * size + 1, 2 * size))
+    with single_threaded_blas():
+        for batch in count():
+            draws = np.concatenate([draws, draw(random_signs(first.n, width, batch))])
+            mean, spread = draws.mean(axis=0), draws.std(axis=0) / max(len(draws) - 1, 1) ** 0.5
+            sizes = np.sqrt(mean.diagonal())
+            errors = spread.diagonal() / sizes**2, spread[-1, :size] / sizes[:size] / sizes[size:]
+            worst = float(np.concatenate(errors).max())
+            if is_enough(len(draws), worst / 2, first.n):
+                break
+    return mean[:-1], mean[-1, :size] + float(two.multiply(one.T).sum()), worst

@@ -1,4 +1,4 @@
-"""Distances between points, and the neighbours that they define."""
+"""Neighbours from geometry: distances between points, and shapes that touch."""
 
 from __future__ import annotations
 
@@ -6,12 +6,17 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from spsur_py._types import Array, Indices
 from spsur_py.errors import TooLargeError, WeightsError
 from spsur_py.resources import memory_limit, thread_count
+from spsur_py.weights.neighbours import Neighbours
+
+# --------------------------------------------------------------------------------------------------
+# Distances between points, and the neighbours that they define.
 
 Surface = Literal["plane", "sphere", "ellipsoid"]
 
@@ -165,3 +170,47 @@ def _first_at_each_place(coordinates: Array, most: int) -> Indices:
     order, places = places_of(coordinates)
     copy_number = np.arange(len(order)) - np.searchsorted(places, places)
     return np.sort(order[copy_number < most])
+
+
+# --------------------------------------------------------------------------------------------------
+# Which shapes touch, from their boundary points alone.
+
+DEFAULT_SNAP = float(np.sqrt(np.finfo(float).eps))
+
+
+def touching(
+    corners: Array,
+    owners: Indices,
+    units: int,
+    snap: float = DEFAULT_SNAP,
+    queen: bool = True,
+    ids: Any = None,
+) -> Neighbours:
+    """Shapes that share one boundary point (queen) or more than one (rook), to within `snap`."""
+    order, places = places_of(corners)
+    distinct = corners[order[np.flatnonzero(np.diff(places, prepend=-1))]]
+    size = len(distinct)
+    holds = sparse.csr_array((np.ones(len(order), bool), (owners[order], places)), (units, size))
+    one, other = KDTree(distinct).query_pairs(snap, output_type="ndarray").T
+    close = sparse.csr_array((np.ones(len(one), bool), (one, other)), shape=(size, size))
+    is_near = holds + holds @ (close + close.T)
+    shared = holds.astype(np.int32) @ is_near.T.astype(np.int32)
+    links = sparse.triu(shared.maximum(shared.T) >= (1 if queen else 2), k=1)
+    return Neighbours(links + links.T, ids)
+
+
+def lattice(rows: int, columns: int, queen: bool, torus: bool) -> Neighbours:
+    """The cells of a grid, row after row."""
+
+    def line(length: int) -> Any:
+        cells = np.arange(length if torus else length - 1)
+        ends = cells, (cells + 1) % length
+        forward = sparse.csr_array((np.ones(len(cells)), ends), shape=(length, length))
+        return forward + forward.T
+
+    down, across = line(rows), line(columns)
+    links = sparse.kronsum(across, down, format="csr")
+    if queen:
+        links = links + sparse.kron(down, across, format="csr")
+    links = sparse.triu(links, k=1)  # on a narrow torus a cell meets itself
+    return Neighbours(links + links.T)
