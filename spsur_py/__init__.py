@@ -20,20 +20,26 @@ if TYPE_CHECKING:
     from spsur_py.api.dgp_panels import dgp_panel, dgp_spreml, dgp_spsurpanel
     from spsur_py.api.dgp_spsur import dgp_spsur
     from spsur_py.api.files import read_data, read_weights, write_weights
-    from spsur_py.api.hypotheses.anova import anova
     from spsur_py.api.hypotheses.bsjktest import bsjktest
-    from spsur_py.api.hypotheses.constancytest import constancytest
-    from spsur_py.api.hypotheses.diagonalitytest import diagonalitytest
     from spsur_py.api.hypotheses.hausmantest import hausmantest
-    from spsur_py.api.hypotheses.lmtestspsur import lmtestspsur
-    from spsur_py.api.hypotheses.lr_betas import lr_betas, lr_betas_spsur
-    from spsur_py.api.hypotheses.lrtestspsur import lrtestspsur
     from spsur_py.api.hypotheses.moran import moran_plot, moran_test
     from spsur_py.api.hypotheses.moran_mc import moran_mc
     from spsur_py.api.hypotheses.panel_tests import effectstest, pcdtest
+    from spsur_py.api.hypotheses.restrictions import (
+        anova,
+        lr_betas,
+        lr_betas_spsur,
+        wald_betas,
+        wald_deltas,
+    )
     from spsur_py.api.hypotheses.serialtest import serialtest
-    from spsur_py.api.hypotheses.specification_search import specification_search
-    from spsur_py.api.hypotheses.wald import wald_betas, wald_deltas
+    from spsur_py.api.hypotheses.specification import (
+        constancytest,
+        diagonalitytest,
+        lmtestspsur,
+        lrtestspsur,
+        specification_search,
+    )
     from spsur_py.api.listw import lag_listw, listw2mat, mat2listw, nb2listw, nb2mat, trW
     from spsur_py.api.models.spreml import spreml
     from spsur_py.api.models.spsur3sls import spsur3sls
@@ -98,20 +104,16 @@ _NAMES_BY_MODULE = {
     "api.dgp_panels": "dgp_panel dgp_spreml dgp_spsurpanel",
     "api.dgp_spsur": "dgp_spsur",
     "api.files": "read_data read_weights write_weights",
-    "api.hypotheses.anova": "anova",
     "api.hypotheses.bsjktest": "bsjktest",
-    "api.hypotheses.constancytest": "constancytest",
-    "api.hypotheses.diagonalitytest": "diagonalitytest",
     "api.hypotheses.hausmantest": "hausmantest",
-    "api.hypotheses.lmtestspsur": "lmtestspsur",
-    "api.hypotheses.lr_betas": "lr_betas lr_betas_spsur",
-    "api.hypotheses.lrtestspsur": "lrtestspsur",
     "api.hypotheses.moran": "moran_plot moran_test",
     "api.hypotheses.moran_mc": "moran_mc",
     "api.hypotheses.panel_tests": "effectstest pcdtest",
+    "api.hypotheses.restrictions": "anova lr_betas lr_betas_spsur wald_betas wald_deltas",
     "api.hypotheses.serialtest": "serialtest",
-    "api.hypotheses.specification_search": "specification_search",
-    "api.hypotheses.wald": "wald_betas wald_deltas",
+    "api.hypotheses.specification": (
+        "constancytest diagonalitytest lmtestspsur lrtestspsur specification_search"
+    ),
     "api.listw": "lag_listw listw2mat mat2listw nb2listw nb2mat trW",
     "api.models.spreml": "spreml",
     "api.models.spsur3sls": "spsur3sls",

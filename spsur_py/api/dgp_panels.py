@@ -33,7 +33,7 @@ from spsur_py.errors import (
 )
 from spsur_py.estimators.components.process import ErrorProcess, one_each
 from spsur_py.estimators.spillovers import Dynamics
-from spsur_py.inference.horizons import Stability
+from spsur_py.inference.impacts import Stability
 from spsur_py.inference.multiplier import Multiplier, Term
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.call import Call

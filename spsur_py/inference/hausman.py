@@ -16,18 +16,16 @@ from spsur_py.design.model import Model
 from spsur_py.design.panel import Panel, is_rounding
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import SpsurError
-from spsur_py.inference.comparison import Fitted, fitted
 from spsur_py.inference.covariances import Covariance
-from spsur_py.inference.nesting import same_weights
+from spsur_py.inference.distributions import Statistic
+from spsur_py.inference.fitted import Fitted, fitted
+from spsur_py.inference.wald_and_lr import same_weights
 from spsur_py.linalg import orthonormal_basis, solve_positive
-from spsur_py.results.hypothesis import HypothesisTest
 
-METHOD = "Hausman test of random against fixed effects"
-NULL = "the unit effects are uncorrelated with the regressors, so random effects are consistent"
 _INTERCEPT = Regressor("(Intercept)", "(Intercept)_1", is_intercept=True)
 
 
-def fixed_against_random(fixed: Fitted, random: Fitted | None) -> HypothesisTest:
+def fixed_against_random(fixed: Fitted, random: Fitted | None) -> Statistic:
     """Contrast the slopes and the spatial lag. `random` may add regressors constant in time."""
     _check_fixed(fixed)
     if random is not None:
@@ -54,7 +52,7 @@ def fixed_against_random(fixed: Fitted, random: Fitted | None) -> HypothesisTest
     contrast = inside.values[ours] - others.values[theirs]
     variance = inside.covariance[np.ix_(ours, ours)] + others.covariance[np.ix_(theirs, theirs)]
     statistic = float(contrast @ solve_positive(variance, contrast))
-    return HypothesisTest(METHOD, statistic, len(ours), NULL, notes=tuple(between.notes))
+    return Statistic(statistic, len(ours), notes=tuple(between.notes))
 
 
 def _unit_means(model: Model, random: Fitted | None) -> tuple[Model, Indices]:

@@ -1,20 +1,30 @@
-"""The sequence of tests that chooses a model's type."""
+"""The tests between the eight model types, and the sequence of them that chooses one.
+
+References
+----------
+Mur, López and Herrera (2010), for the LM, constancy and diagonality tests.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
-from spsur_py.api.settings import structure_for
+import numpy as np
+
 from spsur_py.design.endogenous import is_recursive
+from spsur_py.design.model import Model, with_lags
+from spsur_py.errors import DataError
+from spsur_py.estimators.options import Options
 from spsur_py.inference.across_equations import constancy, diagonality
-from spsur_py.inference.comparison import Fitted
+from spsur_py.inference.distributions import Named, Statistic
+from spsur_py.inference.fitted import Fitted, fitted
 from spsur_py.inference.lm_tests import lm_tests
-from spsur_py.inference.model_types import TypeFits, title
-from spsur_py.results.call import Call
-from spsur_py.results.hypothesis import HypothesisTest
-from spsur_py.results.search import Step
+from spsur_py.inference.wald_and_lr import is_common_factor, likelihood_ratio, wald_test
+from spsur_py.rcompat.spelling import TYPES
 
+_TERMS = {"lag": "spatial lag", "error": "spatial error", "durbin": "lagged regressors"}
 # Without spatial terms, with a lag, with an error, with both.
 _PLAIN = ("sim", "slm", "sem", "sarar")
 _DURBIN = ("slx", "sdm", "sdem", "gnm")
@@ -26,27 +36,134 @@ _FINDINGS = (
 )
 
 
+def type_name(kind: str) -> str:
+    """R's name for a type, such as SUR-SLM."""
+    return f"SUR-{kind.upper()}"
+
+
+class TypeFits:
+    """The eight model types on one data set. `fits["slm"]` is fitted on first use."""
+
+    def __init__(
+        self, plain: Model, lagged: Callable[[], Model], options: Mapping[str, Options]
+    ) -> None:
+        self.plain, self._lagged, self._options = plain, lagged, options
+        self._fits: dict[str, Fitted] = {}
+
+    @cached_property
+    def durbin(self) -> Model:
+        """The model with lagged regressors. Building it may fail, so that waits until now."""
+        return self._lagged()
+
+    def model(self, kind: str) -> Model:
+        return self.durbin if TYPES[kind].durbin else self.plain
+
+    def __getitem__(self, kind: str) -> Fitted:
+        if kind not in self._fits:
+            self._fits[kind] = fitted(type_name(kind), self.model(kind), self._options[kind])
+        return self._fits[kind]
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the fits have a sandwich, which only Wald's tests can follow."""
+        options = self._options["sim"]
+        return options.het or options.covariance.kind not in (None, "classical")
+
+    @cached_property
+    def durbin_obstacle(self) -> str | None:
+        """Why the regressors cannot be lagged, if they cannot."""
+        try:
+            if len(self.durbin.listed) == len(self.plain.listed):
+                return "There is no regressor to lag."
+            self["slx"]
+        except DataError as error:
+            return f"The regressors cannot be lagged. {error}"
+        return None
+
+    def test(self, small: str, large: str) -> Named:
+        """The LR or Wald test of one type against another that has more terms."""
+        absent = [
+            words
+            for term, words in _TERMS.items()
+            if getattr(TYPES[large], term) and not getattr(TYPES[small], term)
+        ]
+        method, null = f"{type_name(small)} vs {type_name(large)}", "no " + " or ".join(absent)
+        if TYPES[large].durbin and self.durbin_obstacle:
+            return _untestable(method, null, self.durbin_obstacle)
+        if not self.is_robust:
+            return Named(method, null, likelihood_ratio(self[small], self[large]))
+        kept = {parameter.label for parameter in self[small].estimates.parameters}
+        added = [parameter.label not in kept for parameter in self[large].estimates.parameters]
+        return Named(method, null, wald_test(self[large], np.eye(len(added))[added]))
+
+    def common_factor(self) -> Named:
+        """SEM against SDM, of which it is the case θ = −lag·β."""
+        method, null = f"COMFAC: {type_name('sem')} vs {type_name('sdm')}", "common factor"
+        if self.durbin_obstacle:
+            return _untestable(method, null, self.durbin_obstacle)
+        small, large = self["sem"], self["sdm"]
+        notes: tuple[str, ...] = ()
+        system = self.durbin.system
+        sums = system.lag(np.ones(system.panel.units))
+        uneven = np.ptp(sums) > 1e-4 * np.abs(sums).max()
+        if uneven and system.restrictions is None and not is_common_factor(small, large):
+            try:
+                large = fitted(large.name, _with_lagged_intercepts(self.durbin), large.options)
+            except DataError as error:
+                return _untestable(method, null, f"The intercept cannot be lagged. {error}")
+            notes = (
+                "The weights' row sums differ, so the SDM of the common-factor test also lags "
+                "the intercept.",
+            )
+        if not is_common_factor(small, large):
+            reason = (
+                "SEM is a case of SDM only with one weights matrix, all regressors lagged, and "
+                "coefficients of its own in each equation."
+            )
+            return _untestable(method, null, reason)
+        ratio = likelihood_ratio(small, large)
+        return Named(method, null, replace(ratio, notes=(*ratio.notes, *notes)))
+
+
+def _with_lagged_intercepts(model: Model) -> Model:
+    system = model.system
+    assert system.weights is not None
+    equations = tuple(
+        with_lags(
+            equation,
+            [at for at, regressor in enumerate(equation.regressors) if regressor.is_intercept],
+            system.weights,
+            model.recipe.lag_prefix,
+        )
+        for equation in system.equations
+    )
+    return model.with_equations(equations)
+
+
+def _untestable(method: str, null: str, reason: str) -> Named:
+    nothing = Statistic(np.nan, None, logliks=(np.nan, np.nan), notes=(f"NA: {reason}",))
+    return Named(method, null, nothing)
+
+
 class Steps:
     """The steps of the search. Each records its tests and its conclusion."""
 
-    def __init__(self, call: Call, fits: TypeFits, alpha: float) -> None:
-        self.call, self.fits, self.alpha = call, fits, alpha
-        self.steps: list[Step] = []
-        self._statistic = "Wald" if fits.is_robust else "LR"
+    def __init__(self, fits: TypeFits, alpha: float) -> None:
+        self.fits, self.alpha = fits, alpha
+        self.steps: list[tuple[str, list[Named], str]] = []
 
-    def _rejects(self, test: HypothesisTest) -> bool:
-        return test.p_value < self.alpha
+    def _rejects(self, test: Named) -> bool:
+        return test.statistic.p_value < self.alpha
 
-    def _record(self, name: str, tests: Sequence[HypothesisTest], conclusion: str) -> None:
-        self.steps.append(Step(name, tuple(tests), conclusion))
+    def _record(self, name: str, tests: list[Named], conclusion: str) -> None:
+        self.steps.append((name, tests, conclusion))
 
     def spatial_terms(self) -> str:
         """The type, among those without lagged regressors."""
         if self.fits.is_robust:
             return self._by_likelihood("Wald tests", _PLAIN)
-        tests = lm_tests(self.call, self.fits.plain)
-        lag, error, robust_lag, robust_error, joint = tests
-        plain = [replace(lag, notes=tests.notes), error, joint]
+        (lag, error, robust_lag, robust_error, joint), notes = lm_tests(self.fits.plain)
+        plain = [lag._replace(statistic=replace(lag.statistic, notes=tuple(notes))), error, joint]
         if not any(map(self._rejects, plain)):
             self._record("LM tests", plain, "There is no sign of spatial dependence.")
             return "sim"
@@ -72,9 +189,9 @@ class Steps:
             reason = "The robust tests favour" if favoured else "The better fit is"
             finding = f"Either a spatial lag or a spatial error would do. {reason}"
         else:
-            position = (needs_lag + 2 * needs_error) * any(some)
+            position = needs_lag + 2 * needs_error if any(some) else 0
             kind, finding = kinds[position], f"{_FINDINGS[position]}:"
-        self._record(name, tests, f"{finding} {title(kind)}.")
+        self._record(name, tests, f"{finding} {type_name(kind)}.")
         return kind
 
     def lagged_regressors(self, kind: str) -> str:
@@ -82,15 +199,18 @@ class Steps:
         name, fits = "Durbin and common-factor tests", self.fits
         tests = [fits.test(kind, _DURBIN[_PLAIN.index(kind)])]
         if fits.durbin_obstacle:
-            self._record(name, tests, f"These cannot be run, so {title(kind)} stands.")
+            self._record(name, tests, f"These cannot be run, so {type_name(kind)} stands.")
             return kind
         if kind == "sem" and not fits.is_robust:
             tests.append(fits.common_factor())
         if not any(map(self._rejects, tests)):
-            self._record(name, tests, f"Lagged regressors add nothing, so {title(kind)} stands.")
+            self._record(
+                name, tests, f"Lagged regressors add nothing, so {type_name(kind)} stands."
+            )
             return kind
-        self._record(name, tests, f"Lagged regressors improve on {title(kind)}.")
-        return self._by_likelihood(f"{self._statistic} tests with lagged regressors", _DURBIN)
+        self._record(name, tests, f"Lagged regressors improve on {type_name(kind)}.")
+        statistic = "Wald" if fits.is_robust else "LR"
+        return self._by_likelihood(f"{statistic} tests with lagged regressors", _DURBIN)
 
     def common_parameters(self, fit: Fitted) -> str | None:
         """The value for `common=`."""
@@ -98,11 +218,10 @@ class Steps:
         if not present:
             return None
 
-        def test(terms: list[str]) -> HypothesisTest:
-            words = " and ".join(terms)
-            name = "Wald" if self.fits.is_robust else "LM"
-            found = constancy(fit, name.lower(), terms)
-            return replace(found, method=f"{name} constancy, {words}", null=f"common {words}")
+        def test(terms: list[str]) -> Named:
+            words, name = " and ".join(terms), "Wald" if self.fits.is_robust else "LM"
+            statistic = constancy(fit, name.lower(), terms)
+            return Named(f"{name} constancy, {words}", f"common {words}", statistic)
 
         tests = [test(present)]
         common = [] if self._rejects(tests[0]) else present
@@ -110,7 +229,7 @@ class Steps:
             apart = {term: test([term]) for term in present}
             tests += apart.values()
             # Both cannot be common, so at most the likelier one is.
-            likelier = max(present, key=lambda term: apart[term].p_value)
+            likelier = max(present, key=lambda term: apart[term].statistic.p_value)
             common = [] if self._rejects(apart[likelier]) else [likelier]
         findings = (
             f"One spatial {term} serves all equations."
@@ -123,10 +242,12 @@ class Steps:
 
     def is_diagonal(self, kind: str, common: str | None) -> bool:
         """Whether to fit a diagonal Σ."""
-        fit = self.fits[kind].refitted(structure=structure_for(kind, common, diagonal=True))
+        tied = {f"common_{term}": common in (term, "both") for term in ("lag", "error")}
+        fit = self.fits[kind]
+        fit = fit.refitted(structure=replace(fit.options.structure, diagonal=True, **tied))
         statistic = "lr" if is_recursive(fit.model, diagonal=False) else "lm"
         method = f"{statistic.upper()} diagonality"
-        test = replace(diagonality(fit, statistic), method=method, null="diagonal Sigma")
+        test = Named(method, "diagonal Sigma", diagonality(fit, statistic))
         diagonal = not self._rejects(test)
         conclusion = (
             "There is no sign of correlation between the equations' errors, so Sigma is diagonal."

@@ -12,9 +12,8 @@ import pandas as pd
 
 from spsur_py._types import Array
 from spsur_py.errors import SpsurError, counted, flag, whole_number
-from spsur_py.inference.average_impacts import AverageImpacts
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
-from spsur_py.inference.horizons import Response
+from spsur_py.inference.impacts import UNIT_ROOT, AverageImpacts, Response
 from spsur_py.results import report
 from spsur_py.results.base import Result
 from spsur_py.results.fits.parts import limits_frame
@@ -25,10 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 EFFECTS = ("direct", "indirect", "total")
-UNIT_ROOT = (
-    "The estimates are within sampling error of a unit root, where long-run impacts have no "
-    "bound. Read the intervals, and not the standard errors."
-)
 _FIELDS = [*EFFECTS, "res", "sres", "Qres", "redrawn"]
 _PAPER_FIELDS = [f"{a}_{b}_eff" for a in ("table", "sim") for b in ("dir", "ind", "tot")]
 _HOW_TO_DRAW = "For standard errors and p-values, ask for draws: impactspsur(fit, R=1000)."

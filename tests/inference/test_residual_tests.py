@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 
 import spsur_py as sp
-from spsur_py.inference.nesting import boundary_p_value
+from spsur_py.inference.distributions import boundary_p_value
 from tests.support import nearest, shared
 
 UNITS, PERIODS, INDEX = 40, 4, ("unit", "time")

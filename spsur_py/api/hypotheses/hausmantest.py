@@ -7,15 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spsur_py.api.hypotheses.given_fits import given, labelled
 from spsur_py.errors import SpsurError, warn_of
 from spsur_py.estimators.components.columns import Columns
 from spsur_py.estimators.components.fit import specification_of
 from spsur_py.estimators.components.information import hausman
-from spsur_py.inference.comparison import given
-from spsur_py.inference.hausman import METHOD, NULL, fixed_against_random
+from spsur_py.inference.distributions import Statistic
+from spsur_py.inference.hausman import fixed_against_random
 from spsur_py.results.fits.components import SurPanelFit
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTest
+
+_HAUSMAN = (
+    "Hausman test of random against fixed effects",
+    "the unit effects are uncorrelated with the regressors, so random effects are consistent",
+)
 
 
 def hausmantest(fit: Fit, other: Fit | None = None) -> HypothesisTest:
@@ -60,7 +66,7 @@ def hausmantest(fit: Fit, other: Fit | None = None) -> HypothesisTest:
         fixed, *random = (given("hausmantest", own) for own in fits)
         test = fixed_against_random(fixed, next(iter(random), None))
         warn_of(test.notes)
-        return test
+        return labelled(*_HAUSMAN, test)
     if set(estimators) != {"components"}:
         raise SpsurError(
             "hausmantest() needs fits of spsurpanel(), or one of spsurml(effects='unit') with or "
@@ -86,7 +92,7 @@ def _of_components(fits: list[Any]) -> HypothesisTest:
             "There is nothing to compare: no free coefficient belongs to a regressor that varies "
             "both over time and across units."
         )
-    return HypothesisTest(METHOD, statistic, df, NULL)
+    return labelled(*_HAUSMAN, Statistic(statistic, df))
 
 
 def _with_random_effects(fixed: SurPanelFit) -> SurPanelFit:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from spsur_py.api.hypotheses.given_fits import given
 from spsur_py.design.panel import is_rounding
 from spsur_py.errors import SpsurError
-from spsur_py.inference.comparison import given
 from spsur_py.inference.diagnostics import pesaran_cd
 from spsur_py.inference.fixed_effects import FixedEffects
 from spsur_py.results.fits.fit import Fit

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from spsur_py.api.hypotheses.given_fits import why_not_comparable
 from spsur_py.api.reporting.model_table import model_table
 from spsur_py.errors import SpsurError, WeightsError
-from spsur_py.inference.comparable import why_not_comparable
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.model_table import ModelTable
 
@@ -55,24 +55,26 @@ def compare_weights(
     if not _is_spatial(fit):
         raise SpsurError("This model has no spatial term, so all weights give the same fit.")
     if isinstance(weights, list | tuple):
-        weights = {f"W{number}": own for number, own in enumerate(weights, 1)}
+        weights = {f"W{number}": matrix for number, matrix in enumerate(weights, 1)}
     if not isinstance(weights, Mapping) or not weights:
         raise SpsurError("weights must be a dict or a list of matrices, such as {'queen': W}.")
-    fits = {str(name): _refitted(fit, name, own) for name, own in weights.items()}
-    rows = {"Mean neighbours": [_mean_neighbours(own) for own in fits.values()]}
-    if len({own.nobs for own in fits.values()}) > 1:
+    fits = {str(name): _refitted(fit, name, matrix) for name, matrix in weights.items()}
+    rows = {"Mean neighbours": [_mean_neighbours(refit) for refit in fits.values()]}
+    if len({refit.nobs for refit in fits.values()}) > 1:
         raise WeightsError("These weights leave different samples, whose fits cannot be compared.")
     if fit.LL is not None and not why_not_comparable(list(fits.values())):
-        criteria = np.array([own.AIC() for own in fits.values()])
+        criteria = np.array([refit.AIC() for refit in fits.values()])
         rows["AIC above the lowest"] = list(criteria - criteria.min())
     table["rows"] = {**rows, **(table.get("rows") or {})}
-    found = model_table(fits, **table)
-    found._fits = fits
-    return found
+    compared = model_table(fits, **table)
+    compared._fits = fits
+    return compared
 
 
 def _is_spatial(fit: Fit) -> bool:
-    return fit.deltas is not None or any(own.is_spatial_lag for own in fit._system.regressors)
+    return fit.deltas is not None or any(
+        column.is_spatial_lag for column in fit.record.model.system.regressors
+    )
 
 
 def _refitted(fit: Fit, name: Any, weights: Any) -> Fit:
@@ -85,5 +87,5 @@ def _refitted(fit: Fit, name: Any, weights: Any) -> Fit:
 
 
 def _mean_neighbours(fit: Fit) -> float:
-    weights = fit._model.sample.weights[0]
+    weights = fit.record.model.sample.weights[0]
     return float(weights.sparse.nnz / weights.n)

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from spsur_py.api.hypotheses.given_fits import title, why_not_comparable
 from spsur_py.errors import DataError, listing
-from spsur_py.inference.comparable import title, why_not_comparable
 
 _GENERICS = (
     *("summary", "coef", "vcov", "confint", "fitted", "residuals", "logLik", "AIC", "BIC"),

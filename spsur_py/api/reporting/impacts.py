@@ -13,12 +13,24 @@ from spsur_py.errors import (
     choose,
     counted,
     flag,
+    warn_of,
     whole_number,
 )
-from spsur_py.inference.horizons import Horizon
-from spsur_py.inference.impacts import Wanted, impacts_of
+from spsur_py.inference.fitted import Fitted
+from spsur_py.inference.impacts import (
+    Horizon,
+    feedback_impacts,
+    held_fixed,
+    impact_covariance,
+    impact_df,
+    impact_multiplier,
+    sources_of,
+    static_impacts,
+)
+from spsur_py.inference.multiplier import Multiplier
+from spsur_py.rcompat.notes import difference
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.impacts import Impacts
+from spsur_py.results.impacts import EquationImpacts, Impacts
 from spsur_py.simulation.seeds import generator_from
 from spsur_py.weights.convert import as_weights
 from spsur_py.weights.ids import match_ids
@@ -82,14 +94,12 @@ def impactspsur(
     """
     fit = _read(obj, "impactspsur")
     if listw is not None:
-        _check_same_weights(fit._model, listw, obj.call.spelling.is_paper)
+        _check_same_weights(fit.record.model, listw, obj.call.spelling.is_paper)
     orders = 0 if Q is None else whole_number("Q", Q)
     if orders > _MOST_ORDERS:
         raise SpsurError(f"Q can be {_MOST_ORDERS} at most. The totals cover all orders anyway.")
     draws, exact = _draw_count("R", R), flag("empirical", empirical)
-    return impacts_of(
-        fit, Wanted(draws, generator_from(seed), _horizon(horizon), False, orders, exact)
-    )
+    return _impacts(fit, draws, generator_from(seed), _horizon(horizon), orders, exact)
 
 
 def impacts(
@@ -126,7 +136,82 @@ def impacts(
     ['mean', 'sd', 't-stat', 'p-val']
     """
     fit, draws = _read(spsurfit, "impacts"), _draw_count("nsim", nsim)
-    return impacts_of(fit, Wanted(draws, generator_from(seed), _horizon(horizon), paper=True))
+    return _impacts(fit, draws, generator_from(seed), _horizon(horizon), paper=True)
+
+
+def _impacts(
+    fit: Fit,
+    draws: int,
+    generator: np.random.Generator,
+    horizon: Horizon,
+    orders: int = 0,
+    empirical: bool = False,
+    paper: bool = False,
+) -> Impacts:
+    record = fit.record
+    multiplier = impact_multiplier(record, horizon)
+    if draws and impact_covariance(record, multiplier) is None:
+        raise SpsurError(
+            "Draws need standard errors, and this fit has none. If it was fitted with cov=False, "
+            f"use cov=True; for point values, pass {'nsim' if paper else 'R'}=0."
+        )
+    response = None
+    if multiplier.is_first_order and not multiplier.memory:
+        effects, notes = static_impacts(record, multiplier, draws, generator, empirical, orders)
+        notes += map(difference, _defects(record, paper))
+    elif orders:
+        raise SpsurError("Q needs a model without lags in time or feedback between equations.")
+    else:
+        effects, notes, response = feedback_impacts(
+            record, multiplier, draws, generator, empirical, horizon
+        )
+    notes, covariance_name = (
+        held_fixed(record, multiplier) + notes,
+        record.estimates.covariance_name,
+    )
+    if fit.vcov_type != "classical":
+        notes.append(f"The fit's standard errors are: {covariance_name}.")
+    warn_of(notes)
+    df = impact_df(record, multiplier, horizon)
+    equations = [
+        EquationImpacts(
+            g + 1,
+            record.model.system.equations[g].response,
+            [_label(record, multiplier, g, source) for source in sources],
+            effects[g],
+            [multiplier.names[source] for source in sources],
+            df[g],
+        )
+        for g, sources in enumerate(sources_of(multiplier))
+    ]
+    if not multiplier.memory:
+        return Impacts(fit._title, equations, notes, paper, covariance_name=covariance_name)
+    return Impacts(
+        fit._title, equations, notes, paper, horizon or "short", response, covariance_name
+    )
+
+
+def _label(fit: Fitted, multiplier: Multiplier, g: int, source: int) -> str:
+    """A coefficient that equations share has other impacts in each, so it needs other labels."""
+    name = multiplier.names[source]
+    for term in multiplier.inputs:
+        regressor = fit.model.system.regressors[term.place]
+        if (term.equation, regressor.name) == (g, name) and term.place in fit.model.listed:
+            return regressor.label
+    return name if fit.options.estimator == "serial" else f"{name}_{g + 1}"
+
+
+def _defects(fit: Fitted, paper: bool) -> list[str]:
+    """Where the R function of the same name gives something else."""
+    estimator = fit.options.estimator
+    if fit.model.effects is not None:
+        return []
+    if paper or estimator in ("serial", "components"):
+        return ["impact-draws"] if estimator == "3sls" else []
+    if not fit.options.structure.lag:
+        return [] if fit.estimates.covariance is None else ["impact-se"]
+    weights = fit.model.sample.weights[0]
+    return [] if weights._is_row_standardised and not len(weights.islands) else ["impact-rows"]
 
 
 def _horizon(given: Any) -> Horizon:
@@ -153,18 +238,18 @@ def _read(fit: Any, function: str) -> Fit:
 def _check_same_weights(model: Model, listw: Any, standardise: bool) -> None:
     given = as_weights(listw)
     known = [model.recipe.weights[0], model.sample.weights[0]]
-    if given.n not in (own.n for own in known):
+    if given.n not in (weights.n for weights in known):
         raise WeightsError(
             f"listw has {counted(given.n, 'unit')}, but the model was fitted to {known[1].n:,}. "
             "Leave listw out: a fit keeps its weights."
         )
-    for own in (own for own in known if own.n == given.n):
+    for fitted in (weights for weights in known if weights.n == given.n):
         other = given._row_standardised if standardise else given
-        if other.ids is not None and own.ids is not None:
-            order = match_ids(own.ids, other.ids)
+        if other.ids is not None and fitted.ids is not None:
+            order = match_ids(fitted.ids, other.ids)
             other = other._reordered(order) if (order >= 0).all() else other
         # Scripts often fit with a rounded matrix and then pass its standardised copy.
-        if abs(own._matrix - other._matrix).max() <= 1e-4 * abs(own._matrix).max():
+        if abs(fitted._matrix - other._matrix).max() <= 1e-4 * abs(fitted._matrix).max():
             return
     raise WeightsError(
         "listw differs from the weights of the fit, whose estimates hold only for those. Leave "

@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from spsur_py.api.hypotheses.given_fits import why_not_comparable
 from spsur_py.errors import SpsurError, choose, counted, flag, whole_number
-from spsur_py.inference.comparable import why_not_comparable
 from spsur_py.results import model_rows
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.impacts import UNIT_ROOT, Impacts

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.api.hypotheses.lmtestspsur import lmtestspsur
+from spsur_py.api.hypotheses.specification import lmtestspsur
 from spsur_py.errors import RowOrderWarning, SpsurError
 from spsur_py.weights.ids import match_ids
 from spsur_py.weights.matrix import Weights

@@ -13,6 +13,7 @@ from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, choose
 from spsur_py.estimators.estimates import Estimates, Kind
 from spsur_py.estimators.options import Options
+from spsur_py.inference.fitted import Fitted
 from spsur_py.rcompat.notes import difference, fit_defects
 from spsur_py.results.base import Result
 from spsur_py.results.call import Call
@@ -55,20 +56,17 @@ class FitFields(Result):
         return table_of(self._call.get("formula"), self._call.get("data"), self._model.recipe.env)
 
     @property
+    def record(self) -> Fitted:
+        """The model, options and estimates, for the package's own tests and impacts."""
+        return Fitted("given", self._model, self._options, self._estimates)
+
+    @property
     def _betas(self) -> Indices:
-        """Where the listed coefficients lie. The older spelling lists tied ones once."""
-        imposed = self._model.imposed
-        if self._call.spelling.lists_tied_once and imposed is not None and imposed.only_equalities:
-            return self._model.listed[imposed.free]
-        return self._model.listed
+        return self.record.beta_positions(self._call.spelling.lists_tied_once)
 
     @property
     def _deltas(self) -> Indices:
-        """Where the other parameters lie."""
-        estimates = self._estimates
-        spatial = np.arange(len(self._system.regressors), len(estimates.parameters))
-        in_time = (estimates.positions(kind) for kind in ("time lag", "space-time lag"))
-        return np.concatenate([spatial, *in_time])
+        return self.record.delta_positions
 
     def _labels(self, positions: Indices) -> list[str]:
         return [self._estimates.parameters[at].label for at in positions]

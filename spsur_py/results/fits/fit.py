@@ -86,13 +86,6 @@ class Fit(FitFields):
         """As R's coef() orders them."""
         return np.concatenate([self._deltas, self._betas])
 
-    def _wald_block(self, kind: str) -> tuple[Array, Array, list[str], list[str]]:
-        """The estimates, covariance, labels and bare names of the "betas" or the "deltas"."""
-        positions = self._betas if kind == "betas" else self._deltas
-        names = [self._estimates.parameters[at].name for at in positions]
-        covariance = self._covariance(positions).to_numpy()
-        return self._estimates.values[positions], covariance, self._labels(positions), names
-
     def coef(self) -> pd.Series:
         """The parameters of space and time, then β."""
         return self._series(self._estimates.values, self._shown)

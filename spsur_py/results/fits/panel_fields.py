@@ -75,7 +75,7 @@ class PanelFields(Fit):
 
     @cached_property
     def _largest_root(self) -> float:
-        from spsur_py.inference.horizons import Stability
+        from spsur_py.inference.impacts import Stability
         from spsur_py.inference.multiplier import multiplier_of
 
         values = self._estimates.values

@@ -17,7 +17,7 @@ from spsur_py.design.rows.order import read_order
 from spsur_py.design.sample import Sample, as_frame
 from spsur_py.design.system import System
 from spsur_py.errors import SpsurError, choose, counted, flag, listing, warn
-from spsur_py.inference.horizons import Stability
+from spsur_py.inference.impacts import Stability
 from spsur_py.inference.multiplier import Multiplier, Term, multiplier_of, refuse_unsolved
 from spsur_py.inference.reduced_form import ReducedForm
 from spsur_py.weights.convert import as_weights

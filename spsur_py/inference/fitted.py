@@ -1,10 +1,13 @@
-"""What the tests on a fit share: fitting its neighbouring models, and comparing likelihoods."""
+"""A model, its options and its estimates: what every test and impact starts from."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from spsur_py._types import Indices
 from spsur_py.design.model import Model
 from spsur_py.errors import Note, SpsurError
 from spsur_py.estimators.estimates import Estimates
@@ -12,16 +15,11 @@ from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.inference.covariances import Covariance
 from spsur_py.inference.estimate import estimate
-from spsur_py.results.fits.fit import Fit
-from spsur_py.results.hypothesis import HypothesisTest
-
-# A log-likelihood ratio this far below zero is rounding.
-ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A model in a test, with the name by which messages call it and what went wrong in it."""
+    """With the name by which messages call it, and what went wrong in fitting it."""
 
     name: str
     model: Model
@@ -33,6 +31,21 @@ class Fitted:
     def loglik(self) -> float:
         assert self.estimates.loglik is not None
         return self.estimates.loglik
+
+    def beta_positions(self, tied_once: bool) -> Indices:
+        """Where the user's coefficients lie. R's older spelling lists tied ones once."""
+        imposed = self.model.imposed
+        if tied_once and imposed is not None and imposed.only_equalities:
+            return self.model.listed[imposed.free]
+        return self.model.listed
+
+    @property
+    def delta_positions(self) -> Indices:
+        """Where the other parameters lie."""
+        estimates = self.estimates
+        spatial = np.arange(len(self.model.system.regressors), len(estimates.parameters))
+        in_time = (estimates.positions(kind) for kind in ("time lag", "space-time lag"))
+        return np.concatenate([spatial, *in_time])
 
     @property
     def is_exact(self) -> bool:
@@ -82,16 +95,6 @@ def fitted(name: str, model: Model, options: Options) -> Fitted:
     return Fitted(name, model, options, estimates, problems)
 
 
-def given(function: str, fit: Any) -> Fitted:
-    """The user's fit, whose problems the user has heard of already."""
-    if not isinstance(fit, Fit):
-        raise SpsurError(
-            f"{function}() needs a fit from spsurml() or another estimator, not "
-            f"{type(fit).__name__}."
-        )
-    return Fitted("given", fit._model, fit._options, fit._estimates)
-
-
 def need_likelihood(fit: Fitted, instead: str) -> None:
     """Refuse a fit without one. `instead` is the advice."""
     if fit.estimates.loglik is None:
@@ -99,50 +102,3 @@ def need_likelihood(fit: Fitted, instead: str) -> None:
             f"This test needs a likelihood, and a {fit.options.method} fit has none. "
             f"Fit the model by maximum likelihood, or {instead}."
         )
-
-
-def refuse_biased_maximum(model: Model) -> None:
-    """LR and LM tests rest on the maximum, which Nickell's (1981) bias moves."""
-    if model.system.is_autoregressive and model.absorbs_unit_effects:
-        raise SpsurError(
-            "With a time lag and unit effects the likelihood's maximum is biased, so LR and LM "
-            "tests would reject too often. Use a Wald test on the larger model: wald_betas(), "
-            "wald_deltas() or constancytest(fit, 'wald'). For a spatial error, use moran_test(fit)."
-        )
-
-
-def need_equations(function: str, fit: Fitted) -> None:
-    """Refuse a single equation."""
-    if fit.model.system.size < 2:
-        raise SpsurError(f"{function}() compares equations, and this fit has only one.")
-
-
-def likelihood_ratio(method: str, null: str, small: Fitted, large: Fitted) -> HypothesisTest:
-    """Twice the gain in log-likelihood. R's estimate is no true maximum, so it may lose."""
-    refuse_biased_maximum(large.model)
-    notes: list[str] = []
-    if large.loglik < small.loglik - ROUNDING and not (small.is_exact and large.is_exact):
-        notes.append(
-            f"R's iteration leaves the {large.name} model ({large.loglik:.4f}) below the "
-            f"{small.name} one ({small.loglik:.4f}), so this test compares their exact maxima."
-        )
-        small, large = small.refitted(exact=True), large.refitted(exact=True)
-    statistic = max(2 * (large.loglik - small.loglik), 0.0)
-    if large.loglik < small.loglik - ROUNDING:
-        statistic = float("nan")
-        notes.append(
-            Note(
-                "missed-peak",
-                f"NA: the search missed the highest peak of the {large.name} model, which ends "
-                f"below the {small.name} one. Use an LM or Wald test.",
-                warns=True,
-            )
-        )
-    return HypothesisTest(
-        method,
-        statistic,
-        large.estimates.free - small.estimates.free,
-        null,
-        details={"llik_unr": large.loglik, "llik_res": small.loglik},
-        notes=(*notes, *small.notes, *large.notes),
-    )
