@@ -248,9 +248,9 @@ if not TYPE_CHECKING:
             from spsur_py.errors import suggestion
 
             raise AttributeError(f"spsur_py has no {name!r}.{suggestion(name, __all__)}")
-        found = getattr(importlib.import_module(f"spsur_py.{_MODULE_OF[name]}"), name)
-        globals()[name] = found
-        return found
+        value = getattr(importlib.import_module(f"spsur_py.{_MODULE_OF[name]}"), name)
+        globals()[name] = value
+        return value
 
 
 def __dir__() -> list[str]:

@@ -28,12 +28,12 @@ def printable(text: str, stream: Any = None) -> str:
         return text
     encoding = getattr(stream or sys.stdout, "encoding", None)
     encodings = [
-        own for own in (encoding, locale.getpreferredencoding(False)) if isinstance(own, str)
+        name for name in (encoding, locale.getpreferredencoding(False)) if isinstance(name, str)
     ]
 
-    def spelled(found: re.Match[str]) -> str:
-        symbol = found[0]
-        if all(_escaped(symbol, own) == symbol for own in encodings):
+    def spelled(match: re.Match[str]) -> str:
+        symbol = match[0]
+        if all(_escaped(symbol, name) == symbol for name in encodings):
             return symbol
         plain = "".join(_SIGNS.get(sign, sign) for sign in unicodedata.normalize("NFKD", symbol))
         if symbol[0] in _POWERS:

@@ -77,19 +77,19 @@ def _skip_dependent(triangle: Array, floor: Array) -> tuple[Array, Indices]:
     kept: list[int] = []
     for first in range(0, triangle.shape[1], _PANEL):
         earlier = len(kept)
-        panel = _own_part(triangle[:, first : first + _PANEL], rotation[:, :earlier])
+        panel = _orthogonal_part(triangle[:, first : first + _PANEL], rotation[:, :earlier])
         for j, column in enumerate(panel.T, first):
-            own = _own_part(column, rotation[:, earlier : len(kept)])
-            size = np.linalg.norm(own)
+            remainder = _orthogonal_part(column, rotation[:, earlier : len(kept)])
+            size = np.linalg.norm(remainder)
             if size > floor[j] and len(kept) < len(triangle):
                 if size < 0.01 * np.linalg.norm(column):  # so much cancelled that rounding shows
-                    own = _own_part(own, rotation[:, : len(kept)])
-                rotation[:, len(kept)] = own / np.linalg.norm(own)
+                    remainder = _orthogonal_part(remainder, rotation[:, : len(kept)])
+                rotation[:, len(kept)] = remainder / np.linalg.norm(remainder)
                 kept.append(j)
     return rotation[:, : len(kept)], np.array(kept, dtype=np.intp)
 
 
-def _own_part(columns: Array, basis: Array) -> Array:
+def _orthogonal_part(columns: Array, basis: Array) -> Array:
     for _ in range(2):  # twice is enough for full accuracy
         columns = columns - basis @ (basis.T @ columns)
     return columns

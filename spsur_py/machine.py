@@ -43,8 +43,8 @@ def _control_groups(controller: str) -> Iterator[Path]:
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             tree = ROOT / "sys/fs/cgroup" / (controller if controllers else "")
-            own = PurePosixPath(group.lstrip("/"))
-            yield from (tree / part for part in (own, *own.parents))
+            within = PurePosixPath(group.lstrip("/"))
+            yield from (tree / part for part in (within, *within.parents))
 
 
 def _group_memory() -> Iterator[tuple[int, int]]:

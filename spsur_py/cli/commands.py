@@ -37,24 +37,24 @@ def run(options: Namespace) -> None:
         data = inputs.read_data(options)
     with speaking_of(WEIGHTS_FLAGS, warned):
         weights = inputs.read_weights(options, data)
-    found = output.Findings(options, formula, warned)
+    findings = output.Findings(options, formula, warned)
     with speaking_of(MODEL_FLAGS, warned):
         model = inputs.arguments(options, formula, data, weights)
         if options.command == "test":
-            found.tests = sp.lmtestspsur(**model)
+            findings.tests = sp.lmtestspsur(**model)
             if options.plot or options.map:
-                found.fit = _fit_without_spatial_terms(options, model)
+                findings.fit = _fit_without_spatial_terms(options, model)
         else:
-            found.fit = inputs.function_of(options)(**model)
+            findings.fit = inputs.function_of(options)(**model)
     if _wants_impacts(options):
         with speaking_of({"R": "--draws", "seed": "--seed", "horizon": "--horizon"}, warned):
-            found.impacts = _impacts(options, found.fit)
+            findings.impacts = _impacts(options, findings.fit)
     with speaking_of(MODEL_FLAGS, warned):
-        found.figures = output.draw(options, found.fit, found.impacts, data)
-        output.write(found, kind)
+        findings.figures = output.draw(options, findings.fit, findings.impacts, data)
+        output.write(findings, kind)
     plain = options.command == "fit" and options.weights and options.estimator == "ml"
     plain = plain and not (options.vcov or options.cluster)  # which may allow for space instead
-    if plain and not options.type and found.fit.type == "sim" and "slag(" not in formula:
+    if plain and not options.type and findings.fit.type == "sim" and "slag(" not in formula:
         say("note", "With no --type the model has no spatial term. Try --type slm or --type sem.")
 
 
@@ -75,22 +75,23 @@ def _impacts(options: Namespace, fit: Any) -> dict[str, Any]:
     """By heading. A static model's have none."""
     draws = 1000 if options.draws is None else options.draws
     at = partial(sp.impactspsur, fit, R=draws, seed=inputs.seed_of(options))
-    found = [at(horizon=horizon) for horizon in options.horizon or ["short"]]
-    if found[0].horizon is None and options.horizon:
+    by_horizon = [at(horizon=horizon) for horizon in options.horizon or ["short"]]
+    if by_horizon[0].horizon is None and options.horizon:
         raise UsageError("--horizon applies only with --dynamic, or a lag() in the formula.")
-    if found[0].horizon is not None and not options.horizon:
+    if by_horizon[0].horizon is not None and not options.horizon:
         try:
-            found.append(at(horizon="long"))
+            by_horizon.append(at(horizon="long"))
         except SpsurError as error:
             warn(f"There are no long-run impacts. {error}")
-    return {horizon_heading(own.horizon): own for own in found}
+    return {horizon_heading(impacts.horizon): impacts for impacts in by_horizon}
 
 
 def _check_flags(options: Namespace) -> None:
     """A flag that would have no effect is refused, not ignored."""
     vcov, fitting = value_of(options, "--vcov"), options.command == "fit"
     if was_given(options, "--coords") and vcov != "hac" and options.map is None:
-        raise UsageError(f"--coords applies only with --map{' or --vcov hac' * fitting}.")
+        needed = "--map or --vcov hac" if fitting else "--map"
+        raise UsageError(f"--coords applies only with {needed}.")
     for flag in ("--shapes", "--period"):
         if was_given(options, flag) and options.map is None:
             raise UsageError(f"{flag} applies only with --map.")

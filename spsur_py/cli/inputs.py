@@ -41,8 +41,10 @@ def check_outputs(options: Namespace) -> None:
     names = [options.data, options.weights, options.shapes]
     names.append(options.formula[1:] if options.formula.startswith("@") else None)
     inputs = [as_path(name) for name in names if name]
-    for path in [own for own in inputs if own.suffix.lower() in _SHAPEFILE_PARTS]:
-        inputs += [path.with_suffix(end) for own in _SHAPEFILE_PARTS for end in (own, own.upper())]
+    for path in [given for given in inputs if given.suffix.lower() in _SHAPEFILE_PARTS]:
+        inputs += [
+            path.with_suffix(end) for part in _SHAPEFILE_PARTS for end in (part, part.upper())
+        ]
     taken: list[Path] = []
     for flag in ("--output", *PICTURE_FLAGS):
         if value_of(options, flag) is None:
@@ -90,8 +92,8 @@ def read_formula(given: str) -> str:
 
 
 def _given(options: Namespace, flags: Mapping[str, str]) -> dict[str, Any]:
-    found = {name: value_of(options, flag) for name, flag in flags.items()}
-    return {name: value for name, value in found.items() if value is not None}
+    values = {name: value_of(options, flag) for name, flag in flags.items()}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def read_data(options: Namespace) -> pd.DataFrame:
@@ -169,7 +171,7 @@ def model_type(options: Namespace) -> str | None:
 
 def check_flags(options: Namespace) -> None:
     """A flag that the estimator does not take is refused, with those that do."""
-    takes = {name: arguments_of(getattr(sp, own)) for name, own in ESTIMATORS.items()}
+    takes = {name: arguments_of(getattr(sp, function)) for name, function in ESTIMATORS.items()}
     for flag, name in {**{flag: name for name, flag in PASSED_FLAGS.items()}, **_NEEDS}.items():
         if options.command != "fit" or not was_given(options, flag):
             continue
@@ -189,9 +191,9 @@ def check_flags(options: Namespace) -> None:
 def arguments(options: Namespace, formula: str, data: pd.DataFrame, weights: Any) -> dict[str, Any]:
     """The keywords for `function_of(options)`."""
     given = {
-        name: value_of(options, own)
-        for name, own in PASSED_FLAGS.items()
-        if was_given(options, own)
+        name: value_of(options, flag)
+        for name, flag in PASSED_FLAGS.items()
+        if was_given(options, flag)
     }
     index = columns_in(options.index, data)
     given |= {
@@ -204,9 +206,9 @@ def arguments(options: Namespace, formula: str, data: pd.DataFrame, weights: Any
     }
     if options.command == "fit":
         control = {
-            own[2:].replace("-", "_"): value_of(options, own)
-            for own in _CONTROL_FLAGS
-            if was_given(options, own)
+            flag[2:].replace("-", "_"): value_of(options, flag)
+            for flag in _CONTROL_FLAGS
+            if was_given(options, flag)
         }
         given |= {"type": model_type(options), "control": control or None}
         given["fit_method"] = None if options.time is None else options.estimator

@@ -75,7 +75,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         ("test", "LM tests for a spatial lag and a spatial error", "WEIGHTS", ""),
         ("fit", "fit a model", "[WEIGHTS]", " --type slm --impacts"),
     ]:
-        own = commands.add_parser(
+        command = commands.add_parser(
             name,
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.",
@@ -84,8 +84,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             **layout,
         )
         for add in (_add_inputs, _add_model, _add_panel, _add_inference, _add_output):
-            add(own, name == "fit")
-        _add_file_options(own)
+            add(command, name == "fit")
+        _add_file_options(command)
     check.add_command(commands, **layout)
     translate.add_command(commands, **layout)
     labs.add_command(commands, **layout)
@@ -94,14 +94,14 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     if arguments[0] not in ("test", "fit"):
         return parser.parse_args(arguments)
     # Parsed directly, so that flags may stand between the three arguments.
-    own = commands.choices[arguments[0]]
-    options, unknown = own.parse_known_intermixed_args(arguments[1:])
+    command = commands.choices[arguments[0]]
+    options, unknown = command.parse_known_intermixed_args(arguments[1:])
     flags = [word for word in unknown if word.startswith("--")]
     if flags:
-        close = suggestion(flags[0].partition("=")[0], own._option_string_actions)
-        raise UsageError(f"There is no option {flags[0]}.{close} See {own.prog} --help.")
+        close = suggestion(flags[0].partition("=")[0], command._option_string_actions)
+        raise UsageError(f"There is no option {flags[0]}.{close} See {command.prog} --help.")
     if unknown:
-        own.error(f"too many arguments: {' '.join(unknown)}. Put the formula in double quotes")
+        command.error(f"too many arguments: {' '.join(unknown)}. Put the formula in double quotes")
     options.command = arguments[0]
     return options
 
@@ -156,7 +156,7 @@ def _add_model(parser: argparse.ArgumentParser, fitting: bool) -> None:
 
 def _add_panel(parser: argparse.ArgumentParser, fitting: bool) -> None:
     add = parser.add_argument_group("panels, with --index UNIT,TIME").add_argument
-    also = "; for spsurpanel: random, fixed, pooled or averaged" * fitting
+    also = "; for spsurpanel: random, fixed, pooled or averaged" if fitting else ""
     add("--effects", type=str.lower, help=f"unit, time, twoways or pooled{also}")
     add("--lee-yu", action=_EITHER, help="whether to count the observations that effects use up")
     if not fitting:
@@ -254,7 +254,7 @@ def _separator(text: str) -> str:
 
 def _estimator(text: str) -> str:
     """Python's names for the estimators work too."""
-    return {own: name for name, own in ESTIMATORS.items()}.get(text.lower(), text.lower())
+    return {function: name for name, function in ESTIMATORS.items()}.get(text.lower(), text.lower())
 
 
 def _horizon(text: str) -> str | int:

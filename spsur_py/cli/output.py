@@ -77,20 +77,20 @@ def format_of(options: Namespace) -> str:
     return options.format or _BY_ENDING.get(ending, "text")
 
 
-def write(found: Findings, kind: str) -> None:
+def write(findings: Findings, kind: str) -> None:
     """The pictures, then the results."""
     contents = {}
-    for flag, figure in found.figures.items():
-        path = as_path(value_of(found.options, flag))
+    for flag, figure in findings.figures.items():
+        path = as_path(value_of(findings.options, flag))
         contents[path] = _picture(figure, path.suffix[1:].lower())
     if kind == "docx":
-        write_files(contents | {as_path(found.options.output): word_document(_tables(found))})
+        write_files(contents | {as_path(findings.options.output): word_document(_tables(findings))})
         return
-    text = {"text": _text, "csv": _csv, "json": _json, "html": _html, "tex": _latex}[kind](found)
-    if found.options.output is not None:
-        contents[as_path(found.options.output)] = text.encode("utf-8", "backslashreplace")
+    text = {"text": _text, "csv": _csv, "json": _json, "html": _html, "tex": _latex}[kind](findings)
+    if findings.options.output is not None:
+        contents[as_path(findings.options.output)] = text.encode("utf-8", "backslashreplace")
     write_files(contents)
-    if found.options.output is None:
+    if findings.options.output is None:
         show(text, as_utf8=kind != "text")
 
 
@@ -109,59 +109,65 @@ def _summary(result: Any) -> Summary:
     return Summary(blocks)
 
 
-def _text(found: Findings) -> str:
-    text = Summary.as_text if found.options.output is None else Summary._text  # a file is UTF-8
-    return "\n\n".join(text(_summary(result)) for result in found.results) + "\n"
+def _text(findings: Findings) -> str:
+    text = Summary.as_text if findings.options.output is None else Summary._text  # a file is UTF-8
+    return "\n\n".join(text(_summary(result)) for result in findings.results) + "\n"
 
 
-def _csv(found: Findings) -> str:
-    parts = [found.results[0].tidy()]
-    for heading, impacts in found.impacts.items():
-        own, suffix = impacts.tidy(), heading and f", {heading.lower()}"
-        parts.append(own.assign(kind=own["effect"] + " impact" + suffix)[parts[0].columns])
-    return csv_text(pd.concat([own for own in parts if len(own)] or parts, ignore_index=True))
+def _csv(findings: Findings) -> str:
+    parts = [findings.results[0].tidy()]
+    for heading, impacts in findings.impacts.items():
+        rows, suffix = impacts.tidy(), heading and f", {heading.lower()}"
+        parts.append(rows.assign(kind=rows["effect"] + " impact" + suffix)[parts[0].columns])
+    return csv_text(pd.concat([part for part in parts if len(part)] or parts, ignore_index=True))
 
 
-def _tables(found: Findings) -> dict[str, Any]:
+def _tables(findings: Findings) -> dict[str, Any]:
     """By caption."""
-    if found.tests is not None:
-        return {"LM tests for spatial effects": _table_of_tests(found.options, found.tests)}
-    return _tables_of_fit(found.options, found.fit, found.impacts)
+    if findings.tests is not None:
+        return {"LM tests for spatial effects": _table_of_tests(findings.options, findings.tests)}
+    return _tables_of_fit(findings.options, findings.fit, findings.impacts)
 
 
-def _latex(found: Findings) -> str:
-    return "\n".join(table.to_latex(caption=caption) for caption, table in _tables(found).items())
+def _latex(findings: Findings) -> str:
+    return "\n".join(
+        table.to_latex(caption=caption) for caption, table in _tables(findings).items()
+    )
 
 
-def _impact_rows(found: Findings) -> pd.DataFrame | None:
+def _impact_rows(findings: Findings) -> pd.DataFrame | None:
     """Those of a dynamic model also say their horizon."""
     parts = [
-        own.tidy().assign(horizon=own.horizon) if heading else own.tidy()
-        for heading, own in found.impacts.items()
+        impacts.tidy().assign(horizon=impacts.horizon) if heading else impacts.tidy()
+        for heading, impacts in findings.impacts.items()
     ]
     return pd.concat(parts, ignore_index=True) if parts else None
 
 
-def _inputs(found: Findings) -> dict[str, str | None]:
-    return {"data": found.options.data, "formula": found.formula, "weights": found.options.weights}
+def _inputs(findings: Findings) -> dict[str, str | None]:
+    return {
+        "data": findings.options.data,
+        "formula": findings.formula,
+        "weights": findings.options.weights,
+    }
 
 
-def _json(found: Findings) -> str:
+def _json(findings: Findings) -> str:
     content: dict[str, Any] = {
         "format": "spsur-py",
         "format_version": FORMAT_VERSION,
         "version": __version__,
-        "command": found.options.command,
-        "inputs": _inputs(found),
+        "command": findings.options.command,
+        "inputs": _inputs(findings),
     }
-    if found.tests is not None:
-        content["tests"] = found.tests.tidy()
+    if findings.tests is not None:
+        content["tests"] = findings.tests.tidy()
     else:
-        content |= _fit_fields(found.fit, found.options.estimator)
-        content["impacts"] = _impact_rows(found)
-    notes = [note for result in found.results for note in result.notes]
+        content |= _fit_fields(findings.fit, findings.options.estimator)
+        content["impacts"] = _impact_rows(findings)
+    notes = [note for result in findings.results for note in result.notes]
     content["notes"] = [reworded(note, MODEL_FLAGS) for note in notes]
-    content["warnings"] = found.warnings
+    content["warnings"] = findings.warnings
     return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
 
 
@@ -200,35 +206,35 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("records")
     if isinstance(value, dict):
-        return {key: _plain(own) for key, own in value.items()}
+        return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_plain(own) for own in value]
+        return [_plain(entry) for entry in value]
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _html(found: Findings) -> str:
-    title = "Spatial SUR tests" if found.tests is not None else "Spatial SUR fit"
+def _html(findings: Findings) -> str:
+    title = "Spatial SUR tests" if findings.tests is not None else "Spatial SUR fit"
     inputs = [
         f"{name.capitalize()}: <code>{escape(value)}</code>"
-        for name, value in _inputs(found).items()
+        for name, value in _inputs(findings).items()
         if value is not None
     ]
     parts = [f"<h1>{title}</h1>", f"<p>{'<br>'.join(inputs)}</p>"]
-    parts += [f"<p><strong>Warning:</strong> {escape(line)}</p>" for line in found.warnings]
-    parts.append(_summary(found.results[0]).as_html())
-    for heading, impacts in found.impacts.items():
+    parts += [f"<p><strong>Warning:</strong> {escape(line)}</p>" for line in findings.warnings]
+    parts.append(_summary(findings.results[0]).as_html())
+    for heading, impacts in findings.impacts.items():
         parts += [
             f"<h2>Impacts{heading and ', '}{heading.lower()}</h2>",
             _summary(impacts).as_html(),
         ]
-    for flag, figure in found.figures.items():
+    for flag, figure in findings.figures.items():
         image, caption = base64.b64encode(_picture(figure, "png")).decode(), _CAPTIONS[flag]
         parts.append(
             f'<h2>{caption}</h2>\n<img alt="{caption}" src="data:image/png;base64,{image}">'
         )
     parts.append(f"<p><small>Made by spsur-py {__version__}</small></p>")
-    return html_page(f"{title}: {Path(found.options.data).name}", "\n".join(parts))
+    return html_page(f"{title}: {Path(findings.options.data).name}", "\n".join(parts))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -255,7 +261,9 @@ def _tables_of_fit(
         # --keep and --drop may name rows that only the estimates have, such as the intercept.
         hidden = {*model_table(fit).tidy()["term"]} - {*estimates.tidy()["term"]}
         every = model_table(impacts, impacts="columns", below="interval").tidy()["term"]
-        kept = [re.compile(f"^{re.escape(unquoted(own))}$") for own in every if own not in hidden]
+        kept = [
+            re.compile(f"^{re.escape(unquoted(term))}$") for term in every if term not in hidden
+        ]
         if kept:
             tables["Impacts"] = model_table(impacts, impacts="columns", keep=kept, **style)
     return tables
@@ -266,10 +274,10 @@ def _table_of_tests(options: Namespace, tests: Any) -> ModelTable:
     style = Style(_digits(options), None, USUAL_LEVELS)
     rows = [
         (
-            own.method,
-            [style.test(own)[0], fact(own.df, 0), Cell(style.p_value(own.p_value), "", True)],
+            test.method,
+            [style.test(test)[0], fact(test.df, 0), Cell(style.p_value(test.p_value), "", True)],
         )
-        for own in tests
+        for test in tests
     ]
     columns = [(name, "") for name in ("Statistic", "DF", "p-value")]
     return ModelTable(columns, [Section("", rows)], style.note, tests.tidy(), "None")
@@ -324,7 +332,9 @@ def _moran_plots(fit: Any) -> Any:
     residuals = fit.residuals().to_numpy().reshape(fit.Tm, fit.N, fit.G)
     for at in range(count):
         g, t = divmod(at, fit.Tm)
-        name = fit._system.equations[g].response + f", {sample.periods[t]}" * (fit.Tm > 1)
+        name = fit._system.equations[g].response
+        if fit.Tm > 1:
+            name += f", {sample.periods[t]}"
         sp.moran_plot(
             residuals[t, :, g],
             sample.weights[0],

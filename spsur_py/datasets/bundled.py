@@ -92,7 +92,9 @@ def load_outlines(name: str) -> pd.DataFrame:
     """
     path = _folder() / f"{choose('name', name, ('counties', 'states'))}.geojson.gz"
     features = json.loads(gzip.decompress(path.read_bytes()))["features"]
-    return pd.DataFrame([own["properties"] | {"outline": own["geometry"]} for own in features])
+    return pd.DataFrame(
+        [feature["properties"] | {"outline": feature["geometry"]} for feature in features]
+    )
 
 
 def states_shapefile() -> Path:

@@ -135,7 +135,7 @@ def _plain(value: RValue, geometry: bool = False) -> pd.DataFrame:
 def _queen(shapes: list[RValue]) -> Weights:
     """Contiguity without a geometry library."""
     points = [np.vstack(rings(shape)) for shape in shapes]
-    owners = np.repeat(np.arange(len(points)), [len(own) for own in points])
+    owners = np.repeat(np.arange(len(points)), [len(boundary) for boundary in points])
     return Weights(touching(np.vstack(points), owners, len(points)).sparse)._row_standardised
 
 

@@ -42,7 +42,7 @@ def with_split_keys(columns: dict[str, Cells]) -> dict[str, Cells]:
         return columns
     codes, distinct = pd.factorize(cells)
     parts = [cell.split(",") for cell in distinct]
-    if any(len(own) != len(names) for own in parts) or set(names) & columns.keys():
+    if any(len(cells) != len(names) for cells in parts) or set(names) & columns.keys():
         return columns
     keys = np.array(parts, dtype=object).T
     return {name: key[codes] for name, key in zip(names, keys, strict=True)} | dict(others)

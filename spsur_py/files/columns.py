@@ -105,8 +105,8 @@ def typed_columns(
     marks = {*marks, *(mark for column in numeric.values() for mark in column.found.proof)}
     for name, column in numeric.items():
         try:
-            own_lines = texts[name].lines()[column.present]
-            mark = decimal_mark(column.found, own_lines, options.decimal, marks, separator)
+            present_lines = texts[name].lines()[column.present]
+            mark = decimal_mark(column.found, present_lines, options.decimal, marks, separator)
         except DataError as error:
             raise DataError(
                 f"Column {name}: {error} If it is text, pass text=[{name!r}]."
@@ -127,7 +127,7 @@ def plain_columns(
     proofs = {}
     for j, (name, cells) in enumerate(zip(names, sample.cells.T, strict=False)):
         found = numerals(list(set(cells) - _MISSING_NUMBER - set(options.missing)))
-        is_text = any(own.startswith(" ".join(name.split()) or "V") for own in options.text)
+        is_text = any(wanted.startswith(" ".join(name.split()) or "V") for wanted in options.text)
         if found.valid.all() and not is_text and not _same_number(found.cells, cells):
             proofs[j] = set(found.proof)
     proved = set().union(*proofs.values())
@@ -246,12 +246,12 @@ def _blank_codes(columns: dict[str, Any]) -> dict[str, dict[str, list[str]]]:
 
 def _report(changes: dict[str, dict[str, list[str]]]) -> None:
     """One warning for each kind of change, however many columns it touched."""
-    for change in dict.fromkeys(change for own in changes.values() for change in own):
-        names = [name for name, own in changes.items() if change in own]
+    for change in dict.fromkeys(change for made in changes.values() for change in made):
+        names = [name for name, made in changes.items() if change in made]
         # One example of each flag is enough.
         cells = {c.lstrip("0123456789.,") or c: c for name in names for c in changes[name][change]}
         warn(
-            f"In the column{'s' * (len(names) > 1)} {listing(names)}, cells such as "
+            f"In the column{'s' if len(names) > 1 else ''} {listing(names)}, cells such as "
             f"{listing(map(repr, cells.values()))} {change}. To see them, pass text=[{names[0]!r}]."
         )
 
@@ -302,8 +302,7 @@ def _refuse_stray_words(column: _Column, found: Numerals, present: Mask) -> None
         f"Column {name} holds numbers, but also {counted(counts[stray].sum(), 'cell')} of text: "
         f"line {column.lines()[present][stray][0]} has {word!r}{others}. Correct it, or pass "
         f"na_values=[{word!r}] if it means missing, or text=[{name!r}] to keep the column as text."
-        + " If that line is a second header row, delete it."
-        * bool(only_first)
+        + (" If that line is a second header row, delete it." if only_first else "")
     )
 
 

@@ -41,9 +41,11 @@ def _chosen(
         wide = (row for row in rows(title) if sum(c not in (None, "") for c in row) >= cells)
         return len(list(islice(wide, count))) == count
 
-    used = [own for own in visible if (visible[own] or name is not None) and has_rows(own, 1, 1)]
+    used = [
+        sheet for sheet in visible if (visible[sheet] or name is not None) and has_rows(sheet, 1, 1)
+    ]
     # A sheet of notes has no two rows with several cells.
-    tables = [own for own in used if name is not None or has_rows(own, 2, 2)]
+    tables = [sheet for sheet in used if name is not None or has_rows(sheet, 2, 2)]
     return one_of(tables or used, name, "sheet")
 
 
@@ -80,7 +82,7 @@ def _xml_rows(path: Path, name: str | None, skip: int) -> Iterator[list[Any]]:
 
     found = sheets(True)
     visible = {title: sheet.sheet_state == "visible" for title, sheet in found.items()}
-    title = _chosen(visible, lambda own: found[own].values, name)
+    title = _chosen(visible, lambda sheet: found[sheet].values, name)
     unset = set()
     for cells in found[title].iter_rows(min_row=skip + 1):
         yield [_as_shown(cell) for cell in cells]

@@ -66,7 +66,7 @@ def start_and_rest(
 ) -> tuple[Grid, list[Block]]:
     """Enough rows to show the layout, and the later blocks. A short file has none of those."""
     lines = enumerate(accumulate(count(text, b"\n") for text in texts), 1)
-    first = next((at for at, own in lines if own >= skip + _LINES_FOR_LAYOUT), len(texts))
+    first = next((at for at, so_far in lines if so_far >= skip + _LINES_FOR_LAYOUT), len(texts))
     opening = b"".join(texts[:first])
     check_memory(cell_by_cell(opening))
     start, separator, above = separator_of(opening.decode(), separator, skip)
@@ -200,8 +200,8 @@ def _groups(parts: list[Part], rows: int) -> Iterator[list[Part]]:
     """Runs of parts with about so many rows."""
     filled = [part for part in parts if len(part.lines)]
     numbers = np.cumsum([len(part.lines) for part in filled]) // rows
-    for _, own in groupby(zip(numbers, filled, strict=True), lambda pair: pair[0]):
-        yield [part for _, part in own]
+    for _, run in groupby(zip(numbers, filled, strict=True), lambda pair: pair[0]):
+        yield [part for _, part in run]
 
 
 @contextmanager
@@ -239,7 +239,7 @@ def _collected(chunks: Iterable[pd.DataFrame], rows: int, numeric: set[int]) -> 
         check_memory(8 * rows * len(numbers) + text_memory)
     if start != rows:
         raise DataError(f"It has {rows:,} rows, but {start:,} could be read. Are quotes unpaired?")
-    kept = [j for j, own in texts.items() if all(isinstance(c.iloc[0], str) for c in own)]
+    kept = [j for j, pieces in texts.items() if all(isinstance(c.iloc[0], str) for c in pieces)]
     return numbers | {j: _in_one(texts.pop(j)) for j in kept}
 
 

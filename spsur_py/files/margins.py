@@ -205,11 +205,11 @@ def warn_of_total(frame: pd.DataFrame, lines: Any) -> None:
     for at in (0, len(frame) - 1) if len(frame) > 3 else ():
         with np.errstate(all="ignore"):
             sums = sum(
-                0 < own[at] < np.inf
-                and own[1] != own[at] != own[-2]
-                and abs(own.sum() / own[at] - 2) < 1e-9
-                and (own > 0).sum() > 3
-                for own in numbers
+                0 < column[at] < np.inf
+                and column[1] != column[at] != column[-2]
+                and abs(column.sum() / column[at] - 2) < 1e-9
+                and (column > 0).sum() > 3
+                for column in numbers
             )
         label = frame.iat[at, 0] if isinstance(frame.index, pd.RangeIndex) else frame.index[at]
         is_named = _TOTAL.fullmatch(str(label)) and (frame.iloc[:, 0] == label).sum() <= 1

@@ -90,7 +90,7 @@ class RValue:
         values, penalty = numbers.array(), int(scipen.array()[0])
         check_memory(100 * len(values))
         distinct, codes = np.unique(values, return_inverse=True)
-        texts = [_as_character(own, numbers.kind, penalty) for own in distinct.tolist()]
+        texts = [_as_character(number, numbers.kind, penalty) for number in distinct.tolist()]
         found = np.array(texts, dtype=object)[codes]
         if numbers.kind == "REAL" and numbers._node.kind != "COMPACT":
             found[np.isnan(values) & (numbers.bits() & 0xFFFFFFFF != NA_MARK)] = "NaN"

@@ -120,8 +120,8 @@ class Rows:
             return True
         edges = b"\n" + self.mark.encode()
         # Outside each quote lies an edge, perhaps after one blank, or the twin of a doubled quote.
-        for own, step in ((quotes[::2], -1), (quotes[1::2], 1)):
-            odd = own[~_among(codes[own + step], edges + b'"')]
+        for places, step in ((quotes[::2], -1), (quotes[1::2], 1)):
+            odd = places[~_among(codes[places + step], edges + b'"')]
             beyond = codes.take(odd + 2 * step, mode="wrap")
             if not ((codes[odd + step] == _BLANK) & _among(beyond, edges)).all():
                 return False

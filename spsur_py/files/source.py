@@ -87,9 +87,15 @@ def unpacked(path: Path, member: str | None = None) -> Iterator[Any]:
     with ExitStack() as stack:
         stream: Any = stack.enter_context(path.open("rb"))
         start = stream.peek(10)
-        packer = next((own for magic, own in _PACKERS.items() if re.match(magic, start)), None)
+        packer = next(
+            (module for magic, module in _PACKERS.items() if re.match(magic, start)), None
+        )
         if ending(path) == "zip":
-            files = [own for own in zip_members(path) if own[-1:] != "/" and "__MACOSX" not in own]
+            files = [
+                member
+                for member in zip_members(path)
+                if member[-1:] != "/" and "__MACOSX" not in member
+            ]
             stack.enter_context(parsing("a zip archive"))
             archive = stack.enter_context(zipfile.ZipFile(stream))
             stream = stack.enter_context(archive.open(one_of(files, member, "file")))

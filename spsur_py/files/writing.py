@@ -116,8 +116,8 @@ def writing(path: Path) -> Iterator[None]:
     except (WriteError, BrokenPipeError):
         raise
     except OSError as error:
-        own = (_NoFolderError, _IsFolderError, _NotAllowedError)
-        kind = next((kind for kind in own if type(error) in kind.__bases__), WriteError)
+        kinds = (_NoFolderError, _IsFolderError, _NotAllowedError)
+        kind = next((kind for kind in kinds if type(error) in kind.__bases__), WriteError)
         message = f"{path} cannot be written: {error.strerror or error}."
         if os.name == "nt" and kind is _NotAllowedError:
             message += " Is it open in another program, such as Excel?"

@@ -63,7 +63,7 @@ class Points:
         """Each point's k nearest others. Of two equally near, the earlier comes first."""
         pool = _first_at_each_place(self._coordinates, k + 1)
         tree = KDTree(self._in_space[pool])
-        found = np.empty((len(self), k), dtype=np.intp)
+        neighbours = np.empty((len(self), k), dtype=np.intp)
         # In the tree's order, consecutive queries touch the same memory.
         waiting = pool[tree.indices] if len(pool) == len(self) else np.arange(len(self))
         width = k + 2
@@ -76,13 +76,13 @@ class Points:
                 lengths = self.distances(units[:, None], others)
                 lengths[others == units[:, None]] = np.inf
                 order = np.argsort(lengths, axis=1, kind="stable")[:, :k]
-                found[units] = np.take_along_axis(others, order, axis=1)
+                neighbours[units] = np.take_along_axis(others, order, axis=1)
                 farthest = np.take_along_axis(lengths, order[:, -1:], axis=1)[:, 0]
                 unsure.append(units[gaps[:, -1] <= self._reach(farthest)])
             if width == len(pool):
                 break
             waiting, width = np.concatenate(unsure), 2 * width
-        return found
+        return neighbours
 
     def pairs_within(self, distance: float, beyond: float = 0.0) -> tuple[Indices, Indices, Array]:
         """Each pair from `beyond` to `distance` apart, once, with its distance."""
@@ -116,11 +116,11 @@ class Points:
         """Compare small boxes of points, so that the pairs inside the ring are never held."""
         boxes = np.array_split(tree.indices, 1 + len(self) // _BOX)  # near points lie together
         points = [self._in_space[box] for box in boxes]
-        low, high = (np.array([end(own, axis=0) for own in points]) for end in (np.min, np.max))
+        low, high = (np.array([end(block, axis=0) for block in points]) for end in (np.min, np.max))
         for at, box in enumerate(boxes):
             gaps = np.maximum(low[at:] - high[at], low[at] - high[at:]).clip(0)
             spans = np.maximum(high[at:] - low[at], high[at] - low[at:])
-            least, most = (np.linalg.norm(own, axis=1) for own in (gaps, spans))
+            least, most = (np.linalg.norm(sides, axis=1) for sides in (gaps, spans))
             for other in at + np.flatnonzero((least <= outer) & (most >= inner)):
                 apart = cdist(points[at], points[other])
                 inside = (inner <= apart) & (apart <= outer)

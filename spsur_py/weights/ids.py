@@ -52,8 +52,8 @@ def match_ids(wanted: Any, known: Any) -> Indices:
             "ambiguous. Spell the ids alike, as text, in the data and in the weights."
         )
     distinct = ~loose_known.duplicated()
-    found = loose_known[distinct].get_indexer(loose_wanted)
-    return np.where(found >= 0, np.flatnonzero(distinct)[found], -1)
+    places = loose_known[distinct].get_indexer(loose_wanted)
+    return np.where(places >= 0, np.flatnonzero(distinct)[places], -1)
 
 
 def _as_text(label: Any) -> str:

@@ -405,7 +405,7 @@ def chosen_positions(weights: Weights, units: Any) -> Indices:
             advice = f" They have no ids, so give positions from 0 to {weights.n - 1:,}."
             raise WeightsError(
                 f"The weights have no unit {listing(given[positions < 0])}."
-                + advice * (weights.ids is None)
+                + (advice if weights.ids is None else "")
             )
     if not len(positions):
         raise WeightsError("subset() leaves no unit.")

@@ -134,7 +134,7 @@ class Evaluator:
 
     def outside(self, nodes: Sequence[Node]) -> dict[Node, Value]:
         """The variables that these nodes take from `env`, other than constants."""
-        read = (found for node in nodes for found in variables_of(node) if self.env)
+        read = (variable for node in nodes for variable in variables_of(node) if self.env)
         return {n: self._input(n) for n in read if not self.has_column(n) and self.data_variable(n)}
 
     def periods_back(self, lag: Lag) -> list[int]:
@@ -414,7 +414,7 @@ def timing(node: Node, evaluator: Evaluator) -> dict[str, tuple[int, int]]:
     lag = as_lag(node)
     if lag is not None:
         steps = [0] if lag.function == "slag" else evaluator.periods_back(lag)
-        steps += [0] * (lag.function == "diff")
+        steps += [0] if lag.function == "diff" else []
         inner = timing(lag.x, evaluator)
         return {name: (low + min(steps), high + max(steps)) for name, (low, high) in inner.items()}
     spans: dict[str, tuple[int, int]] = {}
@@ -433,5 +433,5 @@ def reach(node: Node, evaluator: Evaluator) -> tuple[int, int]:
         inner = [reach(child, evaluator) for child in children]
         return max([0, *(first for first, _ in inner)]), max([0, *(last for _, last in inner)])
     first, last = reach(lag.x, evaluator)
-    steps = evaluator.periods_back(lag) + [0] * (lag.function == "diff")
+    steps = evaluator.periods_back(lag) + ([0] if lag.function == "diff" else [])
     return max(first + max(steps), 0), max(last - min(steps), 0)

@@ -94,8 +94,8 @@ def _poly(
         raise FormulaError(f"It would have more than {MOST_COLUMNS} columns.")
     products = np.ones((len(x.data), len(exponents)))
     for at, column in enumerate(columns):
-        own = _powers(Value("number", column), highest, plain, state.setdefault(str(at), {}))
-        products *= np.insert(own.data, 0, 1, axis=1)[:, [each[at] for each in exponents]]
+        powers = _powers(Value("number", column), highest, plain, state.setdefault(str(at), {}))
+        products *= np.insert(powers.data, 0, 1, axis=1)[:, [each[at] for each in exponents]]
     suffixes = tuple(".".join(map(str, each)) for each in exponents)
     return Value("number", products, suffixes=suffixes)
 

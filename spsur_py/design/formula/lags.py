@@ -76,7 +76,7 @@ def variables_of(node: Node) -> list[Node]:
         return [node]
     lag = as_lag(node)
     children = node.children if lag is None else (lag.x, lag.steps)
-    return [found for child in children for found in variables_of(child)]
+    return [variable for child in children for variable in variables_of(child)]
 
 
 def periods_back(lag: Lag, steps: Value) -> list[int]:
@@ -119,16 +119,16 @@ def spatial_lag(x: Value, layout: Layout) -> Value:
     if layout.weights is None:
         raise WeightsError("slag() needs the model's spatial weights: pass listw=.")
     rows = layout.rows.ravel()
-    own, gaps = x.data[rows], x.missing[rows]
+    values, gaps = x.data[rows], x.missing[rows]
     if x.kind in ("text", "factor"):
         check_fits(3 * 8 * len(x.data) * len(x.levels), f"Lagging {len(x.levels):,} categories")
-        own = np.where(gaps[:, None], np.nan, own[:, None] == np.arange(len(x.levels)))
+        values = np.where(gaps[:, None], np.nan, values[:, None] == np.arange(len(x.levels)))
     if gaps.any():
-        own[gaps] = own[~gaps].mean(axis=0) if not gaps.all() else 0
-    lagged = layout.weights._lag(own)
+        values[gaps] = values[~gaps].mean(axis=0) if not gaps.all() else 0
+    lagged = layout.weights._lag(values)
     if gaps.any() and not layout.provisional:
         gaps = gaps | (layout.weights._lag(gaps.astype(float)) != 0)
     lagged[gaps] = np.nan
-    data = np.full((len(x.data), *own.shape[1:]), np.nan)
+    data = np.full((len(x.data), *values.shape[1:]), np.nan)
     data[rows] = lagged
     return Value("shares" if x.is_category else "number", data, x.levels, x.ordered, x.suffixes)

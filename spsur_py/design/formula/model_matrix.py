@@ -96,8 +96,11 @@ def model_matrix(
 
     values = np.empty((len(rows), terms.intercept + sum(widths)), order="F")
     values[:, : terms.intercept] = 1
-    regressors = [Regressor(INTERCEPT, INTERCEPT, True, source=INTERCEPT)] * terms.intercept
-    sources: list[frozenset[str]] = [frozenset()] * terms.intercept
+    regressors: list[Regressor] = []
+    sources: list[frozenset[str]] = []
+    if terms.intercept:
+        regressors.append(Regressor(INTERCEPT, INTERCEPT, True, source=INTERCEPT))
+        sources.append(frozenset())
     for term, width in zip(terms.terms, widths, strict=True):
         nodes = [terms.variables[variable] for variable in term]
         coded = [_columns(variables[v], (term, v) in every_level) for v in term]
@@ -111,7 +114,7 @@ def model_matrix(
         values[:, len(regressors) : len(regressors) + width] = block
         regressors += added
         sources += [terms.key(term)] * width
-    names = tuple(own.name for own in regressors)
+    names = tuple(regressor.name for regressor in regressors)
     coding = Coding(terms, levels, evaluator.states)
     return ModelMatrix(values, names, tuple(sources), coding, tuple(regressors))
 
@@ -137,9 +140,9 @@ def _regressors(
 ) -> list[Regressor]:
     """One term's columns: their names, and what they are made of."""
     names = [""]
-    suffixes = [[suffix.replace(MISSING_LEVEL, "NA") for suffix in own] for own in suffixes]
-    for node, own in zip(nodes, suffixes, strict=True):
-        names = [f"{name}:{node.text}{suffix}" for suffix in own for name in names]
+    suffixes = [[suffix.replace(MISSING_LEVEL, "NA") for suffix in of_node] for of_node in suffixes]
+    for node, of_node in zip(nodes, suffixes, strict=True):
+        names = [f"{name}:{node.text}{suffix}" for suffix in of_node for name in names]
     spans = [span for node in nodes for span in timing(node, evaluator).items()]
     plain = [
         Regressor(
@@ -157,12 +160,12 @@ def _regressors(
     several = len(origin.time_orders) == len(plain) > 1
     return [
         replace(
-            own,
+            regressor,
             source=origin.name + ("" if several else suffix),
             space_order=origin.space_order,
             time_order=origin.time_orders[at if several else 0],
         )
-        for at, (own, suffix) in enumerate(zip(plain, suffixes[0], strict=True))
+        for at, (regressor, suffix) in enumerate(zip(plain, suffixes[0], strict=True))
     ]
 
 

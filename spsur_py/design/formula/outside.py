@@ -73,11 +73,11 @@ def used_entries(nodes: Iterable[Node], env: Env) -> dict[str, Any]:
     for node in nodes:
         readers.setdefault(root_of(node), []).append(node)
     kept: dict[str, Any] = {}
-    for name, own in readers.items():
+    for name, reading in readers.items():
         if name not in env:
             continue
-        if all(node.kind == "part" and node.children[1].kind != "number" for node in own):
-            kept[name] = {n.children[1].value: _plain(_part(n, env[name])) for n in own}
+        if all(node.kind == "part" and node.children[1].kind != "number" for node in reading):
+            kept[name] = {n.children[1].value: _plain(_part(n, env[name])) for n in reading}
         else:
             kept[name] = _plain(env[name])
     return kept
@@ -139,18 +139,18 @@ def _part(node: Node, entry: Any) -> Any:
         place = float(key.value.rstrip("L"))
         if not (place.is_integer() and 1 <= place <= len(labels)):
             raise FormulaError(f"{node.text}: the columns of {name} are 1 to {len(labels)}.")
-        found = [int(place) - 1]
+        places = [int(place) - 1]
     else:
-        found = [at for at, label in enumerate(labels) if str(label) == key.value]
-    if len(found) != 1:
+        places = [at for at, label in enumerate(labels) if str(label) == key.value]
+    if len(places) != 1:
         hint = suggestion(key.value, labels) or f" It has {listing(labels, 12)}."
         raise FormulaError(
-            f"{name} has {len(found) or 'no'} column{'s' if found else ''} {key.value!r}."
-            + ("" if found else hint)
+            f"{name} has {len(places) or 'no'} column{'s' if places else ''} {key.value!r}."
+            + ("" if places else hint)
         )
     if isinstance(table, Mapping):
-        return table[labels[found[0]]]
-    column = table.iloc[:, found[0]]
+        return table[labels[places[0]]]
+    column = table.iloc[:, places[0]]
     return column if _is_labelled(entry) else column.set_axis(_positions(len(column)))
 
 
@@ -215,8 +215,8 @@ def remember_rows(
         columns = value.data.reshape(len(frame), -1).T
         differs = any(
             members.count(name) > 1
-            or (name in frame and not np.array_equal(from_column(frame[name]).data, own, True))
-            for name, own in zip(names, columns, strict=False)
+            or (name in frame and not np.array_equal(from_column(frame[name]).data, column, True))
+            for name, column in zip(names, columns, strict=False)
         )
         stand_ins[node.text] = () if differs else names
     keys = [key for key in keys if key in frame]
@@ -235,17 +235,21 @@ def for_new_rows(
     if _OUTSIDE not in states:
         return env
     state, renewed = states[_OUTSIDE], dict(env)
-    for node in dict.fromkeys(found for whole in nodes for found in variables_of(whole)):
+    for node in dict.fromkeys(variable for whole in nodes for variable in variables_of(whole)):
         name, columns = root_of(node), list(state["stand_ins"].get(node.text, ()))
-        own = node.value if node.kind == "name" else node.text
-        if node.text not in state["stand_ins"] or own in frame or env.get(name) is not fitted[name]:
+        spelling = node.value if node.kind == "name" else node.text
+        if (
+            node.text not in state["stand_ins"]
+            or spelling in frame
+            or env.get(name) is not fitted[name]
+        ):
             continue
         if columns and set(columns) <= set(frame) and node.kind == "name":
             renewed[name] = frame[columns]
         elif columns and set(columns) <= set(frame):
             renewed[name] = {**dict(renewed[name].items()), columns[0]: frame[columns[0]]}
         elif _row_hash(frame, state["keys"]) != state["rows"]:
-            wanted = listing(map(repr, columns or [own]))
+            wanted = listing(map(repr, columns or [spelling]))
             raise DataError(
                 f"{node.text} came from env, with a value for each row of the fit's data, and the "
                 f"new data has other rows. Give it the column {wanted}."

@@ -110,7 +110,7 @@ def side_terms(text: str | None, count: int, argument: str) -> list[Terms | None
 def inputs_of(plans: list[Plan]) -> tuple[list[Any], dict[str, Any]]:
     """The columns that the plans read, and `env` cut to what they read."""
     evaluator = plans[0].evaluator
-    read = [found for plan in plans for node in plan.nodes for found in variables_of(node)]
+    read = [variable for plan in plans for node in plan.nodes for variable in variables_of(node)]
     names = {node.value for node in read if evaluator.has_column(node)}
     outside = [node for node in read if not evaluator.has_column(node)]
     columns = [label for label in evaluator.data.columns if str(label) in names]

@@ -169,14 +169,14 @@ class _Parser:
         self._tokens: list[tuple[str, str, int]] = []
         self._next = self._depth = position = 0
         while position < len(self._formula):
-            found = _TOKEN.match(self._formula, position)
-            if found is None or found.lastgroup is None:
+            match = _TOKEN.match(self._formula, position)
+            if match is None or match.lastgroup is None:
                 self._refuse(position)
                 break
-            kind, text = found.lastgroup, found[found.lastgroup]
+            kind, text = match.lastgroup, match[match.lastgroup]
             kind = _SYNONYMS.get(text, text) if kind == "operator" else kind
-            self._tokens.append((kind, text, found.start(found.lastgroup)))
-            position = found.end()
+            self._tokens.append((kind, text, match.start(match.lastgroup)))
+            position = match.end()
         self._tokens.append(("end", "", position))
 
     def _refuse(self, position: int) -> None:
@@ -307,8 +307,12 @@ def matched(
     function: Callable[..., Any], labels: Sequence[str], arguments: Sequence[Argument]
 ) -> tuple[dict[str, Argument], list[Argument]]:
     """The arguments by name, and the rest. Names go first, even if cut short; then positions."""
-    parameters = [own for own in _parameters(function).values() if own.name != "state"]
-    names = [own.name for own in parameters if own.kind != _Parameter.VAR_POSITIONAL]
+    parameters = [
+        parameter for parameter in _parameters(function).values() if parameter.name != "state"
+    ]
+    names = [
+        parameter.name for parameter in parameters if parameter.kind != _Parameter.VAR_POSITIONAL
+    ]
     named: dict[str, Argument] = {}
     rest = []
     for label, argument in zip(labels, arguments, strict=True):
@@ -316,17 +320,17 @@ def matched(
             rest.append(argument)
             continue
         spelt = label.replace(".", "_").lower()
-        found = [spelt] if spelt in names else [name for name in names if name.startswith(spelt)]
-        if len(found) != 1 or found[0] in named:
-            cause = "is given twice" if len(found) == 1 else "is not one that it takes here"
+        matches = [spelt] if spelt in names else [name for name in names if name.startswith(spelt)]
+        if len(matches) != 1 or matches[0] in named:
+            cause = "is given twice" if len(matches) == 1 else "is not one that it takes here"
             raise FormulaError(f"Its arguments do not fit: {label} {cause}.")
-        named[found[0]] = argument
-    for own in parameters:
-        if own.kind == _Parameter.POSITIONAL_OR_KEYWORD and own.name not in named:
+        named[matches[0]] = argument
+    for parameter in parameters:
+        if parameter.kind == _Parameter.POSITIONAL_OR_KEYWORD and parameter.name not in named:
             if rest:
-                named[own.name] = rest.pop(0)
-            elif own.default is _Parameter.empty:
-                raise FormulaError(f"Its arguments do not fit: {own.name} is missing.")
+                named[parameter.name] = rest.pop(0)
+            elif parameter.default is _Parameter.empty:
+                raise FormulaError(f"Its arguments do not fit: {parameter.name} is missing.")
     if rest and len(names) == len(parameters):
         raise FormulaError("Its arguments do not fit: there are too many.")
     return named, rest

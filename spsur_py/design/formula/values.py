@@ -231,12 +231,12 @@ class Clock:
             return self.numbers(pd.to_datetime(list(texts), format=layout))
         moments = []
         for text in texts:
-            found = _YEAR_FIRST.fullmatch(text)
-            if found is None:
+            match = _YEAR_FIRST.fullmatch(text)
+            if match is None:
                 raise FormulaError(
                     f"{text!r} is not a date with the year first, as in '2024-07-01'."
                 )
-            moments.append(pd.Timestamp("{}-{}-{}{}".format(*found.groups("")).replace("T", " ")))
+            moments.append(pd.Timestamp("{}-{}-{}{}".format(*match.groups("")).replace("T", " ")))
         return self.numbers(moments)
 
 
@@ -416,12 +416,12 @@ def check_numbers_as_text(name: str, value: Value) -> None:
         )
     padded = labels[labels.str.match(r"0\d")]
     shown = padded.iloc[0] if len(padded) else labels.iloc[-1]
-    found = f"Column {name} holds numbers stored as text, such as {shown!r}"
+    opening = f"Column {name} holds numbers stored as text, such as {shown!r}"
     uneven = len(padded) and labels.str.len().nunique() > 1
     if has_decimals or uneven or not repeated or labels.str.len().max() > 15:
-        raise NumbersAsTextError(f"{found}. Convert them, minding decimal commas.", advice)
+        raise NumbersAsTextError(f"{opening}. Convert them, minding decimal commas.", advice)
     warn(
-        f"{found}, and each of the {len(labels):,} becomes a category. If they are quantities, "
+        f"{opening}, and each of the {len(labels):,} becomes a category. If they are quantities, "
         f"convert them. {advice}"
     )
 

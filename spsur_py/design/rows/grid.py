@@ -110,7 +110,7 @@ def by_position(
         raise size_error(size, weights[0] if weights else None, count)
     layout = order.layout or "by_period"
     rows = stacked(np.arange(size), units, layout)
-    return Grid(rows, _numbered(len(rows)), timing=LAYOUT_WORDS[layout] * (len(rows) > 1))
+    return Grid(rows, _numbered(len(rows)), timing=LAYOUT_WORDS[layout] if len(rows) > 1 else "")
 
 
 LAYOUT_WORDS = {
@@ -170,7 +170,7 @@ def by_keys(clues: Clues, unit: pd.Series, moment: pd.Series | None, order: Orde
         )
     by_unit = codes if usual == 1 else np.argsort(codes, kind="stable")
     rows = stacked(by_unit, len(labels), "by_unit")
-    timing = "each unit's rows are in time order" * (usual > 1)
+    timing = "each unit's rows are in time order" if usual > 1 else ""
     grid = Grid(
         rows, _numbered(usual), labels, keyed=True, timing=timing, columns=_names(clues, unit)
     )
@@ -186,9 +186,11 @@ def in_time(
     if count == 1 or moment is not None or (only_whole_periods and not order.needs_time):
         return grid
     columns = clues.time_columns(grid.places, count)
-    agreeing = [own for own in columns if np.ptp(pd.factorize(own)[0][rows], axis=1).max() == 0]
+    agreeing = [
+        column for column in columns if np.ptp(pd.factorize(column)[0][rows], axis=1).max() == 0
+    ]
     columns = agreeing if only_whole_periods else columns
-    dated = [own for own in columns if looks_like_time(own)]
+    dated = [column for column in columns if looks_like_time(column)]
     if dated and (not agreeing or agreeing[0] is dated[0]):
         try:
             times, periods = period_codes(dated[0])

@@ -152,10 +152,10 @@ def holds_years(column: pd.Series) -> bool:
 
 def balanced_codes(column: pd.Series, count: int) -> Indices | None:
     """Each row's value as a number, if there are `count` values and all are equally frequent."""
-    each = len(column) // count
+    rows_a_value = len(column) // count
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
         values = column.to_numpy()
-        if np.count_nonzero(values == values[0]) != each:
+        if np.count_nonzero(values == values[0]) != rows_a_value:
             return None
     try:
         codes: Indices = pd.factorize(column)[0]
@@ -176,12 +176,16 @@ class Clues:
     @cached_property
     def columns(self) -> dict[Any, pd.Series]:
         """With the named levels of the row index, and without shapes."""
-        return {name: own for name, own in columns_of(self.data) if own.dtype.name != "geometry"}
+        return {
+            name: column
+            for name, column in columns_of(self.data)
+            if column.dtype.name != "geometry"
+        }
 
     @cached_property
     def coded(self) -> dict[Any, pd.Series]:
         """The columns of text or whole numbers."""
-        return {name: own for name, own in self.columns.items() if holds_codes(own)}
+        return {name: column for name, column in self.columns.items() if holds_codes(column)}
 
     @cached_property
     def points(self) -> Array | None:
@@ -210,14 +214,20 @@ class Clues:
 
     def id_columns(self, rows: Indices) -> list[pd.Series]:
         """Those that seem to name each unit, with their values in the first period of `rows`."""
-        named = (own for own in self.columns.values() if is_text(own) or named_as_id(own.name))
+        named = (
+            column
+            for column in self.columns.values()
+            if is_text(column) or named_as_id(column.name)
+        )
         columns = list(filter(holds_codes, named))
         if self.row_names is not None and self.row_names.name is None:
             columns.append(self.row_names)
         found = []
         for column in columns:
             if column.name is None or is_text(column) or named_as_id(column.name):
-                heads = [column.array.take(own[:HEAD]).tolist() for own in (rows[0], rows[-1])]
+                heads = [
+                    column.array.take(period[:HEAD]).tolist() for period in (rows[0], rows[-1])
+                ]
                 if heads[0] == heads[1] and len(set(heads[0])) == len(heads[0]):
                     found.append(column)
         return found
@@ -238,13 +248,13 @@ class Clues:
         return self._unit_columns[count]
 
     def _find_unit_columns(self, count: int) -> list[pd.Series]:
-        usable = [own for own in self.columns.values() if not named_as_time(own.name)]
+        usable = [column for column in self.columns.values() if not named_as_time(column.name)]
         index = self.data.index
         repeats = index.nlevels == 1 and index.name is None and not index.is_unique
         repeated = [pd.Series(index)] if repeats else []
-        ids = [own for own in usable if is_text(own) or named_as_id(own.name)]
+        ids = [column for column in usable if is_text(column) or named_as_id(column.name)]
         for group in (ids, usable, repeated):
-            found = [own for own in group if balanced_codes(own, count) is not None]
+            found = [column for column in group if balanced_codes(column, count) is not None]
             if found:
                 return found
         return []
@@ -252,7 +262,7 @@ class Clues:
     @cached_property
     def panel_columns(self) -> tuple[pd.Series, pd.Series] | None:
         """A column of ids and one of periods, both by their names, that make a whole panel."""
-        for period in (own for own in self.columns.values() if named_as_time(own.name)):
+        for period in (column for column in self.columns.values() if named_as_time(column.name)):
             with suppress(TypeError):  # cells that are lists
                 times, labels = pd.factorize(period)
                 units, odd = divmod(len(times), len(labels) or 1)
@@ -295,7 +305,7 @@ class Clues:
             units, _, periods = zip(*(split(label, "-") for label in index), strict=True)
             sizes = len(set(units)), len(set(periods))
             if min(sizes) > 1 and sizes[0] * sizes[1] == len(index):
-                return [self._column_with(own) for own in (units, periods)]
+                return [self._column_with(codes) for codes in (units, periods)]
         return []
 
     def _column_with(self, texts: tuple[str, ...]) -> pd.Series:

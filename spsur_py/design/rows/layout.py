@@ -34,7 +34,7 @@ def lay_out(
     if keys:
         return replace(by_keys(clues, keys[0], moment, order), declared=True)
 
-    known = next((own for own in weights if own.ids is not None), None)
+    known = next((matrix for matrix in weights if matrix.ids is not None), None)
     grid = _by_panel_labels(clues, weights, known, moment, count, order)
     if grid is not None:
         return grid
@@ -64,14 +64,16 @@ def lay_out(
             failure = WeightsError(
                 "The weights have a unit for each row of the panel. Build them from one row a unit."
             )
-    labelled = [own for own in weights if own.ids is not None or own._origin is not None]
-    for own in () if order.overrules else labelled:
+    labelled = [
+        matrix for matrix in weights if matrix.ids is not None or matrix._origin is not None
+    ]
+    for matrix in () if order.overrules else labelled:
         places = None if grid is None else grid.places
-        for link in links_to(clues, own, places):
+        for link in links_to(clues, matrix, places):
             if link.sure and link.places.min() >= 0:
                 if grid is not None and same_places(link.places, places):
                     return in_time(clues, replace(grid, keyed=True), moment, order)
-                if isinstance(failure, WeightsError) and len(np.unique(link.places)) == own.n:
+                if isinstance(failure, WeightsError) and len(np.unique(link.places)) == matrix.n:
                     raise failure
                 named = len(link.columns) == 1 and link.columns[0] in clues.columns
                 unit = clues.columns[link.columns[0]] if named else pd.Series(link.places + 1)

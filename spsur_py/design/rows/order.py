@@ -216,17 +216,17 @@ def plain_labels(labels: pd.Index) -> pd.Index:
 
 def calendar_positions(labels: list[str]) -> Indices | None:
     """Where distinct labels lie in time, or None if they are no dates. Ambiguity is refused."""
-    found = calendars(labels)
-    if len({np.argsort(times).tobytes() for times in found}) <= 1:
-        return found[0] if found else None
-    shapes = [own for own in _shapes(labels) or [] if own != "number"]
-    if shapes == ["month"] and len(found) == 2:
-        as_years, as_others = map(_irregularity, found)
+    orders = calendars(labels)
+    if len({np.argsort(times).tobytes() for times in orders}) <= 1:
+        return orders[0] if orders else None
+    shapes = [shape for shape in _shapes(labels) or [] if shape != "number"]
+    if shapes == ["month"] and len(orders) == 2:
+        as_years, as_others = map(_irregularity, orders)
         year_last = not labels[0][0].isdigit() and any(map(str.isdigit, labels[0]))
         if as_others * _CLEARLY_MORE_REGULAR <= as_years and any(map(str.isdigit, labels[0])):
-            return found[1]
+            return orders[1]
         if year_last or as_years * _CLEARLY_MORE_REGULAR <= as_others:
-            return found[0]
+            return orders[0]
     raise DataError(
         f"The periods are text such as {labels[0]!r}, whose order is ambiguous. Convert them "
         "with pandas.to_datetime, giving the format."
@@ -239,27 +239,33 @@ def calendars(labels: list[str]) -> list[Indices]:
     if shapes is None:
         return []
     tokens = list(zip(*map(_tokens, labels), strict=True))
-    numbers = [own for own, shape in zip(tokens, shapes, strict=True) if shape == "number"]
-    found: Iterator[Indices | None] = iter(())
+    numbers = [words for words, shape in zip(tokens, shapes, strict=True) if shape == "number"]
+    candidates: Iterator[Indices | None] = iter(())
     if "month" in shapes and "part" not in shapes and shapes.count("month") == 1:
         months = np.array([_MONTH_NUMBERS[name] for name in tokens[shapes.index("month")]])
-        found = _with_month_names(months, numbers)
+        candidates = _with_month_names(months, numbers)
     elif shapes.count("part") == 1 and len(shapes) == 3 and len(numbers) == 2:
         at = shapes.index("part")
         counts = {_PARTS_IN_A_YEAR[word] for word in tokens[at]}
         if len(counts) == 1:
-            found = _in_parts(numbers, counts.pop(), year_last=at == 0)
+            candidates = _in_parts(numbers, counts.pop(), year_last=at == 0)
     elif shapes == ["number"] * 2:
-        found = _two_numbers(numbers)
+        candidates = _two_numbers(numbers)
     elif shapes == ["number"] * 3:
         first, second, third = numbers
         orders = [(third, second, first), (third, first, second), (first, second, third)]
-        found = (_days(_years(y), _whole(m), _whole(d)) for y, m, d in orders)
-    return [own for own in found if own is not None and len(set(own)) == len(own)]
+        candidates = (_days(_years(y), _whole(m), _whole(d)) for y, m, d in orders)
+    return [
+        calendar
+        for calendar in candidates
+        if calendar is not None and len(set(calendar)) == len(calendar)
+    ]
 
 
 def _tokens(label: str) -> list[str]:
-    return [own for own in _TOKEN.findall(_CLOCK.sub("", label).lower()) if own not in _FILLERS]
+    return [
+        token for token in _TOKEN.findall(_CLOCK.sub("", label).lower()) if token not in _FILLERS
+    ]
 
 
 def _shapes(labels: list[str]) -> list[str] | None:
@@ -302,7 +308,7 @@ def _in_parts(
 
 def _two_numbers(numbers: list[tuple[str, ...]]) -> Iterator[Indices | None]:
     """A year and its quarter, month or week; or, where no year has four digits, a day too."""
-    with_century = any(len(own[0]) == 4 for own in numbers)
+    with_century = any(len(digits[0]) == 4 for digits in numbers)
     for part, other in (numbers, numbers[::-1]):
         within = _whole(part)
         if with_century == (len(other[0]) == 4):

@@ -56,18 +56,18 @@ class Link:
 
 def positions_of(labels: pd.Index, weights: Weights) -> Indices:
     """Where each of the data's distinct ids is in the weights, which may have more."""
-    found = match_ids(labels, weights.ids)
-    if (found < 0).any() or np.bincount(found).max() > 1:
-        unused = np.setdiff1d(np.arange(weights.n), found)
-        problems = [f"In the data but not in the weights: {listing(labels[found < 0])}."]
+    places = match_ids(labels, weights.ids)
+    if (places < 0).any() or np.bincount(places).max() > 1:
+        unused = np.setdiff1d(np.arange(weights.n), places)
+        problems = [f"In the data but not in the weights: {listing(labels[places < 0])}."]
         if len(unused):
             problems.append(f"In the weights but not in the data: {listing(weights.ids[unused])}.")
-        if (found < 0).all():
+        if (places < 0).all():
             problems.append("Name the column that holds the weights' ids with index=.")
-        if (found < 0).all() and only_counts(weights):
+        if (places < 0).all() and only_counts(weights):
             problems.append("If those only number the rows, say which order that is with order=.")
         raise WeightsError(f"The unit ids do not match. {' '.join(problems)}")
-    return found
+    return places
 
 
 def only_counts(weights: Weights) -> bool:
@@ -211,7 +211,7 @@ def _by_points(clues: Clues, origin: Origin, points: Array) -> Iterator[Link]:
         labelled = label_places(clues, origin.labels)
         if labelled.min() >= 0 and np.array_equal(given, points[labelled]):
             yield Link(labelled, words, columns)
-        known, wanted = (own[:, 0] + 1j * own[:, 1] for own in (points, given))
+        known, wanted = (xy[:, 0] + 1j * xy[:, 1] for xy in (points, given))
         order = np.argsort(known, kind="stable")
         ranked = known[order]
         first, last = (np.searchsorted(ranked, wanted, side) for side in ("left", "right"))
@@ -242,7 +242,7 @@ def _point_columns(
     clues: Clues, origin: Origin, points: Array
 ) -> Iterator[tuple[Array, str, tuple[Any, ...]]]:
     """What in the table could be the remembered points."""
-    numeric = {name: own for name, own in clues.columns.items() if own.dtype.kind in "iuf"}
+    numeric = {name: column for name, column in clues.columns.items() if column.dtype.kind in "iuf"}
 
     def pair(*names: Any) -> tuple[Array, str, tuple[Any, ...]]:
         both = [numeric[name].to_numpy(dtype=float, na_value=np.nan) for name in names]
@@ -254,7 +254,7 @@ def _point_columns(
     if shapes is not None and shapes[0] is not None:
         import shapely
 
-        name = next(name for name, own in clues.data.items() if own.dtype.name == "geometry")
+        name = next(name for name, column in clues.data.items() if column.dtype.name == "geometry")
         bare = np.asarray(shapes)
         if np.isin(markers(shapes[:1])[:, 0], points[:, 0]).any():
             yield markers(shapes), "their shapes", (name,)
@@ -263,7 +263,9 @@ def _point_columns(
                 yield shapely.bounds(centre(bare))[:, :2], "their shapes", (name,)
     # Without their names, only coordinates that are no round numbers can be told from the rest.
     if (points[:HEAD] % 1).any():
-        firsts = {name: own.array[0] for name, own in numeric.items() if own.dtype == np.float64}
+        firsts = {
+            name: column.array[0] for name, column in numeric.items() if column.dtype == np.float64
+        }
         for east in (name for name, value in firsts.items() if (points[:, 0] == value).any()):
             beside = points[points[:, 0] == firsts[east], 1]
             for north in (name for name, value in firsts.items() if value in beside):

@@ -79,15 +79,15 @@ def check_order(
 
 
 def _reordered_column(data: pd.DataFrame, sample: Sample, used: Any) -> str:
-    ours, cause = pd.Series(used.ravel()), ""
-    counts = ours.value_counts()
+    as_used, cause = pd.Series(used.ravel()), ""
+    counts = as_used.value_counts()
     for name, column in Clues(data).columns.items():
         if _may_hold(column, counts.index[0]):
-            theirs = pd.Series(column.to_numpy()[sample.rows.ravel()])
-            if theirs.nunique() == len(counts) and theirs.value_counts().reindex(
+            in_column = pd.Series(column.to_numpy()[sample.rows.ravel()])
+            if in_column.nunique() == len(counts) and in_column.value_counts().reindex(
                 counts.index
             ).equals(counts):
-                if np.array_equal(pd.factorize(theirs)[0], pd.factorize(ours)[0]):
+                if np.array_equal(pd.factorize(in_column)[0], pd.factorize(as_used)[0]):
                     return ""
                 cause = f"it has the values of the column {name!r} in another order"
     return cause
@@ -108,14 +108,15 @@ def _closer_otherwise(
 
     def apart(columns: list[Any]) -> float:
         gaps: list[Array] = [
-            np.abs(own[one] - own[other]) if measured else own[one] != own[other] for own in columns
+            np.abs(column[one] - column[other]) if measured else column[one] != column[other]
+            for column in columns
         ]
         return float(np.sum(gaps))
 
-    ours = apart([own[0] for own in used])
+    as_used = apart([by_period[0] for by_period in used])
     for words, rows in _other_orders(data, sample):
         given = [np.ravel(key)[rows] for key in keys]
-        if apart(given) < _MUCH_CLOSER * ours:
+        if apart(given) < _MUCH_CLOSER * as_used:
             return f"neighbours are far more alike in it if it is taken {words}"
     return ""
 

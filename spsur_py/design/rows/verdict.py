@@ -104,7 +104,7 @@ class Evidence:
         if periods == 1 or self._keyed:
             return columns
         by_period = (_centred(column.reshape(periods, -1)) for column in columns)
-        return [_centred(own.reshape(-1, periods).T).T.ravel() for own in by_period]
+        return [_centred(column.reshape(-1, periods).T).T.ravel() for column in by_period]
 
     @property
     def is_long(self) -> bool:
@@ -151,7 +151,7 @@ class Evidence:
             if not links.nnz or len(units) < 4:
                 return Score()
             chosen = rows[:periods, units]
-            return _score([own[chosen] for own in columns], regressors, links)
+            return _score([column[chosen] for column in columns], regressors, links)
 
         return score
 
@@ -162,7 +162,7 @@ def are_scattered(points: Array, weights: Weights) -> bool:
     if len(units) < _FEWEST_PLACES:
         return False
     axes = [_ranks(axis[None]) for axis in points[units].T]
-    return all(own.any() and _moran_z(own, own, links) < _PLAIN_Z for own in axes)
+    return all(axis.any() and _moran_z(axis, axis, links) < _PLAIN_Z for axis in axes)
 
 
 def _centred(values: Array) -> Array:
@@ -233,22 +233,26 @@ def _score(columns: list[Array], regressors: int, links: Any) -> Score:
     lags = []
     for at, column in enumerate(ranked):
         explained = basis.projection(column, trends) if at >= regressors else column
-        own = basis.add(column)
-        if own is None:
+        direction = basis.add(column)
+        if direction is None:
             continue
         chance = _CHANCE_IN_REGRESSOR if at < regressors else _CHANCE_IN_RESPONSE
-        z = _moran_z(own, own, links)
+        z = _moran_z(direction, direction, links)
         spatial += _log_bayes_factor(z, chance)
         if periods > 1:
-            temporal += _log_bayes_factor(_standardised((own[1:] * own[:-1]).sum(axis=0)), chance)
+            temporal += _log_bayes_factor(
+                _standardised((direction[1:] * direction[:-1]).sum(axis=0)), chance
+            )
         if periods > 3:  # a unit's effect lasts, and a spatial pattern that is misread fades
             gap = (periods + 1) // 2
-            lasting = _standardised((own[gap:] * own[:-gap]).ravel())
+            lasting = _standardised((direction[gap:] * direction[:-gap]).ravel())
             temporal += _log_bayes_factor(max(lasting, 0.0), chance)
         if at >= regressors and explained.any():
-            spatial += _log_bayes_factor(_moran_z(own, explained, links), chance)
+            spatial += _log_bayes_factor(_moran_z(direction, explained, links), chance)
         if at >= regressors:  # periods that repeat each other count as one
-            lags.append((z, np.sqrt((links.data**2).sum() / ((own @ own.T) ** 2).sum())))
+            lags.append(
+                (z, np.sqrt((links.data**2).sum() / ((direction @ direction.T) ** 2).sum()))
+            )
     seen, expected = np.sum(lags, axis=0) / np.sqrt(len(lags)) if lags else (0.0, 0.0)
     least = _MODERATE_LAG * expected - _STANDARD_ERRORS
     flat = least > 0 and -_STANDARD_ERRORS < seen < least
@@ -324,10 +328,12 @@ def judge(
     reading, suspicion, rivals = choice.reading, choice.suspicion, choice.rivals
     used = weights if reading.kept is None else weights._subset(reading.kept)
     scorer = cache(partial(evidence.scorer, used))
-    ours = cache(lambda closely: scorer(closely)(reading.rows))
+    score_of_reading = cache(lambda closely: scorer(closely)(reading.rows))
     unvouched = False
     if reading.kept is None:
-        ids = _look_at_ids(clues, grid, weights, reading, lambda: ours(False).spatial > _OVERTURNS)
+        ids = _look_at_ids(
+            clues, grid, weights, reading, lambda: score_of_reading(False).spatial > _OVERTURNS
+        )
         earlier = _by_row_order(clues, grid, reading, order, weights, ids.vouch)
         rivals = [*rivals, *earlier, *ids.rivals]
         unvouched = ids.exist and not ids.vouch
@@ -342,14 +348,16 @@ def judge(
         return reading, ""
 
     for closely in (False, True)[: 1 + evidence.is_long]:
-        own = ours(closely)
+        score = score_of_reading(closely)
         scored = [(scorer(closely)(rival.rows), rival) for rival in rivals]
         scored.sort(key=lambda pair: -pair[0].total)
         for best, rival in scored[:1]:
-            if rival.labelled and min(best.total - own.total, best.spatial) > _OVERTURNS:
+            if rival.labelled and min(best.total - score.total, best.spatial) > _OVERTURNS:
                 return replace(rival, words=f"{rival.words}, as the spatial pattern confirms"), ""
-        open_rivals = [rival for theirs, rival in scored if _stays_open(rival, theirs, own)]
-        if own.spatial > _SUPPORTS and not (open_rivals or choice.doubt):
+        open_rivals = [
+            rival for rival_score, rival in scored if _stays_open(rival, rival_score, score)
+        ]
+        if score.spatial > _SUPPORTS and not (open_rivals or choice.doubt):
             return reading, ""
     mirrors = [rival for rival in open_rivals if _is_mirror_image(rival, reading, used)]
     if mirrors and len(mirrors) == len(open_rivals) and not choice.doubt:
@@ -358,7 +366,9 @@ def judge(
         reading = replace(reading, argument="order=('rows', 'by_period')")
     if open_rivals or choice.doubt:
         raise DataError(_message(choice.doubt, reading, open_rivals[:_MOST_SHOWN], evidence, used))
-    cause = suspicion or (_objection_to_no_pattern(clues, reading, used, own) if unvouched else "")
+    cause = suspicion or (
+        _objection_to_no_pattern(clues, reading, used, score) if unvouched else ""
+    )
     if cause:
         return reading, _message(cause, reading, [], evidence, used)
     return replace(reading, words=f"{reading.words}, {_UNCONFIRMED}") if unvouched else reading, ""
@@ -442,7 +452,7 @@ def _rises_at_a_glance(column: pd.Series, grid: Grid) -> bool:
     rows = grid.rows[0] if grid.units is None else np.arange(len(column))
     for count in (8, _NAMES_GLANCE):  # a few rule out most names
         some = column.array.take(rows[:: len(rows) // count]).tolist()
-        numbers = numbers_in(some) if all(isinstance(own, str) for own in some) else None
+        numbers = numbers_in(some) if all(isinstance(label, str) for label in some) else None
         if numbers is None or not in_order(numbers):
             return False
     return True
@@ -473,7 +483,7 @@ def _by_row_order(
     numbers = clues.row_numbers if len(grid.rows) == 1 else None
     restored = numbers is not None and not in_order(numbers) and in_order(numbers[reading.rows[0]])
     earlier = [] if restored else list(original_readings(clues, grid, layouts))
-    restored = restored or any(np.array_equal(own.rows, reading.rows) for own in earlier)
+    restored = restored or any(np.array_equal(seen.rows, reading.rows) for seen in earlier)
     # Ids that only count are weak labels, but the user named them, so nothing conflicts.
     conflicts = not restored and not (grid.declared and weights.ids is not None)
     for rival in earlier:
@@ -517,19 +527,19 @@ def _by_sorting(
 
 def _distinct(rivals: list[Reading], reading: Reading) -> list[Reading]:
     """Each other reading once, under its first name and with all that speaks for it."""
-    found: list[Reading] = []
+    distinct_readings: list[Reading] = []
     for rival in rivals:
         if rival.kept is not None or np.array_equal(rival.rows, reading.rows):
             continue
-        for at, same in enumerate(found):
+        for at, same in enumerate(distinct_readings):
             if np.array_equal(same.rows, rival.rows):
                 conflicts = same.conflicts or rival.conflicts
                 labelled = same.labelled or rival.labelled
-                found[at] = replace(same, conflicts=conflicts, labelled=labelled)
+                distinct_readings[at] = replace(same, conflicts=conflicts, labelled=labelled)
                 break
         else:
-            found.append(rival)
-    return found
+            distinct_readings.append(rival)
+    return distinct_readings
 
 
 def _message(

@@ -84,13 +84,13 @@ class GridInterpolant:
         cells = np.floor(scaled)
         distinct = sorted(set(cells.astype(int).tolist()))
         self._fit_cells(level, stencil, distinct)
-        own = [self._cells[level, cell] for cell in distinct]
+        fitted = [self._cells[level, cell] for cell in distinct]
         which = np.array(distinct).searchsorted(cells)
-        coefficients = np.array([np.zeros((3, stencil)) if c is None else c for c in own])
+        coefficients = np.array([np.zeros((3, stencil)) if c is None else c for c in fitted])
         powers = np.vander(scaled - cells - 0.5, stencil, increasing=True)
         rows: Array = np.einsum("vrs,vs->rv", coefficients[which], powers)
-        if any(c is None for c in own):
-            split = np.array([c is None for c in own])[which]
+        if any(c is None for c in fitted):
+            split = np.array([c is None for c in fitted])[which]
             rows[:, split] = self._on_line(t[split], level + 1, stencil)
         return rows
 

@@ -63,10 +63,10 @@ class Operator:
     @cached_property
     def trace_square(self) -> float:
         """tr(WW)."""
-        own, turned = self.matrix, self.matrix.T.tocsr()
-        if same_links(own, turned):
-            return float(np.einsum("i,i", own.data, turned.data))  # every link is mutual
-        return float(own.multiply(turned).sum())
+        matrix, turned = self.matrix, self.matrix.T.tocsr()
+        if same_links(matrix, turned):
+            return float(np.einsum("i,i", matrix.data, turned.data))  # every link is mutual
+        return float(matrix.multiply(turned).sum())
 
     @cached_property
     def trace_cross(self) -> float:

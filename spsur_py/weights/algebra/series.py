@@ -91,7 +91,7 @@ def skew_products(matrix: Sparse, most_paths: Sequence[float]) -> Array | None:
     sides = [matrix, sparse.csr_array(matrix.T)]
     paths, count = [np.diff(side.indptr).astype(float) for side in sides], 1
     for most in most_paths:
-        longer = [side.astype(bool) @ own for side, own in zip(sides, paths, strict=True)]
+        longer = [side.astype(bool) @ counts for side, counts in zip(sides, paths, strict=True)]
         if longer[0].sum() > most:
             break
         paths, count = longer, count + 1
@@ -243,8 +243,8 @@ class Series:
             return series @ moments
         eigenvalue = found.value * self.radius
         ratio = eigenvalue / (1 - values * eigenvalue)
-        own = np.array([np.log1p(-values * eigenvalue), -ratio, -(ratio**2)])
-        return np.asarray(own + series @ (moments - found.value ** np.arange(len(moments))))
+        of_outlier = np.array([np.log1p(-values * eigenvalue), -ratio, -(ratio**2)])
+        return np.asarray(of_outlier + series @ (moments - found.value ** np.arange(len(moments))))
 
     def tail(self, value: float, terms: int) -> Array:
         """Bounds on what the terms after these add to tr P(a) and to tr P(a)²."""

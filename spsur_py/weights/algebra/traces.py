@@ -257,9 +257,11 @@ class Layers:
         """Each layer's links to the one before, to itself and to the next."""
         matrix, edges, strips = self._matrix, self._edges, []
         for before, first, last, after in zip(edges, edges[1:], edges[2:], edges[3:], strict=False):
-            own = slice(matrix.indptr[first], matrix.indptr[last])
+            entries = slice(matrix.indptr[first], matrix.indptr[last])
             strip = np.zeros((last - first, after - before))
-            strip[self._rows[own] - first, matrix.indices[own] - before] = matrix.data[own]
+            strip[self._rows[entries] - first, matrix.indices[entries] - before] = matrix.data[
+                entries
+            ]
             cuts = first - before, last - before
             strips.append([part.copy() for part in np.split(strip, cuts, axis=1)])
         return strips
@@ -296,20 +298,20 @@ class _Blocks(NamedTuple):
 def _blocks(strips: list[list[Array]], a: float) -> Iterator[_Blocks]:
     """From the last layer to the first. Nothing is divided by a, which may be tiny."""
     forward, reached = [], np.zeros((0, len(strips[0][1])))
-    for behind, own, ahead in strips:
-        links = own + a * (behind @ reached)
-        partial = DenseFactor(np.eye(len(own)) - a * links).inverse()
+    for behind, within, ahead in strips:
+        links = within + a * (behind @ reached)
+        partial = DenseFactor(np.eye(len(within)) - a * links).inverse()
         reached = partial @ ahead
         forward.append((partial, links, reached))
     inverse, back = np.zeros((0, 0)), np.zeros((0, len(strips[-1][1])))
-    for behind, own, ahead in reversed(strips):
+    for behind, within, ahead in reversed(strips):
         partial, links, reached = forward.pop()
         returned = back @ partial
         right, below = reached @ inverse, inverse @ returned
         diagonal = partial @ links + a * (right @ returned)
-        with_w = np.vdot(diagonal, own) + np.vdot(right, ahead) + np.vdot(below, back)
+        with_w = np.vdot(diagonal, within) + np.vdot(right, ahead) + np.vdot(below, back)
         yield _Blocks(diagonal, (right, below.T), (a * reached, a * returned.T), float(with_w))
-        inverse, back = np.eye(len(own)) + a * diagonal, behind
+        inverse, back = np.eye(len(within)) + a * diagonal, behind
 
 
 def _depths(matrix: Sparse) -> Indices:
@@ -521,8 +523,8 @@ def _sampled_two_weights(
         parts = np.stack(first.map(equation, range(size), "traces"), axis=1)
         moved = parts[:2].reshape(2 * size, first.n, width)
         tables = np.zeros((width, 2 * size + 1, 2 * size))
-        for table, own, start in zip(tables, moved.T.copy(), plain.T.copy(), strict=True):
-            table[:-1] = own.T @ own + (at_zero - start.T @ start)[np.ix_(kinds, kinds)]
+        for table, at_values, start in zip(tables, moved.T.copy(), plain.T.copy(), strict=True):
+            table[:-1] = at_values.T @ at_values + (at_zero - start.T @ start)[np.ix_(kinds, kinds)]
         tables[:, -1, :size] = np.einsum("gij,ij->jg", parts[2], probes)
         return tables
 

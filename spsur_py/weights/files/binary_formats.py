@@ -47,11 +47,11 @@ def r_links(value: RValue) -> Links:
     if "listw" in value.classes:
         parts = value.named()
         links, style = _neighbours(parts["neighbours"]), parts["style"].array()[0]
-        values = [own.array() for own in parts["weights"].items()]
+        values = [row.array() for row in parts["weights"].items()]
         counts = np.bincount(links.rows, minlength=links.units)
-        if any(count and count != len(own) for count, own in zip(counts, values, strict=True)):
+        if any(count and count != len(row) for count, row in zip(counts, values, strict=True)):
             raise WeightsError("The listw's weights do not match its neighbours.")
-        flat = np.concatenate([own[:count] for count, own in zip(counts, values, strict=True)])
+        flat = np.concatenate([row[:count] for count, row in zip(counts, values, strict=True)])
         return replace(links, values=flat, style=style if style in ("C", "U", "S") else None)
     if "nb" in value.classes:
         return _neighbours(value)
@@ -64,8 +64,8 @@ def r_links(value: RValue) -> Links:
 
 
 def _neighbours(value: RValue) -> Links:
-    lists = [own.array() for own in value.items()]
-    rows = np.repeat(np.arange(len(lists)), [len(own) for own in lists])
+    lists = [row.array() for row in value.items()]
+    rows = np.repeat(np.arange(len(lists)), [len(row) for row in lists])
     columns = np.concatenate(lists).astype(np.int64) - 1
     real = columns != -1  # a lone 0 marks a unit with no neighbours
     labels = value.attributes.get("region.id")
@@ -145,15 +145,23 @@ def read_matlab(raw: bytes, name: str | None, layout: str | None) -> Links:
             for key, shape, kind in whosmat(io.BytesIO(raw))
             if kind not in ("cell", "char", "object", "function", "opaque")
         ]
-        wanted = [own for own in listed if own[0] == str(name).partition(".")[0]] or listed
+        wanted = [
+            variable for variable in listed if variable[0] == str(name).partition(".")[0]
+        ] or listed
         for _, shape, kind in wanted:
             check_claim(max(shape), "rows")
             check_memory(0 if kind in ("sparse", "logical") else 32 * math.prod(shape))
         keys = [key for key, _, _ in wanted]
-        found = dict(_matrices(loadmat(io.BytesIO(raw), variable_names=keys, simplify_cells=True)))
-    square = [key for key, own in found.items() if own.shape[0] == own.shape[1]]
-    others = [key for key, own in found.items() if own.shape[1] in (2, 3, own.shape[0] + 1)]
-    matrix = found[one_of(list(found) if name else square or others, name, "matrix of weights")]
+        matrices = dict(
+            _matrices(loadmat(io.BytesIO(raw), variable_names=keys, simplify_cells=True))
+        )
+    square = [key for key, array in matrices.items() if array.shape[0] == array.shape[1]]
+    others = [
+        key for key, array in matrices.items() if array.shape[1] in (2, 3, array.shape[0] + 1)
+    ]
+    matrix = matrices[
+        one_of(list(matrices) if name else square or others, name, "matrix of weights")
+    ]
     if not sparse.issparse(matrix):
         top = matrix[0, 1:]
         may_hold_ids = len(np.unique(top)) == len(top) > 2 and (np.round(top) == top).all()
@@ -210,5 +218,5 @@ def read_swm(raw: bytes) -> Links:
     if (columns < 0).any():
         unknown = np.unique(named[columns < 0])
         raise WeightsError(f"These neighbours are not among its units: {listing(unknown)}.")
-    rows = np.repeat(np.argsort(order), [len(own) for own in others])
+    rows = np.repeat(np.argsort(order), [len(row) for row in others])
     return Links(units, rows, columns, np.concatenate(values), ids.to_numpy())

@@ -142,7 +142,7 @@ def _places(links: Links, ids: Any) -> tuple[Indices, Any]:
         if not (counts and (places < 0).mean() > 0.5):
             advice = " If they are row numbers, name the rows with mat2listw(W, row_names=ids)."
             unknown = listing(links.ids[places < 0])
-            raise WeightsError(f"These units are not in ids: {unknown}.{advice * bool(counts)}")
+            raise WeightsError(f"These units are not in ids: {unknown}.{advice if counts else ''}")
         places = in_order  # the file only numbers its rows
     can_grow = links.is_list and not links.unnamed and places is not in_order
     if len(labels) != links.units + links.unnamed and not can_grow:

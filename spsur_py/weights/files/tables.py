@@ -265,8 +265,8 @@ def _in_counted_order(matrix: Cells, rows: Any, columns: Cells) -> tuple[Cells, 
     if is_labelled or (np.diff(counts) == 1).all() or not _counting_prefix(columns[order]):
         return matrix, columns
     as_is, restored = (
-        -1 if own.diagonal().any() else int((own & own.T).sum())
-        for own in (matrix != 0, matrix[:, order] != 0)
+        -1 if linked.diagonal().any() else int((linked & linked.T).sum())
+        for linked in (matrix != 0, matrix[:, order] != 0)
     )
     if as_is == restored >= 0:
         raise WeightsError(

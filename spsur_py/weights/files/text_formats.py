@@ -44,17 +44,17 @@ def read_gal(text: str) -> Links:
                 f"{' '.join(words)[:40]!r}."
             )
         count = int(words[1])
-        own: list[str] = []
-        while len(own) < count and (following := next(lines, None)):
-            own += following[1]
-        if len(own) != count:
+        its_neighbours: list[str] = []
+        while len(its_neighbours) < count and (following := next(lines, None)):
+            its_neighbours += following[1]
+        if len(its_neighbours) != count:
             raise WeightsError(
                 f"Line {line} gives unit {words[0]} {counted(count, 'neighbour')}, but the list "
                 "below it is of another length."
             )
         labels.append(words[0])
         counts.append(count)
-        others += own
+        others += its_neighbours
     if len(labels) != units:
         raise WeightsError(
             f"Its header counts {counted(units, 'unit')}, but it has {len(labels):,}."
@@ -136,7 +136,7 @@ def read_gwt(text: str, decimal: str | None) -> Links:
 
 def _with_islands(lines: Iterator[Row], listed: str) -> Iterator[Row]:
     """Give each unit that `gwt_layer` listed a link of weight zero to itself, in its place."""
-    islands = {row: (1, [own, own, "0"]) for row, own in parse_qsl(listed)}
+    islands = {row: (1, [label, label, "0"]) for row, label in parse_qsl(listed)}
     row = 1
     for _, links in groupby(lines, lambda line: line[1][0]):
         while str(row) in islands:
@@ -301,8 +301,8 @@ def write(weights: Weights, labels: list[str], kind: str, file: TextIO) -> None:
 def _rows(weights: Weights) -> Iterator[tuple[int, Any, Any]]:
     matrix = weights._matrix
     for row in range(weights.n):
-        own = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        yield row, matrix.indices[own].tolist(), matrix.data[own].tolist()
+        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        yield row, matrix.indices[entries].tolist(), matrix.data[entries].tolist()
 
 
 def _links(weights: Weights, labels: list[str]) -> Iterator[tuple[str, str, float]]:
