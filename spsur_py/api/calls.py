@@ -10,7 +10,7 @@ from copy import deepcopy
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from spsur_py.design.sample import as_frame
+from spsur_py.design.rows.id_columns import as_frame
 from spsur_py.errors import SpsurError, WeightsError, listing, suggestion
 from spsur_py.rcompat.spelling import CURRENT, PAPER, SPLM_ARGUMENTS, VERSIONS, Spelling
 from spsur_py.resources import progress

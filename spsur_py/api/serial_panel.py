@@ -10,8 +10,8 @@ import numpy as np
 from spsur_py.api.specify import build_model, need_formula
 from spsur_py.design.model import Model, Recipe, unnumbered
 from spsur_py.design.rows.grid import default_index
-from spsur_py.design.sample import index_names
-from spsur_py.design.spacing import check_no_gaps
+from spsur_py.design.rows.id_columns import index_names
+from spsur_py.design.usable import check_no_gaps
 from spsur_py.errors import DataError, FormulaError, WeightsError, counted
 from spsur_py.results.call import Call
 

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
-from spsur_py.design.effects import TIME_LAGS, lagged_responses, with_panel_terms
-from spsur_py.design.endogenous import (
-    refuse_feedback,
-    with_endogenous,
+from spsur_py.design.effects import (
+    TIME_LAGS,
+    lagged_responses,
+    with_panel_terms,
     with_time_lag_roles,
 )
+from spsur_py.design.endogenous import refuse_feedback, with_endogenous
 from spsur_py.design.from_formula import from_formula
 from spsur_py.design.from_matrices import from_matrices
 from spsur_py.design.model import Model, Periods, Recipe

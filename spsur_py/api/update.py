@@ -12,9 +12,9 @@ import spsur_py
 from spsur_py.api.calls import python_keywords
 from spsur_py.api.vcov import ARGUMENTS, read_covariance, unused_arguments
 from spsur_py.design.formula.syntax import revised_formula
-from spsur_py.design.inputs import column_names, names_in
+from spsur_py.design.from_formula import column_names, names_in
 from spsur_py.design.rows.grid import is_numbered
-from spsur_py.design.sample import as_frame
+from spsur_py.design.rows.id_columns import as_frame
 from spsur_py.errors import DataError, RowOrderWarning, SpsurError, listing, warn_of
 from spsur_py.inference.chosen_covariance import with_covariance
 from spsur_py.inference.estimate import estimate

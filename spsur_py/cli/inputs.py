@@ -22,7 +22,7 @@ from spsur_py.cli.options import (
     was_given,
 )
 from spsur_py.design.formula import syntax
-from spsur_py.design.sample import key_column
+from spsur_py.design.rows.id_columns import key_column
 from spsur_py.errors import FormulaError, WeightsError
 from spsur_py.files import source
 from spsur_py.files.decoding import text_of

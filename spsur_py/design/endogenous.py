@@ -4,23 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from spsur_py._types import Array, Indices, Mask
+from spsur_py.design.durbin import with_lags
 from spsur_py.design.formula.plans import side_terms
-from spsur_py.design.model import Model, with_lags
-from spsur_py.design.panel import Panel
+from spsur_py.design.model import Model
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import FormulaError, listing, warn
 from spsur_py.linalg import orthonormal_basis
-
-_IS_GROWTH = 0.999  # an R² that lets a percentage change pass for a change in logs
-_TIME_LAGS: tuple[tuple[str, Literal["time lag", "space-time lag"]], ...] = (
-    ("tau", "time lag"),
-    ("eta", "space-time lag"),
-)
 
 
 @dataclass(frozen=True)
@@ -39,14 +32,14 @@ def with_endogenous(model: Model) -> Model:
     exogenous: set[str] = set()
     for g, equation in enumerate(system.equations):
         values, added = _columns(model, "endog", g)
-        names = [own.name for own in added]
-        outside = [own.name for own in _columns(model, "instruments", g)[1]]
-        regressors = [own.name for own in equation.regressors]
+        names = [column.name for column in added]
+        outside = [column.name for column in _columns(model, "instruments", g)[1]]
+        regressors = [column.name for column in equation.regressors]
         _check_roles(system.describe(g), equation.response, regressors, names, outside)
         endogenous.update(names)
-        found = {equation.regressors[at].name for at in responses_among(model, g)}
-        exogenous.update(set(regressors) - found, outside)
-        added = tuple(replace(own, declared_endogenous=True, lag_of=None) for own in added)
+        responses = {equation.regressors[at].name for at in responses_among(model, g)}
+        exogenous.update(set(regressors) - responses, outside)
+        added = tuple(replace(column, declared_endogenous=True, lag_of=None) for column in added)
         x = np.hstack([equation.x, values])
         equation = replace(equation, x=x, regressors=(*equation.regressors, *added))
         wanted = [len(regressors) + at for at in _named_by_durbin(model, g)]
@@ -77,9 +70,13 @@ def _with_endogenous_lags(model: Model, equation: Equation, sources: list[int]) 
     wider = with_lags(equation, sources, model.sample.weights[0], model.recipe.lag_prefix)
     lags = (
         replace(
-            source, name=own.name, label=own.label, lag_of=at, space_order=source.space_order + 1
+            source,
+            name=lagged.name,
+            label=lagged.label,
+            lag_of=at,
+            space_order=source.space_order + 1,
         )
-        for at, own in zip(sources, wider.regressors[count:], strict=True)
+        for at, lagged in zip(sources, wider.regressors[count:], strict=True)
         for source in [equation.regressors[at]]
     )
     return replace(wider, regressors=(*equation.regressors, *lags))
@@ -87,7 +84,7 @@ def _with_endogenous_lags(model: Model, equation: Equation, sources: list[int]) 
 
 def responses_among(model: Model, g: int) -> dict[int, int]:
     """Equation g's columns that hold a present or later response, and whose it is."""
-    system, found = model.system, {}
+    system, responses = model.system, {}
     equation = system.equations[g]
     for at, regressor in enumerate(equation.regressors):
         held = [h for h, back in regressor.responses if back <= 0]
@@ -97,10 +94,10 @@ def responses_among(model: Model, g: int) -> dict[int, int]:
             column = equation.x[:, at]
             held = [h for h in others if h == named or _is_equal(column, system.equations[h].y)]
         if held:
-            found[at] = g if g in held else held[0]
-        elif regressor.lag_of in found:
-            found[at] = found[regressor.lag_of]
-    return found
+            responses[at] = g if g in held else held[0]
+        elif regressor.lag_of in responses:
+            responses[at] = responses[regressor.lag_of]
+    return responses
 
 
 def _is_equal(column: Array, other: Array) -> bool:
@@ -135,8 +132,8 @@ def _endogenous_responses(model: Model) -> list[dict[int, int]]:
 def simultaneous_terms(model: Model) -> list[dict[int, int]]:
     """Each equation's columns that a response makes endogenous, unless the user has said so."""
     return [
-        {at: h for at, h in found.items() if not equation.regressors[at].declared_endogenous}
-        for equation, found in zip(
+        {at: h for at, h in responses.items() if not equation.regressors[at].declared_endogenous}
+        for equation, responses in zip(
             model.system.equations, _endogenous_responses(model), strict=True
         )
     ]
@@ -155,13 +152,15 @@ def endogeneity_of(model: Model) -> list[Endogeneity]:
         held and not named.size for held, named in zip(responses, outside, strict=True)
     )
     expected = _expected_terms(model, responses) if borrowing else []
-    found = []
+    by_equation = []
     for g in range(system.size):
         others = [h for h in range(system.size) if h != g and borrowing]
         parts = [system.equations[h].x[:, varying(system.equations[h], masks[h])] for h in others]
         parts += [outside[h] for h in others] + expected
-        found.append(Endogeneity(masks[g], outside[g], np.hstack([outside[g][:, :0], *parts])))
-    return found
+        by_equation.append(
+            Endogeneity(masks[g], outside[g], np.hstack([outside[g][:, :0], *parts]))
+        )
+    return by_equation
 
 
 def _instruments(model: Model, g: int) -> Array:
@@ -183,16 +182,16 @@ def _instruments(model: Model, g: int) -> Array:
 def _expected_terms(model: Model, responses: Sequence[dict[int, int]]) -> list[Array]:
     """The instruments that were made for these columns, laid out as the equations' rows are."""
     system, periods = model.system, len(model.sample.periods)
-    found = {}
+    instruments = {}
     for g, (equation, held) in enumerate(zip(system.equations, responses, strict=True)):
         for name in {equation.regressors[at].name for at in held} & model.expected_terms.keys():
             column = model.expected_terms[name][:, None]
             column = model.sample.panel.within(column) if model.recipe.demean else column
             if model.by_period:
-                found[g, name] = np.split(column, periods)[g]
+                instruments[g, name] = np.split(column, periods)[g]
             else:
-                found[0, name] = model.removed(column)
-    return [found[key] for key in sorted(found)]
+                instruments[0, name] = model.removed(column)
+    return [instruments[key] for key in sorted(instruments)]
 
 
 def varying(equation: Equation, endogenous: Mask | None = None) -> Indices:
@@ -203,16 +202,18 @@ def varying(equation: Equation, endogenous: Mask | None = None) -> Indices:
 
 def underidentified(system: System, endogeneity: Sequence[Endogeneity]) -> list[int]:
     """The equations that fail the order condition, unless spatial lags are instruments."""
-    found = []
+    equations = []
     for g, (equation, parts) in enumerate(zip(system.equations, endogeneity, strict=True)):
         included = equation.x[:, ~parts.columns]
         everything = orthonormal_basis(np.hstack([included, parts.outside, parts.borrowed]))
         endogenous = (equation.regressors[at] for at in np.flatnonzero(parts.columns))
         # Further terms of one response have its fitted values to identify them.
-        plain = {each.responses or each.name for each in endogenous if not each.is_spatial_lag}
+        plain = {
+            column.responses or column.name for column in endogenous if not column.is_spatial_lag
+        }
         if (everything.kept >= included.shape[1]).sum() < len(plain):
-            found.append(g)
-    return found
+            equations.append(g)
+    return equations
 
 
 def refuse_feedback(model: Model) -> None:
@@ -249,8 +250,8 @@ def terms_in_words(system: System, terms: Sequence[dict[int, int]]) -> str:
     """Such as 'y2 in equation 1 (y1)'."""
     return listing(
         f"{system.equations[g].regressors[at].name} in {system.describe(g)}"
-        for g, own in enumerate(terms)
-        for at in own
+        for g, columns in enumerate(terms)
+        for at in columns
     )
 
 
@@ -286,54 +287,3 @@ def _check_roles(
 def is_recursive(model: Model, diagonal: bool) -> bool:
     """Whether an equation holds another's response, and their errors may be correlated."""
     return not diagonal and any(responses_among(model, g) for g in range(model.system.size))
-
-
-def with_time_lag_roles(model: Model) -> Model:
-    """The model in which lag(y) and slag(lag(y)) are the time lags that `dynamic` adds.
-
-    The starting level in a regression of growth stays a regressor, and gets its `gain`.
-    """
-    equations, codings = list(model.system.equations), list(model.codings)
-    for g, equation in enumerate(equations):
-        places = {
-            regressor.space_order: at
-            for at, regressor in reversed(list(enumerate(equation.regressors)))
-            if (regressor.source_equation, regressor.time_order) == (g, 1)
-            and regressor.space_order < 2
-        }
-        if not places:
-            equations[g] = _with_starting_level(equation, g, model.panel)
-        if all(equation.regressors[at].role for at in places.values()):
-            continue
-        kept = [at for at in range(len(equation.regressors)) if at not in places.values()]
-        moved = equation.with_only([*kept, *(places[order] for order in sorted(places))])
-        lags = [
-            replace(lag, label=f"{symbol}_{g + 1}", role=role, lag_of=None)
-            for lag in moved.regressors[len(kept) :]
-            for symbol, role in [_TIME_LAGS[lag.space_order]]
-        ]
-        equations[g] = replace(moved, regressors=(*moved.regressors[: len(kept)], *lags))
-        # A forecast makes these itself, so new data need not hold them.
-        terms, gone = codings[g].terms, {lag.name for lag in lags}
-        left = (t for t in terms.terms if len(t) > 1 or terms.variables[t[0]].text not in gone)
-        codings[g] = replace(codings[g], terms=replace(terms, terms=tuple(left)))
-    if all(new is old for new, old in zip(equations, model.system.equations, strict=True)):
-        return model
-    return replace(model.with_equations(equations), codings=tuple(codings))
-
-
-def _with_starting_level(equation: Equation, g: int, panel: Panel) -> Equation:
-    for at, regressor in enumerate(equation.regressors):
-        if regressor.responses != ((g, 1),) or regressor.is_spatial_lag:
-            continue
-        rise = np.diff(panel.complete_grid(equation.x[:, at]), axis=0).ravel()
-        growth = equation.y[: len(rise)]
-        rise, growth = rise - rise.mean(), growth - growth.mean()
-        if (rise @ growth) ** 2 > _IS_GROWTH * (rise @ rise) * (growth @ growth):
-            gain = float(rise @ growth / (growth @ growth))
-            regressors = (
-                replace(each, gain=gain) if at in (place, each.lag_of) else each
-                for place, each in enumerate(equation.regressors)
-            )
-            return replace(equation, regressors=tuple(regressors))
-    return equation

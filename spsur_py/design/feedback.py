@@ -101,7 +101,7 @@ class Responses:
     @np.errstate(all="ignore")  # a column too large to square has its own error later
     def matches(self, g: int, columns: Array) -> dict[int, Match]:
         """Those of equation g's columns that are copies, in any units or rounded."""
-        found: dict[int, Match] = {}
+        matches: dict[int, Match] = {}
         for rows, forms, targets in zip(
             (self._rows, self._later), self._forms, self._targets, strict=True
         ):
@@ -113,10 +113,10 @@ class Responses:
                 (form, change, series), column, target = forms[place], probed[at], targets[place]
                 is_response = series < len(self._equations) and not change
                 # A regressor may explain its own response however well.
-                if at in found or (form == Match(g) and not change):
+                if at in matches or (form == Match(g) and not change):
                     continue
                 if is_response and np.abs(column - target).max() <= 1e-12 * np.abs(target).max():
-                    found[int(at)] = replace(form, is_equal=True)
+                    matches[int(at)] = replace(form, is_equal=True)
                     continue
                 errors = self._lagged(self._errors[form.equation], form, change)
                 noise = np.median(np.abs(errors - np.median(errors)))
@@ -126,8 +126,8 @@ class Responses:
                 shown = column[column != 0], target[column != 0]
                 if _distance(*shown) < close or _is_monotone(*shown):
                     is_equal = is_response and np.abs(column - target).mean() < close
-                    found[int(at)] = replace(form, is_equal=bool(is_equal))
-        return self._levels(columns) | found
+                    matches[int(at)] = replace(form, is_equal=bool(is_equal))
+        return self._levels(columns) | matches
 
     def _levels(self, columns: Array) -> dict[int, Match]:
         """Where a response explains what a column's own value leaves of its next one.
@@ -146,15 +146,15 @@ class Responses:
             return np.asarray(values - now * ((now * values).sum(axis=0) / sizes))
 
         news = left_of(then)
-        found: dict[int, Match] = {}
+        levels: dict[int, Match] = {}
         news_size = np.square(news).sum(axis=0)
         for h, equation in enumerate(self._equations):
             left = left_of(panel.across(equation.y)[earlier, None])
             explained = np.square((news * left).sum(axis=0))
             follows = explained > _EXPLAINED * news_size * np.square(left).sum(axis=0)
             places = np.flatnonzero(follows & (news_size > 1e-20 * sizes))
-            found |= dict.fromkeys(places.tolist(), Match(h, time_order=1))
-        return found
+            levels |= dict.fromkeys(places.tolist(), Match(h, time_order=1))
+        return levels
 
 
 def _squared_correlations(columns: Array, targets: Array) -> Array:
@@ -222,7 +222,9 @@ class FormulaResponses:
         self._matrices = matrices
         self._evaluator = evaluator = plans[0].evaluator
         self._rows: Indices = sample.rows.ravel()
-        nodes = {found for plan in plans for node in plan.used for found in variables_of(node)}
+        nodes = {
+            variable for plan in plans for node in plan.used for variable in variables_of(node)
+        }
         self._nodes = {name: node for node in nodes if (name := evaluator.data_variable(node))}
         # The variables of each response, and the latest period in which it reads them.
         self._made_of = [
@@ -266,8 +268,8 @@ class FormulaResponses:
         known.update(matrix.names)
         hidden = self._numbers([name for name in dict.fromkeys(inside) if name not in known])
         if hidden:
-            found = self._responses.matches(g, np.column_stack(list(hidden.values())))
-            self._copies |= {list(hidden)[at]: match for at, match in found.items()}
+            copies = self._responses.matches(g, np.column_stack(list(hidden.values())))
+            self._copies |= {list(hidden)[at]: match for at, match in copies.items()}
         written = {}
         for name, term in zip(matrix.names, matrix.terms, strict=True):
             read = _latest([reads[text] for text in term])
@@ -284,8 +286,8 @@ class FormulaResponses:
 
     def _with_marks(self, g: int, equation: Equation, matrix: ModelMatrix) -> Equation:
         """The equation, whose columns are those of `matrix` and any spatial lags of them."""
-        found = self._responses.matches(g, equation.x)
-        for at, match in found.items():
+        matches = self._responses.matches(g, equation.x)
+        for at, match in matches.items():
             regressor = equation.regressors[at]
             if regressor.variables == (regressor.name.strip("`"),):
                 self._copies[regressor.variables[0]] = match
@@ -297,7 +299,7 @@ class FormulaResponses:
             same = regressor.source == origin.name and (regressor.time_order,) == origin.time_orders
             if same and regressor.space_order > origin.space_order:
                 raise _own_lag_error(regressor)
-        return _marked(g, equation, written, found, names)
+        return _marked(g, equation, written, matches, names)
 
     def marked_extra(self, g: int, matrix: ModelMatrix) -> ModelMatrix:
         """Endogenous regressors or instruments, which belong to no response."""
@@ -388,24 +390,24 @@ def _projection(x: Array, y: Array) -> Array:
 
 
 def _latest(reads: Sequence[Mapping[Key, int]]) -> dict[Key, int]:
-    found: dict[Key, int] = {}
+    nearest: dict[Key, int] = {}
     for read in reads:
         for key, back in read.items():
-            found[key] = min(back, found.get(key, back))
-    return found
+            nearest[key] = min(back, nearest.get(key, back))
+    return nearest
 
 
 def _marked(
     g: int,
     equation: Equation,
     written: Mapping[str, Held],
-    found: Mapping[int, Match],
+    matches: Mapping[int, Match],
     names: Sequence[str | None],
 ) -> Equation:
     """With `responses` filled in. A copy of a response is described as that response is."""
     regressors = list(equation.regressors)
     for at, regressor in enumerate(regressors):
-        held, match = written.get(regressor.name, {}), found.get(at)
+        held, match = written.get(regressor.name, {}), matches.get(at)
         is_column = len(regressor.variables) < 2 and regressor.lag_of is None
         if match is not None and not held:
             held = {match.equation: match.time_order}
@@ -452,5 +454,5 @@ def as_period(equation: Equation, period: int) -> Equation:
         held = tuple((period - k, 0) if 0 < k <= period else (period, k) for k in backs)
         return replace(regressor, responses=held, source_equation=None)
 
-    regressors = (moved(each) if each.responses else each for each in equation.regressors)
+    regressors = (moved(column) if column.responses else column for column in equation.regressors)
     return replace(equation, regressors=tuple(regressors))

@@ -1,8 +1,9 @@
-"""A formula and a table, as a `Model`."""
+"""A formula and a table as a `Model`, and the part of the table that a saved fit needs."""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,20 +11,20 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices, Mask
+from spsur_py.design.durbin import named_weights_notes, paired, with_durbin
+from spsur_py.design.effects import demeaned
 from spsur_py.design.feedback import FormulaResponses, as_period
 from spsur_py.design.formula.evaluate import Evaluator, origin_of
 from spsur_py.design.formula.lags import as_lag, lags_in_time
 from spsur_py.design.formula.model_matrix import ModelMatrix, missing_rows, model_matrix
 from spsur_py.design.formula.outside import checked_env, remember_rows, table_of, with_keys
 from spsur_py.design.formula.plans import Plan, inputs_of, key_names, plans_of
-from spsur_py.design.formula.syntax import Node, Terms
+from spsur_py.design.formula.syntax import Node, Terms, parse_formula, revised_formula
 from spsur_py.design.formula.values import NumbersAsTextError, Value
-from spsur_py.design.model import Model, Recipe, assemble, demeaned
-from spsur_py.design.rank import refuse_shares
-from spsur_py.design.rows.id_columns import Clues
+from spsur_py.design.model import Model, Recipe, assemble
+from spsur_py.design.rows.id_columns import Clues, index_names
 from spsur_py.design.sample import Sample, arrange
-from spsur_py.design.spatial_terms import named_weights_notes, paired, with_durbin
-from spsur_py.design.system import Equation, Regressor
+from spsur_py.design.system import Equation, Regressor, refuse_shares
 from spsur_py.design.usable import usable_periods, usable_units
 from spsur_py.errors import (
     DataError,
@@ -34,6 +35,7 @@ from spsur_py.errors import (
     suggestion,
     warn,
 )
+from spsur_py.weights.ids import is_alias
 
 
 def from_formula(formula: Any, data: Any, recipe: Recipe, instrumental: bool = False) -> Model:
@@ -71,7 +73,7 @@ def from_formula(formula: Any, data: Any, recipe: Recipe, instrumental: bool = F
     separate = by_period and recipe.one_equation == "separate"
     if separate:
         # As in R, scale() and its like then see one period at a time.
-        plans = [replace(plans[0], evaluator=own) for own in whole.split(sample.rows)]
+        plans = [replace(plans[0], evaluator=evaluator) for evaluator in whole.split(sample.rows)]
     sample = usable_units(
         every_period,
         sample,
@@ -88,9 +90,9 @@ def from_formula(formula: Any, data: Any, recipe: Recipe, instrumental: bool = F
     matrices = [_matrix(g, plan.terms, plan, used, responses) for g, plan in enumerate(plans)]
     equations = []
     for g, (plan, matrix) in enumerate(zip(plans, matrices, strict=True)):
-        equation, own_notes = _equation(g, plan, matrix, used, sample, recipe)
+        equation, lag_notes = _equation(g, plan, matrix, used, sample, recipe)
         equations.append(equation)
-        notes += own_notes
+        notes += lag_notes
     sample = replace(sample, notes=(*sample.notes, *dict.fromkeys(notes)))
     refuse_shares(equations)
     extras = {
@@ -132,21 +134,21 @@ def _marked_periods(
     plan: Plan, equations: list[Equation], matrices: list[ModelMatrix], sample: Sample
 ) -> list[Equation]:
     """Each period's equation, with the responses that it holds when the periods are stacked."""
-    regressors = {each.name: each for equation in equations for each in equation.regressors}
+    regressors = {column.name: column for equation in equations for column in equation.regressors}
     places = {name: at for at, name in enumerate(regressors)}
     x = np.zeros((*sample.rows.shape, len(places)))
     for block, equation in zip(x, equations, strict=True):
-        block[:, [places[each.name] for each in equation.regressors]] = equation.x
+        block[:, [places[column.name] for column in equation.regressors]] = equation.x
     y = np.concatenate([equation.y for equation in equations])
-    unpaired = tuple(replace(each, lag_of=None) for each in regressors.values())
+    unpaired = tuple(replace(column, lag_of=None) for column in regressors.values())
     stacked = Equation(plan.response.text, y, np.vstack(list(x)), unpaired)
     terms = {name: term for m in matrices for name, term in zip(m.names, m.terms, strict=True)}
     matrix = replace(matrices[0], names=tuple(terms), terms=tuple(terms.values()))
-    found = FormulaResponses([plan], [stacked], [matrix], sample).equations[0].regressors
+    marked_columns = FormulaResponses([plan], [stacked], [matrix], sample).equations[0].regressors
 
     def marked(equation: Equation, regressor: Regressor) -> Regressor:
         base = regressor if regressor.lag_of is None else equation.regressors[regressor.lag_of]
-        return replace(regressor, responses=found[places[base.name]].responses)
+        return replace(regressor, responses=marked_columns[places[base.name]].responses)
 
     return [replace(eq, regressors=tuple(marked(eq, r) for r in eq.regressors)) for eq in equations]
 
@@ -237,8 +239,12 @@ def _matrix(
 ) -> ModelMatrix:
     matrix = model_matrix(terms, plan.evaluator, used)
     regressors = tuple(
-        replace(own, label=f"{own.name}_{g + 1}", source_equation=responses.get(own.source))
-        for own in matrix.regressors
+        replace(
+            regressor,
+            label=f"{regressor.name}_{g + 1}",
+            source_equation=responses.get(regressor.source),
+        )
+        for regressor in matrix.regressors
     )
     return replace(matrix, regressors=regressors)
 
@@ -285,3 +291,58 @@ def _extra(
     if terms is None or not terms.terms:
         return None
     return _matrix(g, replace(terms, intercept=True), plan, used, responses).without_intercept()
+
+
+def names_in(formula: str) -> list[str]:
+    """The variables that a formula mentions. It need have no '~'."""
+    parsed = parse_formula(formula if "~" in formula else f"~ {formula}")
+    nodes = (node for part in (*parsed.left, *parsed.right) for node in part.walk())
+    return [node.value for node in nodes if node.kind == "name"]
+
+
+def saved_inputs(arguments: Mapping[str, Any], model: Model | None) -> dict[str, Any]:
+    """A call's formula, data and env, cut to what it takes to build its model again."""
+    formula, data = arguments.get("formula"), arguments.get("data")
+    if formula is None:
+        return {"data": None, "env": None}
+    recipe = _recipe_of(arguments) if model is None else model.recipe
+    plans = plans_of(formula, table_of(formula, data, recipe.env), recipe)
+    if any(node not in plan.used for plan in plans for node in plan.nodes):
+        # As in y ~ . - salary, the formula names columns only to take them out.
+        formula = revised_formula(formula, [plan.terms for plan in plans], ". ~ .")
+    columns, env = formula_inputs(formula, data, recipe)
+    saved = {"formula": formula, "env": None if recipe.env is None else env}
+    if data is None:
+        return saved
+    keys = [*index_names(recipe.index), recipe.time]
+    keys += [key for name in ("cluster", "coords") for key in column_names(arguments.get(name))]
+    names = {*map(str, columns), *(str(key) for key in keys if isinstance(key, str | int))}
+    names.update(filter(is_alias, data.columns))
+    stand_ins = []
+    for name in () if model is None else model.sample.key_columns:
+        if name in data.columns and str(name) not in names:
+            origins = (weights._origin for weights in recipe.weights if weights._origin)
+            disguised = [origin.disguised(data[name]) for origin in origins]
+            if all(column is None for column in disguised):
+                names.add(str(name))
+            stand_ins += [column for column in disguised if column is not None]
+    table = pd.DataFrame(data).loc[:, [str(name) in names for name in data.columns]].copy()
+    table.attrs = data.attrs
+    return saved | {"data": table.assign(**{str(c.name): c.to_numpy() for c in stand_ins})}
+
+
+def _recipe_of(arguments: Mapping[str, Any]) -> Recipe:
+    texts = {name: value for name, value in arguments.items() if isinstance(value, str)}
+    return Recipe(
+        index=arguments.get("index"),
+        time=arguments.get("time"),
+        durbin=texts.get("Durbin", False),
+        extras={name: texts[name] for name in ("endog", "instruments") if name in texts},
+        env=arguments.get("env"),
+    )
+
+
+def column_names(keys: Any) -> list[str]:
+    """The names in an argument that takes a column, a pair of them, or the values themselves."""
+    keys = keys if isinstance(keys, tuple | list) and len(keys) <= 2 else [keys]
+    return [key for key in keys if isinstance(key, str)]

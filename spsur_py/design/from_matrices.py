@@ -10,15 +10,15 @@ import pandas as pd
 from scipy import sparse
 
 from spsur_py._types import Array, Indices, Mask
+from spsur_py.design.durbin import paired, with_lags
+from spsur_py.design.effects import demeaned
 from spsur_py.design.feedback import as_period, marked_by_values
 from spsur_py.design.formula.syntax import expand_terms, parse_formula
-from spsur_py.design.model import Model, Recipe, assemble, demeaned, with_lags
-from spsur_py.design.rank import refuse_shares
+from spsur_py.design.model import Model, Recipe, assemble
 from spsur_py.design.rows.grid import refuse_links_across_periods
 from spsur_py.design.rows.id_columns import Clues
 from spsur_py.design.sample import arrange
-from spsur_py.design.spatial_terms import paired
-from spsur_py.design.system import Equation, Regressor
+from spsur_py.design.system import Equation, Regressor, refuse_shares
 from spsur_py.errors import DataError, FormulaError, counted, listing, suggestion, whole_number
 
 
@@ -54,19 +54,21 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
     sample = arrange(plain_rows, recipe.weights, periods=periods, order="rows")
     sample = sample.without(gaps[places].any(axis=1).ravel())
     rows = [places[:, g, sample.kept].ravel() for g in range(size)]
-    membership = _membership(np.array([_used(design[own]) for own in rows]), p, by_period)
+    membership = _membership(
+        np.array([_used(design[equation_rows]) for equation_rows in rows]), p, by_period
+    )
 
     given = (
         x.columns if isinstance(x, pd.DataFrame) and x.columns.inferred_type == "string" else None
     )
     labels: dict[int, str] = {} if given is None else dict(enumerate(given))
     plain = []
-    for g, own in enumerate(rows):
+    for g, equation_rows in enumerate(rows):
         columns = np.flatnonzero(membership[g])
-        block = design[own][:, columns]
+        block = design[equation_rows][:, columns]
         block = block.toarray() if sparse.issparse(block) else block
         regressors = _regressors(g, block, columns, labels, recipe)
-        plain.append(Equation(f"Y{g + 1}", response.ravel()[own], block, regressors))
+        plain.append(Equation(f"Y{g + 1}", response.ravel()[equation_rows], block, regressors))
     # An X with lags in any equation is complete: the others may have none on purpose.
     complete = any(r.lag_of is not None for equation in plain for r in equation.regressors)
     equations, keys = [], []
@@ -84,7 +86,7 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
     if sample.weights:
         pairs = [paired(equation, sample.weights[0]) for equation in equations]
         equations = [equation for equation, _ in pairs]
-        sample = replace(sample, notes=(*sample.notes, *(n for _, own in pairs for n in own)))
+        sample = replace(sample, notes=(*sample.notes, *(n for _, notes in pairs for n in notes)))
     equations = marked_by_values(equations, sample)
     if recipe.demean:
         equations = [demeaned(equation, sample.panel) for equation in equations]
@@ -160,12 +162,12 @@ def _membership(used: Mask, p: Any, by_period: bool) -> Mask:
         )
     if p is not None:
         counts = [whole_number("p", count, least=0) for count in np.ravel(p).tolist()]
-        found = used.sum(axis=1)
+        widths = used.sum(axis=1)
         new = np.bincount(used.argmax(axis=0), minlength=len(used))
-        fits = len(counts) in (1, len(used)) and ((found == counts).all() or (new == counts).all())
-        if not fits and not (by_period and set(counts) == {found[0]}):
+        fits = len(counts) in (1, len(used)) and ((widths == counts).all() or (new == counts).all())
+        if not fits and not (by_period and set(counts) == {widths[0]}):
             raise DataError(
-                f"p={listing(counts)}, but the equations' rows of X use {listing(found)} columns. "
+                f"p={listing(counts)}, but the equations' rows of X use {listing(widths)} columns. "
                 "X must be block-diagonal, with rows by period, then equation, then unit."
             )
     return used
@@ -179,13 +181,13 @@ def _regressors(
     numbers = np.cumsum(~is_intercept)
     for column, constant, number in zip(columns, is_intercept, numbers, strict=True):
         labels.setdefault(column, f"Intercep_{g + 1}" if constant else f"X{g + 1}_{number}")
-    own = [labels[column] for column in columns]
+    chosen = [labels[column] for column in columns]
 
     def source(at: int) -> int | None:
         for prefix in ("lag.", "W_"):
-            rest = own[at].removeprefix(prefix)
-            if recipe.durbin is not False and rest != own[at] and rest in own:
-                return own.index(rest)
+            rest = chosen[at].removeprefix(prefix)
+            if recipe.durbin is not False and rest != chosen[at] and rest in chosen:
+                return chosen.index(rest)
         return None
 
     def name(label: str) -> str:
@@ -194,7 +196,7 @@ def _regressors(
 
     return tuple(
         Regressor(name(label), label, bool(is_intercept[at]), source(at))
-        for at, label in enumerate(own)
+        for at, label in enumerate(chosen)
     )
 
 
@@ -207,7 +209,11 @@ def _durbin_columns(
     if len(parts) not in (1, size):
         raise FormulaError(f"There are {size} equations but {len(parts)} parts in Durbin.")
     terms = expand_terms(parts[g % len(parts)], dot=[])
-    known = {text: at for at, own in enumerate(regressors) for text in (own.name, own.label)}
+    known = {
+        text: at
+        for at, regressor in enumerate(regressors)
+        for text in (regressor.name, regressor.label)
+    }
     wanted = [":".join(terms.variables[v].text for v in term) for term in terms.terms]
     for name in wanted:
         if name not in known:

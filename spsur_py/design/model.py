@@ -11,7 +11,7 @@ import numpy as np
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.formula.model_matrix import Coding, ModelMatrix
-from spsur_py.design.panel import Effects, Panel, is_rounding
+from spsur_py.design.panel import Effects, Panel
 from spsur_py.design.restrictions import (
     Restrictions,
     read_restrictions,
@@ -19,7 +19,7 @@ from spsur_py.design.restrictions import (
     solve_restrictions,
 )
 from spsur_py.design.sample import Sample
-from spsur_py.design.system import Equation, Regressor, System
+from spsur_py.design.system import Equation, System
 from spsur_py.errors import DataError, WeightsError, counted, listing, warn
 from spsur_py.linalg import distinct_columns
 from spsur_py.weights.matrix import Weights
@@ -120,7 +120,7 @@ class Model:
     def with_equations(self, equations: Sequence[Equation]) -> Model:
         """The model with other columns, unrestricted. Those with a role take the last slots."""
         system = replace(self.system, equations=tuple(equations), restrictions=None)
-        added = [own.role is not None for own in system.regressors]
+        added = [regressor.role is not None for regressor in system.regressors]
         slots = np.argsort(np.argsort(added, kind="stable"))
         return replace(self, system=system, slots=slots, imposed=None)
 
@@ -143,9 +143,9 @@ class Model:
         rows[np.arange(len(copies)), self._first_places[self.slots[copies]]] = 1
         rows[np.arange(len(copies)), copies] = -1
         if imposed is not None:
-            own = np.zeros((imposed.count, size + 1))
-            own[:, self.listed], own[:, size] = imposed.matrix, imposed.value
-            rows = np.vstack([rows, own])
+            user_rows = np.zeros((imposed.count, size + 1))
+            user_rows[:, self.listed], user_rows[:, size] = imposed.matrix, imposed.value
+            rows = np.vstack([rows, user_rows])
         restrictions = solve_restrictions(rows[:, :size], rows[:, size]) if len(rows) else None
         return replace(
             self, system=replace(self.system, restrictions=restrictions), imposed=imposed
@@ -206,47 +206,19 @@ def _check_weights(weights: Weights, sample: Sample, recipe: Recipe) -> None:
                 f"{message} Pass zero_policy=True to give them a spatial lag of zero."
             )
         warn(f"{message} Their spatial lag is zero.")
-    own = int(np.count_nonzero(weights._matrix.diagonal()))
-    if own:
+    loops = int(np.count_nonzero(weights._matrix.diagonal()))
+    if loops:
         warn(
-            f"The weights' diagonal is not zero: it gives {counted(own, 'unit')} a link to itself."
+            f"The weights' diagonal is not zero: it gives {counted(loops, 'unit')} a link to "
+            "itself."
         )
 
 
 def unnumbered(model: Model) -> Model:
     """A model of one equation, with labels that carry no equation number."""
     equation = model.system.equations[0]
-    regressors = tuple(replace(own, label=own.name) for own in equation.regressors)
+    regressors = tuple(
+        replace(regressor, label=regressor.name) for regressor in equation.regressors
+    )
     equations = (replace(equation, regressors=regressors),)
     return replace(model, system=replace(model.system, equations=equations))
-
-
-def with_lags(
-    equation: Equation, sources: Sequence[int], weights: Weights, prefix: str
-) -> Equation:
-    """The equation with W times some of its columns added at the end."""
-    if not sources:
-        return equation
-    added = [
-        Regressor(prefix + own.name, prefix + own.label, lag_of=at)
-        for at, own in ((at, equation.regressors[at]) for at in sources)
-    ]
-    x = np.hstack([equation.x, weights._lag(equation.x[:, list(sources)])])
-    return replace(equation, x=x, regressors=(*equation.regressors, *added))
-
-
-def demeaned(equation: Equation, panel: Panel) -> Equation:
-    """Take each unit's mean over time from every column, and drop the intercept."""
-    if panel.periods < 2:
-        raise DataError("demean=True needs two periods or more, and the data has one.")
-    equation = equation.without_intercept()
-    raw = np.column_stack([equation.y, equation.x])
-    deviations = panel.within(raw)
-    fixed = is_rounding(deviations, raw)
-    if fixed.any():
-        names = [equation.response, *(regressor.name for regressor in equation.regressors)]
-        raise DataError(
-            f"With demean=True nothing is left of {listing(np.array(names)[fixed])}, which "
-            "does not change over time. Take it out of the formula."
-        )
-    return replace(equation, y=deviations[:, 0], x=deviations[:, 1:])

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices, Mask
+from spsur_py.design.durbin import warn_of_stale_lags
 from spsur_py.design.formula.evaluate import ALL_PERIODS, Evaluator
 from spsur_py.design.formula.lags import lags_in_space, lags_in_time
 from spsur_py.design.formula.model_matrix import Coding, missing_rows, model_matrix
@@ -21,9 +22,9 @@ from spsur_py.design.formula.values import State
 from spsur_py.design.from_matrices import from_matrices
 from spsur_py.design.model import Model, Recipe, assemble
 from spsur_py.design.rows.grid import is_numbered
+from spsur_py.design.rows.id_columns import index_names
 from spsur_py.design.rows.order import read_order
-from spsur_py.design.sample import Sample, arrange, index_names
-from spsur_py.design.spatial_terms import warn_of_stale_lags
+from spsur_py.design.sample import Sample, arrange
 from spsur_py.design.system import Equation, System
 from spsur_py.design.usable import USED_UP, usable_periods, usable_units
 from spsur_py.errors import DataError, SpsurError, listing
@@ -72,10 +73,12 @@ def regressors_on(
     codings = [_codings(model, int(g) if len(model.codings) > 1 else 0) for g in held]
     evaluators = [whole] * len(held)
     if separate:
-        evaluators = whole.split(sample.rows, [own[0].states for own in codings])
+        evaluators = whole.split(sample.rows, [of_period[0].states for of_period in codings])
 
     def missing_in(at: int, rows: Indices) -> Mask:
-        missing = np.any([missing_rows(own.terms, evaluators[at]) for own in codings[at]], axis=0)
+        missing = np.any(
+            [missing_rows(coding.terms, evaluators[at]) for coding in codings[at]], axis=0
+        )
         if missing[rows].any() and recipe.na_action == "fail":
             raise DataError(
                 f"na_action='fail', and a regressor is missing in the rows "
@@ -106,8 +109,10 @@ def _used_up(model: Model) -> Any:
 
 def _nodes(model: Model) -> list[Node]:
     """The variables that the regressors are made of."""
-    codings = (own for at in range(len(model.codings)) for own in _codings(model, at))
-    return list(dict.fromkeys(own.terms.variables[at] for own in codings for at in own.terms.used))
+    codings = (coding for at in range(len(model.codings)) for coding in _codings(model, at))
+    return list(
+        dict.fromkeys(coding.terms.variables[at] for coding in codings for at in coding.terms.used)
+    )
 
 
 def on_new_matrix(model: Model, x: Any, recipe: Recipe) -> tuple[System, Sample]:
@@ -119,10 +124,10 @@ def on_new_matrix(model: Model, x: Any, recipe: Recipe) -> tuple[System, Sample]
         periods = model.panel.periods
     y = np.random.default_rng(0).random(rows)  # a placeholder that no column resembles
     new = from_matrices(y, x, size, None, None, replace(recipe, periods=periods))
-    found, wanted = (np.bincount(own.system.equation_of).tolist() for own in (new, model))
-    if found != wanted:
+    widths, wanted = (np.bincount(version.system.equation_of).tolist() for version in (new, model))
+    if widths != wanted:
         raise DataError(
-            f"The new X gives the equations {listing(found)} columns, but the fit has "
+            f"The new X gives the equations {listing(widths)} columns, but the fit has "
             f"{listing(wanted)}. Lay it out like the X that was fitted."
         )
     if (
@@ -151,17 +156,19 @@ def arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
     if not recipe.weights:
         if recipe.index is None and model.sample.key_columns and model.recipe.weights:
             with suppress(SpsurError):  # it was the weights' labels that laid the fit's rows out
-                found = laid_out(model.recipe.weights[:1], *keys, None, order)
-                return replace(found, weights=(), notes=())
+                sample = laid_out(model.recipe.weights[:1], *keys, None, order)
+                return replace(sample, weights=(), notes=())
         return laid_out((), *keys, periods, order)
     weights = recipe.weights[0]
     if inherits and _follows_the_fit(model, weights):
-        seen, own = Origin.from_state(**model.sample.origin or {}), weights._origin or Origin()
-        known = replace(own, labels=seen.labels, keys=own.keys | seen.keys, digests=seen.digests)
+        seen, origin = Origin.from_state(**model.sample.origin or {}), weights._origin or Origin()
+        known = replace(
+            origin, labels=seen.labels, keys=origin.keys | seen.keys, digests=seen.digests
+        )
         twin = weights._remembering(known)
         order = replace(order, inherited=weights.ids is None)
-        found = laid_out([twin], *keys, periods, order, variables=list)
-        return replace(found, weights=tuple(weights if w is twin else w for w in found.weights))
+        sample = laid_out([twin], *keys, periods, order, variables=list)
+        return replace(sample, weights=tuple(weights if w is twin else w for w in sample.weights))
     return laid_out(recipe.weights, *keys, periods, order, variables=list)
 
 
@@ -210,11 +217,11 @@ def _columns(
             by_name[name].append(column)
     x = np.empty((len(rows), len(equation.regressors)))
     added = []  # by Durbin, and so in no formula
-    for at, own in enumerate(equation.regressors):
-        if by_name[own.name]:
-            x[:, at] = by_name[own.name].pop(0)
+    for at, regressor in enumerate(equation.regressors):
+        if by_name[regressor.name]:
+            x[:, at] = by_name[regressor.name].pop(0)
         else:
-            added.append((at, own.lag_of))
+            added.append((at, regressor.lag_of))
     for at, source in added:
         x[:, at] = sample.weights[0]._lag(x[:, source])
     if sample.weights:

@@ -156,10 +156,10 @@ def _by_position(given: Any, labels: Sequence[str]) -> Array:
 
 
 def _position(label: str, labels: Sequence[str]) -> int:
-    found = [position for position, known in enumerate(labels) if known == label]
-    if len(found) > 1:
+    positions = [position for position, known in enumerate(labels) if known == label]
+    if len(positions) > 1:
         raise RestrictionError(f"Two coefficients are called {label}; give R as a matrix.")
-    if not found:
+    if not positions:
         spatial = re.compile(r"(rho|lambda)(_\d+)?").fullmatch
         misplaced = bool(spatial(label)) and not any(map(spatial, labels))
         raise RestrictionError(
@@ -168,7 +168,7 @@ def _position(label: str, labels: Sequence[str]) -> int:
             + " Test spatial parameters with wald_deltas(), and tie them with common=."
             * misplaced
         )
-    return found[0]
+    return positions[0]
 
 
 def _from_text(text: str, labels: Sequence[str], names: Sequence[str]) -> list[Array]:
@@ -209,8 +209,8 @@ def _hide(text: str, known: Sequence[str]) -> str:
     )
     pattern = r"(?<![\w.])(`?)(?:" + "|".join(f"({s})" for s in spaced) + r")\1(?![\w.])"
 
-    def marker(found: re.Match[str]) -> str:
-        name = found[0] if found[0] in known else longest_first[(found.lastindex or 2) - 2]
+    def marker(match: re.Match[str]) -> str:
+        name = match[0] if match[0] in known else longest_first[(match.lastindex or 2) - 2]
         return f"`#{known.index(name)}`"
 
     return re.sub(pattern, marker, text)
@@ -241,16 +241,16 @@ def _expression(side: str) -> Node:
 
 def _equal_everywhere(name: str, names: Sequence[str]) -> list[Array]:
     name = f"({name})" if name == "Intercept" and name not in names else name
-    found = [position for position, known in enumerate(names) if known == name]
-    if len(found) < 2:
-        reason = "is in only one" if found else "is in none"
+    positions = [position for position, known in enumerate(names) if known == name]
+    if len(positions) < 2:
+        reason = "is in only one" if positions else "is in none"
         raise RestrictionError(
             f"equal({name}) needs a name that is in two equations or more, and {name!r} "
-            f"{reason}.{'' if found else suggestion(name, names)}"
+            f"{reason}.{'' if positions else suggestion(name, names)}"
         )
-    rows = np.zeros((len(found) - 1, len(names) + 1))
-    rows[:, found[0]] = 1
-    rows[np.arange(len(rows)), found[1:]] = -1
+    rows = np.zeros((len(positions) - 1, len(names) + 1))
+    rows[:, positions[0]] = 1
+    rows[np.arange(len(rows)), positions[1:]] = -1
     return list(rows)
 
 

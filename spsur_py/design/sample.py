@@ -13,7 +13,7 @@ import pandas as pd
 from spsur_py._types import Indices, Mask
 from spsur_py.design.panel import Panel
 from spsur_py.design.rows.grid import Grid, refuse_links_across_periods, refuse_other_panel
-from spsur_py.design.rows.id_columns import Clues, as_frame, index_names, key_column
+from spsur_py.design.rows.id_columns import Clues, index_names, key_column
 from spsur_py.design.rows.layout import lay_out
 from spsur_py.design.rows.order import Order, as_r_factor, plain_labels, read_order
 from spsur_py.design.rows.readings import Reading, first_choice, positions_of, stated
@@ -29,8 +29,6 @@ from spsur_py.errors import (
 )
 from spsur_py.weights.ids import Origin, column_digests
 from spsur_py.weights.matrix import Weights
-
-__all__ = ["Sample", "arrange", "as_frame", "index_names", "key_column"]
 
 _BY_POSITION = (
     "The rows were taken by position, as in R, but their labels give another order. The estimates "
@@ -154,7 +152,8 @@ def _arranged(
     if weights:
         reading = readings[weights[0]]
     else:
-        reading = stated(clues, grid, None, Order(said.units or "sorted" * grid.declared or "rows"))
+        usual = "sorted" if grid.declared else "rows"
+        reading = stated(clues, grid, None, Order(said.units or usual))
 
     notes = [] if reading.kept is None else [_cut_note(weights[0], len(reading.kept))]
     units = _unit_labels(data, grid, reading, weights)
@@ -234,7 +233,7 @@ def _matched(grid: Grid, reading: Reading, has_weights: bool) -> str:
 
 
 def _cut_note(weights: Weights, units: int) -> str:
-    again = ", and standardised again" * weights._is_row_standardised
+    again = ", and standardised again" if weights._is_row_standardised else ""
     return f"The weights were cut from {weights.n:,} units to the data's {units:,}{again}."
 
 
@@ -260,9 +259,9 @@ def _aligned(weights: Sequence[Weights], readings: dict[Weights, Reading]) -> tu
     aligned: dict[Weights, Weights] = {}
     for given, reading in readings.items():
         matrix = given if reading.kept is None else given._subset(reading.kept)
-        wanted, own = readings[weights[0]].rows[0], reading.rows[0]
-        if not np.array_equal(wanted, own):
-            matrix = matrix._reordered(pd.Index(own).get_indexer(wanted))
+        wanted, actual = readings[weights[0]].rows[0], reading.rows[0]
+        if not np.array_equal(wanted, actual):
+            matrix = matrix._reordered(pd.Index(actual).get_indexer(wanted))
         aligned[given] = next((w for w in aligned.values() if w._same_values(matrix)), matrix)
     return tuple(aligned[given] for given in weights)
 

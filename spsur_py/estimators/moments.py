@@ -14,8 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.rank import collinearity_error, exact_fit_error
-from spsur_py.design.system import System
+from spsur_py.design.system import System, collinearity_error, exact_fit_error
 from spsur_py.estimators.long_columns import with_lag_products
 from spsur_py.linalg import Basis, invert_triangle, orthonormal_basis
 

@@ -13,8 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
+from spsur_py.design.durbin import with_lags
 from spsur_py.design.endogenous import is_recursive
-from spsur_py.design.model import Model, with_lags
+from spsur_py.design.model import Model
 from spsur_py.errors import DataError
 from spsur_py.estimators.options import Options
 from spsur_py.inference.across_equations import constancy, diagonality

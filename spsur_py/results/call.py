@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spsur_py._printing import printable
-from spsur_py.design.inputs import saved_inputs
+from spsur_py.design.from_formula import saved_inputs
 from spsur_py.design.model import Model
 from spsur_py.rcompat.spelling import Spelling
 from spsur_py.storage import Stored, reduced

@@ -11,10 +11,10 @@ import pandas as pd
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
-from spsur_py.design.rows.id_columns import DEGREES, Clues, coordinate_names
+from spsur_py.design.rows.id_columns import DEGREES, Clues, as_frame, coordinate_names, key_column
 from spsur_py.design.rows.order import counts_rows
 from spsur_py.design.rows.readings import by_checksums, label_places, remembered
-from spsur_py.design.sample import Sample, as_frame, key_column
+from spsur_py.design.sample import Sample
 from spsur_py.errors import DataError, WeightsError, counted, listing, suggestion
 from spsur_py.results.outlines import as_paths, outline_column
 from spsur_py.weights.ids import Origin, match_ids, remember

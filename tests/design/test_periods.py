@@ -5,7 +5,7 @@ import pytest
 
 import spsur_py as sp
 from spsur_py.design.rows.order import period_codes
-from spsur_py.design.spacing import check_no_gaps
+from spsur_py.design.usable import check_no_gaps
 
 MONTHS = pd.date_range("2019-01-01", periods=24, freq="MS")
 QUARTERS = [(year, quarter) for year in (1999, 2000, 2001) for quarter in (1, 2, 3, 4)]

@@ -13,7 +13,7 @@ from spsur_py.api.serial_panel import check_periods, panel_model
 from spsur_py.api.specify import (
     read_recipe,
 )
-from spsur_py.design.deviations import without_unit_effects
+from spsur_py.design.effects import without_unit_effects
 from spsur_py.errors import choose, flag, listing, warn_of
 from spsur_py.estimators.options import Options, PanelErrors
 from spsur_py.estimators.sur.likelihood import Structure

@@ -23,7 +23,7 @@ from spsur_py.api.specify import (
     read_recipe,
 )
 from spsur_py.api.vcov import read_covariance
-from spsur_py.design.sample import index_names
+from spsur_py.design.rows.id_columns import index_names
 from spsur_py.errors import DataError, FormulaError, SpsurError, choose, flag
 from spsur_py.results.call import Call
 from spsur_py.results.fits.sur import SpsurFit

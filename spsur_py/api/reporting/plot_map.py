@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices
+from spsur_py.design.rows.id_columns import as_frame
 from spsur_py.design.rows.order import counts_rows
-from spsur_py.design.sample import as_frame
 from spsur_py.errors import (
     DataError,
     RowOrderWarning,

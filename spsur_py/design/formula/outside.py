@@ -15,7 +15,7 @@ from scipy import sparse
 from spsur_py.design.formula.lags import variables_of
 from spsur_py.design.formula.syntax import Node, parse_formula
 from spsur_py.design.formula.values import State, Value, from_column
-from spsur_py.design.sample import as_frame
+from spsur_py.design.rows.id_columns import as_frame
 from spsur_py.errors import DataError, FormulaError, SpsurError, listing, suggestion
 from spsur_py.resources import check_dense_fits
 

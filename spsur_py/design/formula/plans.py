@@ -12,7 +12,7 @@ from spsur_py.design.formula.lags import variables_of
 from spsur_py.design.formula.outside import checked_env, used_entries
 from spsur_py.design.formula.syntax import Node, Terms, expand_terms, parse_formula
 from spsur_py.design.model import Recipe
-from spsur_py.design.sample import index_names
+from spsur_py.design.rows.id_columns import index_names
 from spsur_py.errors import (
     FormulaError,
     counted,

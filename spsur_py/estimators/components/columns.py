@@ -14,8 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array, Indices
-from spsur_py.design.rank import collinearity_error, exact_fit_error
-from spsur_py.design.system import System
+from spsur_py.design.system import System, collinearity_error, exact_fit_error
 from spsur_py.errors import DataError
 from spsur_py.estimators.components.process import ErrorProcess, Specification
 from spsur_py.linalg import invert_positive, orthonormal_basis, solve_positive

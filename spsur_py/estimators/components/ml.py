@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spsur_py._types import Array, Mask
-from spsur_py.design.rank import exact_fit_error, precision_of
+from spsur_py.design.system import exact_fit_error, precision_of
 from spsur_py.estimators.components.columns import Columns, Products
 from spsur_py.estimators.components.covariances import Components, admissible
 from spsur_py.estimators.newton import Peak, maximise

@@ -14,8 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spsur_py._types import Array
-from spsur_py.design.rank import collinearity_error, exact_fit_error, precision_of
-from spsur_py.design.system import System
+from spsur_py.design.system import System, collinearity_error, exact_fit_error, precision_of
 from spsur_py.errors import DataError, counted
 from spsur_py.estimators.influence import Influence, Products
 from spsur_py.estimators.iv.instruments import (

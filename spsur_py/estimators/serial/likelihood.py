@@ -19,8 +19,7 @@ from typing import Any, Literal
 import numpy as np
 
 from spsur_py._types import Array
-from spsur_py.design.rank import collinearity_error, exact_fit_error
-from spsur_py.design.system import System
+from spsur_py.design.system import System, collinearity_error, exact_fit_error
 from spsur_py.estimators.filter_square import filter_square, square_multiples
 from spsur_py.linalg import cholesky, cholesky_solve, orthonormal_basis
 from spsur_py.resources import check_fits

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from spsur_py._types import Array, Indices, Mask
-from spsur_py.design.rank import exact_fit_error
+from spsur_py.design.system import exact_fit_error
 from spsur_py.estimators.newton import Peak, maximise
 from spsur_py.estimators.serial.likelihood import (
     EFFECTS,

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from spsur_py._types import Array
-from spsur_py.design.rank import precision_of
+from spsur_py.design.system import precision_of
 from spsur_py.estimators.moments import Moments
 from spsur_py.linalg import cholesky, cholesky_solve, solve_positive
 from spsur_py.weights.algebra.operator import Operator

@@ -12,7 +12,7 @@ import pandas as pd
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.new_data import regressors_on
-from spsur_py.design.sample import as_frame, index_names, key_column
+from spsur_py.design.rows.id_columns import as_frame, index_names, key_column
 from spsur_py.errors import DataError, choose, counted, listing
 from spsur_py.estimators.components.fit import process_of, unit_effects
 from spsur_py.estimators.components.process import ErrorProcess

@@ -13,10 +13,10 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.design.new_data import regressors_on
 from spsur_py.design.rows.grid import is_numbered
+from spsur_py.design.rows.id_columns import as_frame, index_names, key_column
 from spsur_py.design.rows.order import period_codes
-from spsur_py.design.sample import Sample, as_frame, index_names, key_column
-from spsur_py.design.spacing import check_no_gaps
-from spsur_py.design.usable import USED_UP
+from spsur_py.design.sample import Sample
+from spsur_py.design.usable import USED_UP, check_no_gaps
 from spsur_py.errors import DataError, SpsurError, counted, listing
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.fits.prediction import new_recipe, with_placeholders

@@ -13,8 +13,9 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.formula.lags import lags_in_space
 from spsur_py.design.model import Recipe
 from spsur_py.design.new_data import arranged, on_new_data, on_new_matrix
+from spsur_py.design.rows.id_columns import as_frame
 from spsur_py.design.rows.order import read_order
-from spsur_py.design.sample import Sample, as_frame
+from spsur_py.design.sample import Sample
 from spsur_py.design.system import System
 from spsur_py.errors import SpsurError, choose, counted, flag, listing, warn
 from spsur_py.inference.impacts import Stability

@@ -13,7 +13,6 @@ from spsur_py._types import Array, Indices, Sparse
 from spsur_py.design.formula.lags import as_lag
 from spsur_py.design.formula.outside import Env
 from spsur_py.design.formula.syntax import Node
-from spsur_py.design.model import with_lags
 from spsur_py.design.system import Equation, Regressor
 from spsur_py.errors import FormulaError, listing, warn
 from spsur_py.weights.convert import as_weights
@@ -30,42 +29,43 @@ def paired(equation: Equation, weights: Weights) -> tuple[Equation, list[str]]:
     """Mark each column that is W times another, whether slag() or the user made it."""
     regressors = list(equation.regressors)
     places = {
-        (own.source, own.space_order, own.time_order): at for at, own in enumerate(regressors)
+        (column.source, column.space_order, column.time_order): at
+        for at, column in enumerate(regressors)
     }
-    for at, own in enumerate(regressors):
-        if own.space_order and own.lag_of is None:
-            source = places.get((own.source, own.space_order - 1, own.time_order))
-            regressors[at] = replace(own, lag_of=source)
+    for at, column in enumerate(regressors):
+        if column.space_order and column.lag_of is None:
+            source = places.get((column.source, column.space_order - 1, column.time_order))
+            regressors[at] = replace(column, lag_of=source)
     notes = []
     for at, source in _likely_lags(equation, weights):
-        own, other = regressors[at], regressors[source]
+        column, other = regressors[at], regressors[source]
         # Weights that pair the units off make each of two columns the other's lag.
         taken = {regressor.lag_of for regressor in regressors}
-        if own.lag_of is not None or taken & {at, source} or own.is_intercept:
+        if column.lag_of is not None or taken & {at, source} or column.is_intercept:
             continue
         distance, exact_share = _distance(equation.x[:, at], equation.x[:, source], weights)
         if distance < _EQUAL:
-            regressors[at] = _as_lag_of(own, other, source)
-            if not own.space_order:
-                notes.append(f"{own.name} is W times {other.name}, so their impacts are joined.")
-        elif (distance < _NEAR or exact_share > 0.5) and not own.space_order:
+            regressors[at] = _as_lag_of(column, other, source)
+            if not column.space_order:
+                notes.append(f"{column.name} is W times {other.name}, so their impacts are joined.")
+        elif (distance < _NEAR or exact_share > 0.5) and not column.space_order:
             warn(
-                f"{own.name} is nearly W times {other.name}, but not quite, so impacts treat it as "
-                f"a regressor of its own. If it is meant as the spatial lag, write "
+                f"{column.name} is nearly W times {other.name}, but not quite, so impacts treat it "
+                f"as a regressor of its own. If it is meant as the spatial lag, write "
                 f"slag({other.name}), which follows the weights and the units of the fit."
             )
     return replace(equation, regressors=tuple(regressors)), notes
 
 
-def _as_lag_of(own: Regressor, other: Regressor, place: int) -> Regressor:
+def _as_lag_of(column: Regressor, other: Regressor, place: int) -> Regressor:
     return replace(
         other,
-        name=own.name,
-        label=own.label,
+        name=column.name,
+        label=column.label,
         lag_of=place,
         space_order=other.space_order + 1,
-        variables=own.variables or other.variables,
-        current_variables=own.current_variables if own.variables else other.current_variables,
+        variables=column.variables or other.variables,
+        current_variables=column.current_variables if column.variables else other.current_variables,
     )
 
 
@@ -83,7 +83,7 @@ def _probed_rows(weights: Weights) -> tuple[Indices, Indices, Sparse]:
 def _likely_lags(equation: Equation, weights: Weights) -> Iterator[tuple[int, int]]:
     """Each column that could be W times another, and that other, judged on a few rows."""
     x = equation.x
-    columns = [at for at, own in enumerate(equation.regressors) if not own.is_intercept]
+    columns = [at for at, column in enumerate(equation.regressors) if not column.is_intercept]
     if len(columns) < 2:
         return
     units, neighbours, links = _probed_rows(weights)
@@ -124,22 +124,37 @@ def _distance(column: Array, source: Array, weights: Weights) -> tuple[float, fl
 
 def warn_of_stale_lags(equation: Equation, weights: Weights) -> None:
     """New data may change x and keep the old values of a column that was W times x."""
-    for at, own in enumerate(equation.regressors):
-        if own.lag_of is not None and own.variables == (own.name.strip("`"),):
-            source = equation.regressors[own.lag_of]
-            distance = _distance(equation.x[:, at], equation.x[:, own.lag_of], weights)[0]
+    for at, column in enumerate(equation.regressors):
+        if column.lag_of is not None and column.variables == (column.name.strip("`"),):
+            source = equation.regressors[column.lag_of]
+            distance = _distance(equation.x[:, at], equation.x[:, column.lag_of], weights)[0]
             if _EQUAL < distance < np.inf:
                 warn(
-                    f"{own.name} was W times {source.name} in the fit, but is not in the new data. "
-                    f"It is used as it stands; slag({source.name}) would follow {source.name}."
+                    f"{column.name} was W times {source.name} in the fit, but is not in the new "
+                    f"data. It is used as it stands; slag({source.name}) would follow "
+                    f"{source.name}."
                 )
+
+
+def with_lags(
+    equation: Equation, sources: Sequence[int], weights: Weights, prefix: str
+) -> Equation:
+    """The equation with W times some of its columns added at the end."""
+    if not sources:
+        return equation
+    added = [
+        Regressor(prefix + source.name, prefix + source.label, lag_of=at)
+        for at, source in ((at, equation.regressors[at]) for at in sources)
+    ]
+    x = np.hstack([equation.x, weights._lag(equation.x[:, list(sources)])])
+    return replace(equation, x=x, regressors=(*equation.regressors, *added))
 
 
 def with_durbin(
     equation: Equation, sources: Sequence[int], weights: Weights, prefix: str
 ) -> tuple[Equation, list[str]]:
     """The equation with W times these columns, but for lags that would repeat a column."""
-    present = {own.lag_of for own in equation.regressors}
+    present = {column.lag_of for column in equation.regressors}
     sources = [at for at in sources if at not in present]
     sums = weights._lag(np.ones(weights.n))
     flat = []
@@ -149,11 +164,11 @@ def with_durbin(
         flat = [at for at in sources if _same_for_all_units(equation.x[:, at], weights.n)]
     count = len(equation.regressors)
     equation = with_lags(equation, [at for at in sources if at not in flat], weights, prefix)
-    own, added = equation.regressors[:count], equation.regressors[count:]
-    lags = (_as_lag_of(r, own[r.lag_of], r.lag_of) for r in added if r.lag_of is not None)
-    names = listing((own[at].name for at in flat), 3)
+    plain, added = equation.regressors[:count], equation.regressors[count:]
+    lags = (_as_lag_of(r, plain[r.lag_of], r.lag_of) for r in added if r.lag_of is not None)
+    names = listing((plain[at].name for at in flat), 3)
     notes = [f"No spatial lag was added for {names}: all units have one value in each period."]
-    return replace(equation, regressors=(*own, *lags)), notes if flat else []
+    return replace(equation, regressors=(*plain, *lags)), notes if flat else []
 
 
 def _same_for_all_units(column: Array, units: int) -> bool:
