@@ -5,9 +5,11 @@ from __future__ import annotations
 import difflib
 import importlib
 import os
+import re
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
 from types import FrameType, ModuleType
 from typing import Any, TypeVar
@@ -15,7 +17,9 @@ from typing import Any, TypeVar
 from spsur_py._printing import printable
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
-Option = TypeVar("Option", bound=str)
+Choice = TypeVar("Choice", bound=str)
+# While the command runs, its flag for each argument. Worker threads see it too.
+_flags: Mapping[str, str] | None = None
 
 
 class _Coded(Exception):
@@ -36,6 +40,10 @@ class SpsurError(_Coded, ValueError):
 
     def __str__(self) -> str:
         return printable(super().__str__())
+
+    def reworded(self, message: str, kind: type[SpsurError] | None = None) -> SpsurError:
+        """The same error, or one of another kind, with more words. A code of its own is kept."""
+        return (kind or type(self))(message, code=vars(self).get("code"))
 
 
 class FormulaError(SpsurError):
@@ -139,6 +147,51 @@ def warn_of(notes: Iterable[str]) -> None:
             warn(str(note), ConvergenceWarning if note.doubts_maximum else SpsurWarning, note.code)
 
 
+@contextmanager
+def naming_flags(flags: Mapping[str, str] | None) -> Iterator[None]:
+    """Messages that are made inside name these flags of the command, not Python's arguments."""
+    global _flags
+    before, _flags = _flags, flags
+    try:
+        yield
+    finally:
+        _flags = before
+
+
+def option(name: str, value: Any = ...) -> str:
+    """An argument in a message: `decimal=','`, or for the command `--decimal ","`."""
+    if _flags is None or name not in _flags or value is None:
+        return f"{name}=" if value is ... else f"{name}={value!r}"
+    if value is ... or value is True:
+        return _flags[name]
+    if value is False:
+        return "--no-" + _flags[name].removeprefix("--")
+    parts = value if isinstance(value, list | tuple) else [value]
+    if all(isinstance(part, Real) for part in parts):
+        return " ".join([_flags[name], *map(str, parts)])
+    text = ",".join(map(str, parts))
+    joint = "=" if text.startswith("-") else " "
+    if not re.fullmatch(r"[\w-][\w.-]*", text):
+        # Double quotes work in every shell, but leave some signs active.
+        text = repr(text) if re.search(r'[$`"!\\]', repr(text)[1:-1]) else f'"{text}"'
+    return _flags[name] + joint + text
+
+
+def option_name(name: str) -> str:
+    """An argument as a sentence's subject: `skip`, or for the command `--skip`."""
+    return (_flags or {}).get(name, name)
+
+
+def phrase(python: str, command: str) -> str:
+    """Words of advice that differ between Python and the command by more than a flag."""
+    return python if _flags is None else command
+
+
+def panel_index() -> str:
+    """How to declare a panel."""
+    return phrase(f"{panel_index()}", "--index UNIT,TIME")
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, and how many more there are."""
     everything = list(items)
@@ -158,13 +211,13 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 
-def choose(argument: str, value: object, options: Collection[Option]) -> Option:
+def choose(argument: str, value: object, options: Collection[Choice]) -> Choice:
     """The option that `value` names."""
-    for option in options:
-        if isinstance(value, str) and value == option:
-            return option
+    for choice in options:
+        if isinstance(value, str) and value == choice:
+            return choice
     raise SpsurError(
-        f"{argument}={value!r} is not known.{suggestion(value, options)} "
+        f"{option(argument, value)} is not known.{suggestion(value, options)} "
         f"The choices are {', '.join(map(repr, options))}."
     )
 
@@ -173,7 +226,9 @@ def whole_number(argument: str, value: Any, least: int = 1) -> int:
     """`value` as an int. R users write 3.0 for 3, so that passes."""
     number: Any = value
     if isinstance(value, bool) or not isinstance(value, Real) or number % 1 != 0 or number < least:
-        raise SpsurError(f"{argument} must be a whole number, {least} or more, not {value!r}.")
+        raise SpsurError(
+            f"{option_name(argument)} must be a whole number, {least} or more, not {value!r}."
+        )
     return int(number)
 
 
@@ -181,7 +236,7 @@ def flag(argument: str, value: Any) -> bool:
     """`value` as a bool. The text 'FALSE' would count as true, so text is refused."""
     if value is None or (getattr(value, "ndim", 0) == 0 and value in (True, False)):
         return bool(value)
-    raise SpsurError(f"{argument} must be True or False, not {value!r}.")
+    raise SpsurError(f"{option_name(argument)} must be True or False, not {value!r}.")
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

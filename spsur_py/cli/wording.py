@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from spsur_py.cli.console import say
 from spsur_py.cli.options import PASSED_FLAGS
-from spsur_py.errors import SpsurError
+from spsur_py.errors import SpsurError, naming_flags
 
 MODEL_FLAGS = {
     **PASSED_FLAGS,
@@ -91,7 +91,7 @@ def speaking_of(flags: Mapping[str, str], warned: list[str]) -> Iterator[None]:
             warned.append(line)
             say("warning", line)
 
-    with warnings.catch_warnings():
+    with naming_flags(flags or None), warnings.catch_warnings():
         warnings.simplefilter("always")
         for for_programmers in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
             warnings.simplefilter("ignore", for_programmers)

@@ -12,7 +12,16 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Indices, Mask
-from spsur_py.errors import DataError, counted, listing, suggestion, warn
+from spsur_py.errors import (
+    DataError,
+    counted,
+    listing,
+    option,
+    option_name,
+    phrase,
+    suggestion,
+    warn,
+)
 from spsur_py.files import agencies
 from spsur_py.files.dates import as_dates, as_iso_times, warn_of_serial_dates
 from spsur_py.files.delimited import Cells, Grid
@@ -93,7 +102,9 @@ def typed_columns(
     """Convert every column of text. One column's decimal mark may settle another's."""
     for name in options.text:
         if name not in columns:
-            raise DataError(f"text: there is no column {name!r}.{suggestion(name, columns)}")
+            raise DataError(
+                f"{option_name('text')}: there is no column {name!r}.{suggestion(name, columns)}"
+            )
     texts = {}
     for name, cells in columns.items():
         if cells.dtype.kind not in "if":
@@ -109,7 +120,7 @@ def typed_columns(
             mark = decimal_mark(column.found, present_lines, options.decimal, marks, separator)
         except DataError as error:
             raise DataError(
-                f"Column {name}: {error} If it is text, pass text=[{name!r}]."
+                f"Column {name}: {error} If it is text, pass {option('text', [name])}."
             ) from None
         typed[name] = _numbers(column, mark, texts[name], options.missing)
     for name in typed:
@@ -161,7 +172,8 @@ def _classify(column: _Column, options: CellOptions) -> Any:
             padded = next(cell for cell in found.cells if _PADDED.match(cell))
             warn(
                 f"Column {name} is kept as text, because {padded} looks like a code. If so, pass "
-                f"text=[{name!r}]. If it is a quantity, convert it with pandas.to_numeric."
+                f"{option('text', [name])}. If it is a quantity, "
+                f"{phrase('convert it with pandas.to_numeric', 'remove its leading zeros')}."
             )
         return column.text(present)
     if found.valid.all():
@@ -203,11 +215,14 @@ def _words(column: _Column, filled: Mask, present: Mask, options: CellOptions) -
     ):
         warn(
             f"Column {name} stays text, because its numbers carry a unit or a flag, as in "
-            f"{words[0]!r}. Remove that, or pass text=[{name!r}] if they are categories."
+            f"{words[0]!r}. Remove that, or pass {option('text', [name])} if they are categories."
         )
     are_codes = all(len(word) <= 6 and word.isupper() and word.isalpha() for word in words)
     if are_codes and "NA" in column.cells and "NA" not in options.missing:
-        warn(f"Column {name}: NA was read as missing. If it is a code, pass text=[{name!r}].")
+        warn(
+            f"Column {name}: NA was read as missing. If it is a code, pass "
+            f"{option('text', [name])}."
+        )
     return column.text(filled)
 
 
@@ -252,7 +267,8 @@ def _report(changes: dict[str, dict[str, list[str]]]) -> None:
         cells = {c.lstrip("0123456789.,") or c: c for name in names for c in changes[name][change]}
         warn(
             f"In the column{'s' if len(names) > 1 else ''} {listing(names)}, cells such as "
-            f"{listing(map(repr, cells.values()))} {change}. To see them, pass text=[{names[0]!r}]."
+            f"{listing(map(repr, cells.values()))} {change}. To see them, pass "
+            f"{option('text', [names[0]])}."
         )
 
 
@@ -301,7 +317,8 @@ def _refuse_stray_words(column: _Column, found: Numerals, present: Mask) -> None
     raise DataError(
         f"Column {name} holds numbers, but also {counted(counts[stray].sum(), 'cell')} of text: "
         f"line {column.lines()[present][stray][0]} has {word!r}{others}. Correct it, or pass "
-        f"na_values=[{word!r}] if it means missing, or text=[{name!r}] to keep the column as text."
+        f"{option('na_values', [word])} if it means missing, or {option('text', [name])} to keep "
+        "the column as text."
         + (" If that line is a second header row, delete it." if only_first else "")
     )
 
@@ -318,7 +335,7 @@ def _numbers(numeric: _Numeric, mark: str, column: _Column, missing: Collection[
         if pair := _same_number(found.cells, column.codes):
             warn(
                 f"Column {name} has both {pair[0]} and {pair[1]}, which were read as one number. "
-                f"If they are ids, pass text=[{name!r}]."
+                f"If they are ids, pass {option('text', [name])}."
             )
         return values
     if not (np.abs(values) >= EXACT_FLOATS).any():

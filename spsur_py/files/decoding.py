@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from spsur_py.errors import DataError, warn
+from spsur_py.errors import DataError, option, warn
 from spsur_py.files.formats import SIGNATURE_BYTES, refuse_known_format
 from spsur_py.files.source import check_memory, unpacked
 
@@ -26,10 +26,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_NOT_TEXT = (
-    "It is not a text file, and its name does not tell its format. Name that with format=, or "
-    "export it as .csv."
-)
 
 
 def cells_and_lines(text: bytes) -> tuple[float, float]:
@@ -68,7 +64,7 @@ def text_blocks(
                 return None
             except LookupError:
                 raise DataError(
-                    f"encoding={encoding!r} is not known. Try 'cp1252' or 'utf-8'."
+                    f"{option('encoding', encoding)} is not known. Try 'cp1252' or 'utf-8'."
                 ) from None
 
     with unpacked(path, member) as stream:
@@ -81,13 +77,13 @@ def text_blocks(
         at = next(re.finditer(r"[^\x00-\x7f]", text)).start()
         warn(
             "The file is not UTF-8, so it was read as Windows-1252, which gives "
-            f"{text[max(0, at - 10) : at + 10]!r}. Pass encoding='cp1252' if that is right, or "
-            "else the file's own encoding."
+            f"{text[max(0, at - 10) : at + 10]!r}. Pass {option('encoding', 'cp1252')} if that is "
+            "right, or else the file's own encoding."
         )
     if blocks is None:
         raise DataError(
             f"It is not text in {chosen or 'UTF-8 or Windows-1252'}. Name its encoding, such as "
-            "encoding='cp1250', or its format with format=."
+            f"{option('encoding', 'cp1250')}, or its format with {option('format')}."
         )
     return [*blocks[:-1], blocks[-1].rstrip(b"\x1a")] if blocks else []
 
@@ -109,7 +105,7 @@ def _encoding_of(start: bytes, given: str | None) -> str | None:
     if given or abs(even - odd) > len(start[:200]) / 4:
         return "utf-16-le" if odd >= even else "utf-16-be"
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", start)) > len(start) / 50:
-        raise DataError(_NOT_TEXT)
+        raise _not_text()
     return None
 
 
@@ -143,9 +139,16 @@ def _blocks(pieces: Iterator[bytes], memory: Callable[[bytes], float]) -> Iterat
             yield block
 
 
+def _not_text() -> DataError:
+    return DataError(
+        "It is not a text file, and its name does not tell its format. Name that with "
+        f"{option('format')}, or export it as .csv."
+    )
+
+
 def _cleaned(block: bytes) -> bytes:
     if b"\0" in block:
-        raise DataError(_NOT_TEXT)
+        raise _not_text()
     codes = np.frombuffer(block, np.uint8)
     if b"\r" in block:
         returns = np.flatnonzero(codes == ord("\r"))

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spsur_py._types import Indices
-from spsur_py.errors import DataError, TooLargeError
+from spsur_py.errors import DataError, TooLargeError, option, option_name
 from spsur_py.files.decoding import normalised
 from spsur_py.resources import check_dense_fits
 
@@ -110,7 +110,9 @@ def separator_of(text: str, separator: str | None, skip: int) -> tuple[str, str,
     if separator is not None and not (
         isinstance(separator, str) and len(separator) == 1 and separator not in '"\n\r'
     ):
-        raise DataError(f"sep must be one character, such as ';', not {separator!r}.")
+        raise DataError(
+            f"{option_name('sep')} must be one character, such as ';', not {separator!r}."
+        )
     text = "".join(text.split("\n", skip)[skip:])
     hint = re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text)  # Excel's own
     if hint:
@@ -149,7 +151,7 @@ def _rows(text: str, separator: str, skip: int = 0, strict: bool = True) -> Iter
         if strict:
             raise DataError(
                 f'Line {start} has a quote (") that does not close at the end of its cell. Double '
-                "any quote inside a quoted cell, or name the separator with sep=."
+                f"any quote inside a quoted cell, or name the separator with {option('sep')}."
             ) from None
 
 

@@ -75,7 +75,10 @@ def refuse_known_format(start: bytes, expected: str = "csv") -> None:
             raise DataError(f"It is {what}.")
     is_text = re.fullmatch(rb"[^\0-\x08]*[,;\t][^\0-\x08]*", start) and start.lstrip()[:1] != b"{"
     if is_text and expected in _OURS:
-        raise DataError("It cannot be read as its name says: it is text. Let the name end in .csv.")
+        raise DataError(
+            "It cannot be read as its name says: it is text. Let the name end in .csv.",
+            code="unreadable",
+        )
 
 
 def refuse_known_ending(path: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.errors import DataError, listing, warn
+from spsur_py.errors import DataError, listing, option, warn
 from spsur_py.files import agencies
 from spsur_py.files.columns import means_missing
 from spsur_py.files.delimited import Cells, Grid
@@ -177,9 +177,10 @@ def _check_is_header(grid: Grid) -> None:
         if named and len(column) and all(map(is_number, column[:10])) and years:
             return
     raise DataError(
-        f"Line {grid.lines[0]} should hold the columns' names, but it has the number {numeric[0]}. "
-        "Pass header=True if these are names, header=False if there are none, or skip= with the "
-        "number of lines above the header."
+        f"Line {grid.lines[0]} should hold the columns' names, but it has the number "
+        f"{numeric[0]}. Pass {option('header', True)} if these are names, "
+        f"{option('header', False)} if there are none, or {option('skip')} with the number of "
+        "lines above the header."
     )
 
 
@@ -194,8 +195,8 @@ def refuse_total(body: Grid, before: int) -> None:
             if (is_total or is_average) and (body.cells[:, j] == cell).sum() == 1:
                 raise DataError(
                     f"Line {body.lines[at]} looks like a row of totals or averages ({cell!r}). "
-                    f"Pass nrows={before + at} to stop before it, or nrows={before + len(body)} to "
-                    "keep it."
+                    f"Pass {option('nrows', before + at)} to stop before it, or "
+                    f"{option('nrows', before + len(body))} to keep it."
                 )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spsur_py._types import Array, Indices, Mask
-from spsur_py.errors import DataError
+from spsur_py.errors import DataError, option
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -84,7 +84,7 @@ def decimal_mark(
     if given is not None:
         for mark, at in found.proof.items():
             if mark != given:
-                raise DataError(f"{shown(at)} is not a number with decimal={given!r}.")
+                raise DataError(f"{shown(at)} is not a number with {option('decimal', given)}.")
         return given
     if len(found.proof) == 2:
         raise DataError(
@@ -98,7 +98,8 @@ def decimal_mark(
     if separator in ", " and not elsewhere and not any("," in cell for cell in found.cells):
         return "."
     raise DataError(
-        f"{shown(found.unsure)} may have decimals or thousands. Pass decimal='.' or decimal=','."
+        f"{shown(found.unsure)} may have decimals or thousands. Pass {option('decimal', '.')} or "
+        f"{option('decimal', ',')}."
     )
 
 

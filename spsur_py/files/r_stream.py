@@ -54,7 +54,9 @@ def parse(raw: bytes) -> tuple[Node, bool]:
     """The file's object, and whether that is a workspace's pair list."""
     start = re.match(rb"(RD[XAB][23]\r?\n)?([XAB])\r?\n", raw)
     if start is None:
-        raise DataError("It cannot be read as an R data file, which save or saveRDS writes.")
+        raise DataError(
+            "It cannot be read as an R data file, which save or saveRDS writes.", code="unreadable"
+        )
     stream = _Text(raw, start.end()) if start[2] == b"A" else _Binary(raw, start.end(), start[2])
     steps, part = [_Reader(stream).item()], None
     while steps:

@@ -13,7 +13,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from spsur_py.errors import DataError, SpsurError, TooLargeError, WeightsError, listing, suggestion
+from spsur_py.errors import (
+    DataError,
+    SpsurError,
+    TooLargeError,
+    WeightsError,
+    listing,
+    option,
+    suggestion,
+)
 from spsur_py.files.formats import SIGNATURE_BYTES, refuse_known_format
 from spsur_py.resources import memory_limit
 
@@ -49,7 +57,7 @@ def reading(path: Path, kind: type[SpsurError]) -> Iterator[None]:
         yield
     except SpsurError as error:
         raised = TooLargeError if isinstance(error, TooLargeError) else kind
-        raise raised(f"{path.name}: {error}") from error.__cause__
+        raise error.reworded(f"{path.name}: {error}", raised) from error.__cause__
     except MemoryError:
         raise TooLargeError(f"{path.name}: The memory ran out. {_TOO_LARGE}") from None
 
@@ -63,7 +71,7 @@ def parsing(what: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise DataError(f"It cannot be read as {what} ({cause}).") from error
+        raise DataError(f"It cannot be read as {what} ({cause}).", code="unreadable") from error
 
 
 def check_claim(count: float, what: str) -> None:
@@ -125,7 +133,7 @@ def naming_other_formats(path: Path, kind: str) -> Iterator[None]:
         yield
     except (DataError, WeightsError) as error:
         # Text is checked before it is read.
-        if str(error).startswith("It cannot be read") and kind != "csv" and ending(path) != "zip":
+        if error.code == "unreadable" and kind != "csv" and ending(path) != "zip":
             with unpacked(path) as stream:
                 refuse_known_format(stream.read(SIGNATURE_BYTES), kind)
         raise
@@ -146,4 +154,6 @@ def one_of(names: list[str], name: str | None, what: str) -> str:
     if name in names:
         return str(name)
     problem = f"It holds more than one {what}." if name is None else f"It has no {what} {name!r}."
-    raise DataError(f"{problem} Choose with name=, from {listing(map(repr, names), 20)}.")
+    raise DataError(
+        f"{problem} Choose with {option('name')}, from {listing(map(repr, names), 20)}."
+    )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spsur_py.errors import DataError, counted, listing, warn
+from spsur_py.errors import DataError, counted, listing, option, warn
 from spsur_py.files import agencies, margins
 from spsur_py.files.columns import CellOptions, typed_columns
 from spsur_py.files.delimited import Cells, Grid
@@ -152,8 +152,9 @@ def _check_widths(names: list[str], body: Grid) -> None:
     if wrong.any():
         at = wrong.argmax()
         raise DataError(
-            f"Line {body.lines[at]} has {counted(int(body.widths[at]), 'cell')} and the header has "
-            f"{len(names)}, with {body.separator!r} as the separator. Complete the line, or quote "
-            "any cell that holds the separator. Otherwise pass sep=, or skip= for lines above the "
-            "header, or nrows= to stop before this one."
+            f"Line {body.lines[at]} has {counted(int(body.widths[at]), 'cell')} and the header "
+            f"has {len(names)}, with {body.separator!r} as the separator. Complete the line, or "
+            f"quote any cell that holds the separator. Otherwise pass {option('sep')}, or "
+            f"{option('skip')} for lines above the header, or {option('nrows')} to stop before "
+            "this one."
         )

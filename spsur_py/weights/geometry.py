@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from spsur_py._types import Array, Indices
-from spsur_py.errors import TooLargeError, WeightsError
+from spsur_py.errors import TooLargeError, WeightsError, option
 from spsur_py.resources import memory_limit, thread_count
 from spsur_py.weights.neighbours import Neighbours
 
@@ -41,8 +41,9 @@ class Points:
         if (np.abs(coordinates) > [360, 90]).any():
             raise WeightsError(
                 "With longlat, the columns are longitude and then latitude, in degrees, but they "
-                f"reach {np.abs(coordinates[:, 0]).max():g} and {np.abs(coordinates[:, 1]).max():g}"
-                ". Swap them, or for projected coordinates pass longlat=False."
+                f"reach {np.abs(coordinates[:, 0]).max():g} and "
+                f"{np.abs(coordinates[:, 1]).max():g}. Swap them, or for projected coordinates "
+                f"pass {option('longlat', False)}."
             )
         self._coordinates = np.radians(coordinates)
         east, north = self._coordinates.T

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from spsur_py._types import Array, Indices, Sparse
-from spsur_py.errors import WeightsError, choose, counted, listing
+from spsur_py.errors import WeightsError, choose, counted, listing, option
 from spsur_py.resources import check_dense_fits
 from spsur_py.weights.ids import Origin, match_ids, with_id_source
 
@@ -66,7 +66,7 @@ class Weights:
         self._matrix = _checked_matrix(matrix)
         self._ids = None if ids is None else _checked_ids(ids, self.n)
         if style is not None and style not in _STYLE_WORDS:
-            raise WeightsError(f"style={style!r} is not one of {listing(_STYLE_WORDS)}.")
+            raise WeightsError(f"{option('style', style)} is not one of {listing(_STYLE_WORDS)}.")
         self._style = style
         if ids is not None:
             self._origin = with_id_source(None, ids)
@@ -379,8 +379,8 @@ def refuse_islands(weights: Weights) -> None:
     if len(alone):
         raise WeightsError(
             f"There are no neighbours for {counted(len(alone), 'unit')}: "
-            f"{listing(weights._names(alone))}. Pass zero_policy=True to give them a spatial lag "
-            "of zero, or choose a wider definition of neighbour."
+            f"{listing(weights._names(alone))}. Pass {option('zero_policy', True)} to give them a "
+            "spatial lag of zero, or choose a wider definition of neighbour."
         )
 
 

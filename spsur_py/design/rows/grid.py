@@ -22,7 +22,7 @@ from spsur_py.design.rows.id_columns import (
     named_as_time,
 )
 from spsur_py.design.rows.order import Order, in_order, ordering, period_codes, serial_numbers
-from spsur_py.errors import DataError, WeightsError, counted, listing
+from spsur_py.errors import DataError, WeightsError, counted, listing, option, panel_index, phrase
 from spsur_py.weights.matrix import Weights
 
 # --------------------------------------------------------------------------------------------------
@@ -101,7 +101,7 @@ def by_position(
             source = "the weights have" if weights else "most periods have"
             raise DataError(
                 f"The panel must be balanced, and {source} {counted(units, 'unit')}, but period "
-                f"{listing(odd)}. With index=(unit, time), this message names the units."
+                f"{listing(odd)}. With {panel_index()}, this message names the units."
             )
         rows = stacked(np.argsort(codes, kind="stable"), units, "by_period")
         return Grid(rows, labels, timing=_timing(moment), columns=_names(clues, moment), dated=True)
@@ -129,11 +129,13 @@ def size_error(rows: int, weights: Weights | None, count: int | None = None) -> 
     size = f"Tm={count}" if weights is None else f"the weights have {counted(weights.n, 'unit')}"
     advice = ""
     if weights is not None and weights.ids is not None:
-        advice = " For a subsample, name the column that holds the weights' ids with index=."
+        advice = (
+            f" For a subsample, name the column that holds the weights' ids with {option('index')}."
+        )
     elif weights is not None and rows < weights.n:
         advice = (
-            " For a subsample, give the weights ids, or pass order='original' if the row labels "
-            "are still the rows' numbers in the weights, from 0."
+            f" For a subsample, give the weights ids, or pass {option('order', 'original')} if "
+            "the row labels are still the rows' numbers in the weights, from 0."
         )
     return DataError(
         f"The data has {counted(rows, 'row')}, but {size}. The data needs one row for each unit "
@@ -222,16 +224,21 @@ def in_time(
         cause = "the rows come neither period after period nor unit after unit"
     else:
         return grid
-    unit = "unit" if unit_name is None else repr(unit_name)
-    time = repr(columns[0].name) if columns else "time"
-    remedy = f"Name the periods with index=({unit}, {time})."
+    remedy = f"Name the periods with {_index(unit_name, columns[0].name if columns else None)}."
     if resorted and not columns:
-        remedy = f"If they were in time order before, pass order='original'. {remedy}"
+        remedy = f"If they were in time order before, pass {option('order', 'original')}. {remedy}"
     return replace(
         grid,
-        doubt=f"Each unit's rows should be in time order, but {cause}. {remedy} If the rows are "
-        "in time order, pass order='by_unit'.",
+        doubt=f"Each unit's rows should be in time order, but {cause}. {remedy} If the rows are in "
+        f"time order, pass {option('order', 'by_unit')}.",
     )
+
+
+def _index(unit: Any, time: Any) -> str:
+    """`index=` for a message, with a placeholder for a column that is not known."""
+    names = "unit" if unit is None else repr(unit), "time" if time is None else repr(time)
+    columns = "UNIT" if unit is None else unit, "TIME" if time is None else time
+    return phrase(f"index=({', '.join(names)})", option("index", columns))
 
 
 def _within_years(clues: Clues, times: Indices, periods: pd.Index) -> tuple[Indices, pd.Index]:
@@ -307,24 +314,24 @@ def restacked(clues: Clues, grid: Grid, moment: pd.Series | None, order: Order) 
         cause = f"different units meet the same row of the weights, going by {source}"
         times = [] if grid.dated else clues.time_columns(codes[0], periods)
         keys = (name, times[0].name) if times else name
-        argument = "order='original'" if name is None else f"index={keys!r}"
+        argument = option("order", "original") if name is None else option("index", keys)
         labels, axes = codes[0], (0, 1)
     else:
         assert mixed is not None
-        cause, argument = f"{mixed.name!r} mixes the periods", f"index=(unit, {mixed.name!r})"
+        cause, argument = f"{mixed.name!r} mixes the periods", _index(None, mixed.name)
         labels, axes = pd.factorize(mixed)[0], (1, 0)
     if not grid.dated and _is_steady(labels, by_unit.transpose(axes)):
-        argument = "order='by_unit'"
+        argument = option("order", "by_unit")
     elif not grid.dated and clues.row_numbers is not None:
-        for layout, words in (("by_unit", "('original', 'by_unit')"), ("by_period", "'original'")):
+        for layout, words in (("by_unit", ("original", "by_unit")), ("by_period", "original")):
             earlier = stacked(ordering(clues.row_numbers), units, layout)
             if _is_steady(labels, earlier.transpose(axes)):
-                argument = f"order={words}"
+                argument = option("order", words)
     return replace(
         grid,
         doubt=f"The rows should hold the units in the same order in each period ({grid.timing}), "
         f"but then {cause}. Pass {argument}. If the rows are right as they are, pass "
-        "order='by_period'.",
+        f"{option('order', 'by_period')}.",
     )
 
 
@@ -357,11 +364,11 @@ def refuse_other_panel(clues: Clues, grid: Grid, weights: Weights) -> None:
     if len(grid.rows) == 1 and (times[links.row] == times[links.col]).all():
         return  # the weights hold one block for each period
     raise DataError(
-        f"The rows make {counted(len(grid.rows), 'period')} of the weights' "
-        f"{weights.n:,} units, but {unit.name!r} and {period.name!r} show {len(labels):,} periods "
-        f"of {len(times) // len(labels):,}. For a subsample, give the weights ids and pass "
-        f"index={(unit.name, period.name)!r}. If the rows are right as they are, pass "
-        "order='by_period'."
+        f"The rows make {counted(len(grid.rows), 'period')} of the weights' {weights.n:,} units, "
+        f"but {unit.name!r} and {period.name!r} show {len(labels):,} periods of "
+        f"{len(times) // len(labels):,}. For a subsample, give the weights ids and pass "
+        f"{option('index', (unit.name, period.name))}. If the rows are right as they are, pass "
+        f"{option('order', 'by_period')}."
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array, Indices
-from spsur_py.errors import DataError, listing, suggestion
+from spsur_py.errors import DataError, listing, option_name, phrase, suggestion
 from spsur_py.weights.ids import HEAD, columns_of, holds_codes, markers, shapes_in
 
 # --------------------------------------------------------------------------------------------------
@@ -57,7 +57,11 @@ def index_names(index: Any) -> tuple[Any, ...]:
     """`index=` as (), (unit,) or (unit, time)."""
     names = () if index is None else tuple(index) if isinstance(index, list | tuple) else (index,)
     if len(names) > 2 or not all(isinstance(name, str | int) for name in names):
-        raise DataError("index must name the unit column, or be a pair of names (unit, time).")
+        columns = phrase(
+            "the unit column, or be a pair of names (unit, time)",
+            "one column, or two as UNIT,TIME",
+        )
+        raise DataError(f"{option_name('index')} must name {columns}.")
     return names
 
 
@@ -68,8 +72,8 @@ def key_column(data: pd.DataFrame, key: Any, argument: str) -> pd.Series:
             key = key.iloc[:, 0] if isinstance(key, pd.DataFrame) else np.ravel(key)
         if np.ndim(key) != 1 or len(key) != len(data):
             raise DataError(
-                f"{argument} must be a column's name or have one value for each of the "
-                f"{len(data):,} rows, not {np.size(key):,}."
+                f"{option_name(argument)} must be a column's name or have one value for each of "
+                f"the {len(data):,} rows, not {np.size(key):,}."
             )
         aligned = isinstance(key, pd.Series) and key.index.is_unique and data.index.is_unique
         if aligned and key.index.isin(data.index).all():
@@ -83,12 +87,14 @@ def key_column(data: pd.DataFrame, key: Any, argument: str) -> pd.Series:
         column = pd.Series(data.index.get_level_values(key))
     else:
         raise DataError(
-            f"{argument}: the data has no column {key!r}.{suggestion(key, data.columns)}"
+            f"{option_name(argument)}: the data has no column "
+            f"{key!r}.{suggestion(key, data.columns)}"
         )
     if column.isna().any():
         rows = data.index[column.isna().to_numpy()]
         raise DataError(
-            f"{argument}: {column.name or 'it'} is missing in the rows {listing(rows)}."
+            f"{option_name(argument)}: {column.name or 'it'} is missing in the rows "
+            f"{listing(rows)}."
         )
     return column
 

@@ -14,7 +14,7 @@ from spsur_py.design.rows.grid import Grid, by_keys, by_position, in_time, resta
 from spsur_py.design.rows.id_columns import Clues, index_names, key_column, looks_like_time
 from spsur_py.design.rows.order import SORTS, Order, counts_rows
 from spsur_py.design.rows.readings import links_to, same_places
-from spsur_py.errors import DataError, SpsurError, WeightsError
+from spsur_py.errors import DataError, SpsurError, WeightsError, option
 from spsur_py.weights.ids import match_ids
 from spsur_py.weights.matrix import Weights
 
@@ -48,8 +48,8 @@ def lay_out(
             )
         if grid is None or grid.units is None:
             raise DataError(
-                f"order={order.units!r} sorts the units' ids. Name their column with index=, or "
-                "make them the row labels."
+                f"{option('order', order.units)} sorts the units' ids. Name their column with "
+                f"{option('index')}, or make them the row labels."
             )
         return grid
     if known is not None and not order.units and label is not None and _are_ids(clues, known):

@@ -15,7 +15,7 @@ import pandas as pd
 
 from spsur_py._types import Indices
 from spsur_py.collation import collation_key
-from spsur_py.errors import DataError, SpsurError, choose
+from spsur_py.errors import DataError, SpsurError, choose, option, phrase
 
 # --------------------------------------------------------------------------------------------------
 # The `order=` argument, and the ways to sort ids.
@@ -53,13 +53,15 @@ def read_order(given: Any) -> Order:
     words = [choose("order", part, (*UNIT_ORDERS, *LAYOUTS, AS_IN_R)) for part in parts]
     if AS_IN_R in words:
         if len(words) > 1:
-            raise SpsurError(f"order={AS_IN_R!r} settles everything, so give no other word.")
+            raise SpsurError(
+                f"{option('order', AS_IN_R)} settles everything, so give no other word."
+            )
         return Order("rows", "by_period", as_in_r=True)
     units, layouts = ([w for w in words if w in kind] for kind in (UNIT_ORDERS, LAYOUTS))
     if len(units) > 1 or len(layouts) > 1:
         raise SpsurError(
-            f"order={given!r} contradicts itself. Give at most one of {', '.join(UNIT_ORDERS)}, "
-            f"and one of {', '.join(LAYOUTS)}."
+            f"{option('order', given)} contradicts itself. Give at most one of "
+            f"{', '.join(UNIT_ORDERS)}, and one of {', '.join(LAYOUTS)}."
         )
     return Order("".join(units), "".join(layouts))
 
@@ -227,9 +229,12 @@ def calendar_positions(labels: list[str]) -> Indices | None:
             return orders[1]
         if year_last or as_years * _CLEARLY_MORE_REGULAR <= as_others:
             return orders[0]
+    remedy = phrase(
+        "Convert them with pandas.to_datetime, giving the format",
+        "Pass --dayfirst or --no-dayfirst",
+    )
     raise DataError(
-        f"The periods are text such as {labels[0]!r}, whose order is ambiguous. Convert them "
-        "with pandas.to_datetime, giving the format."
+        f"The periods are text such as {labels[0]!r}, whose order is ambiguous. {remedy}."
     )
 
 

@@ -22,7 +22,7 @@ from spsur_py.design.rows.order import (
     serial_numbers,
     sorting,
 )
-from spsur_py.errors import DataError, WeightsError, counted, listing
+from spsur_py.errors import DataError, WeightsError, counted, listing, option, phrase
 from spsur_py.weights.ids import (
     HEAD,
     Origin,
@@ -63,9 +63,11 @@ def positions_of(labels: pd.Index, weights: Weights) -> Indices:
         if len(unused):
             problems.append(f"In the weights but not in the data: {listing(weights.ids[unused])}.")
         if (places < 0).all():
-            problems.append("Name the column that holds the weights' ids with index=.")
+            problems.append(f"Name the column that holds the weights' ids with {option('index')}.")
         if (places < 0).all() and only_counts(weights):
-            problems.append("If those only number the rows, say which order that is with order=.")
+            problems.append(
+                f"If those only number the rows, say which order that is with {option('order')}."
+            )
         raise WeightsError(f"The unit ids do not match. {' '.join(problems)}")
     return places
 
@@ -354,7 +356,7 @@ def first_choice(clues: Clues, grid: Grid, weights: Weights, order: Order) -> Ch
         if reading is not None and link.sure:
             return Choice(reading, doubt=link.doubt)
         if reading is not None:
-            argument = f"index={link.columns[0]!r}"
+            argument = option("index", link.columns[0])
             rivals.append(replace(reading, argument=argument, conflicts=True, labelled=True))
 
     by_labels = _by_row_labels(clues, grid, weights)
@@ -398,7 +400,10 @@ def _size_error(clues: Clues, grid: Grid, weights: Weights) -> Exception:
     if weights.n == grid.rows.size:
         advice = " That is one for each row of the panel. Build them from one row a unit."
     elif len(grid.units) < weights.n:
-        advice = " For a subsample, give the weights ids, as in W.with_ids(ids)."
+        advice = (
+            " For a subsample, give the weights ids, "
+            f"{phrase('as in W.with_ids(ids)', 'with --ids')}."
+        )
     return WeightsError(
         f"The data has {counted(len(grid.units), 'unit')}, but the weights have {weights.n:,}."
         + advice
@@ -421,7 +426,7 @@ def _by_ids(clues: Clues, grid: Grid, weights: Weights, order: Order) -> Choice:
         return Choice(reading)
     # Such ids may only number the rows of the map.
     if reading.kept is None:
-        argument = f"order={'sorted' if grid.units.dtype.kind in 'iuf' else 'natural'!r}"
+        argument = option("order", "sorted" if grid.units.dtype.kind in "iuf" else "natural")
         return Choice(replace(reading, argument=argument), False)
     if counts_rows(grid.units):
         suspicion = (
@@ -461,7 +466,7 @@ def _by_row_labels(clues: Clues, grid: Grid, weights: Weights) -> Reading | None
     if labels is None:
         return None
     reading = linked(grid, Link(label_places(clues, labels), "by their row labels"), weights.n)
-    return reading and replace(reading, argument="order='original'")
+    return reading and replace(reading, argument=option("order", "original"))
 
 
 def _labels_settle(clues: Clues, origin: Origin, reading: Reading) -> bool:
@@ -479,7 +484,7 @@ def _labels_settle(clues: Clues, origin: Origin, reading: Reading) -> bool:
 
 def stated(clues: Clues, grid: Grid, weights: Weights | None, order: Order) -> Reading:
     """The reading that `order=` names."""
-    way, argument = order.units, f"order={order.units!r}"
+    way, argument = order.units, option("order", order.units)
     if way == "original":
         reading = None if weights is None else _by_row_labels(clues, grid, weights)
         reading = reading or _by_row_numbers(clues, grid, weights, order.layout or "by_period")
@@ -495,7 +500,9 @@ def stated(clues: Clues, grid: Grid, weights: Weights | None, order: Order) -> R
 def _by_row_numbers(clues: Clues, grid: Grid, weights: Weights | None, layout: str) -> Reading:
     numbers, rows = clues.row_numbers, grid.rows
     if numbers is None:
-        raise DataError("order='original' needs the row numbers that pandas keeps as row labels.")
+        raise DataError(
+            f"{option('order', 'original')} needs the row numbers that pandas keeps as row labels."
+        )
     if weights is not None and rows.shape[1] != weights.n:
         first = numbers[rows].min(axis=0)
         places = np.where(first < weights.n, first, -1)
@@ -526,5 +533,5 @@ def original_readings(clues: Clues, grid: Grid, layouts: tuple[str, ...]) -> Ite
 
 def asked_by(reading: Reading, **keywords: Any) -> Reading:
     """The reading with the arguments that choose it."""
-    argument = ", ".join(f"{name}={value!r}" for name, value in keywords.items())
+    argument = ", ".join(option(name, value) for name, value in keywords.items())
     return replace(reading, argument=argument, keywords=keywords)

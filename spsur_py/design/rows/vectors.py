@@ -12,7 +12,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.rows.id_columns import Clues, key_column
 from spsur_py.design.rows.order import counts_rows
 from spsur_py.design.sample import Sample
-from spsur_py.errors import DataError
+from spsur_py.errors import DataError, option_name
 from spsur_py.weights.ids import match_ids
 
 _FEWEST_UNITS, _MOST_LINKS = 30, 5000
@@ -56,9 +56,9 @@ def _by_labels(data: pd.DataFrame, sample: Sample, key: pd.Series, argument: str
     if key.index.equals(pd.RangeIndex(len(key))):
         return None
     raise DataError(
-        f"{argument}: its row labels are neither the data's nor the units' ids, or one label has "
-        "several values. Make it a column of the data. To match its values by position, pass it "
-        "through .to_numpy()."
+        f"{option_name(argument)}: its row labels are neither the data's nor the units' ids, or "
+        "one label has several values. Make it a column of the data. To match its values by "
+        "position, pass it through .to_numpy()."
     )
 
 

@@ -31,7 +31,7 @@ from spsur_py.design.rows.readings import (
     key_words,
     original_readings,
 )
-from spsur_py.errors import DataError, SpsurError
+from spsur_py.errors import DataError, SpsurError, option, phrase
 from spsur_py.weights.matrix import Weights
 
 # --------------------------------------------------------------------------------------------------
@@ -314,7 +314,6 @@ _MOST_ID_COLUMNS, _MOST_SHOWN = 3, 3
 _QUICK_TO_SORT = 20_000
 _NAMES_GLANCE = 200
 _UNCONFIRMED = "which no label or spatial pattern confirms"
-_REMEDY = "Weights that carry the units' own ids, as from W.with_ids(ids), leave no doubt."
 
 
 def judge(
@@ -363,7 +362,7 @@ def judge(
     if mirrors and len(mirrors) == len(open_rivals) and not choice.doubt:
         return mirrors[0] if mirrors[0].labelled else reading, ""
     if _layout_is_open(clues, grid, order):
-        reading = replace(reading, argument="order=('rows', 'by_period')")
+        reading = replace(reading, argument=option("order", ("rows", "by_period")))
     if open_rivals or choice.doubt:
         raise DataError(_message(choice.doubt, reading, open_rivals[:_MOST_SHOWN], evidence, used))
     cause = suspicion or (
@@ -477,7 +476,7 @@ def _by_row_order(
     if _layout_is_open(clues, grid, order):
         layouts = ("by_period", "by_unit")
         rows = stacked(np.arange(grid.rows.size), grid.rows.shape[1], "by_unit")
-        yield Reading(rows, "unit after unit", "order='by_unit'")
+        yield Reading(rows, "unit after unit", option("order", "by_unit"))
     elif _is_stacked_by_rule(grid, order) and clues.unit_columns(grid.rows.shape[1]):
         grid = replace(grid, keyed=True)
     numbers = clues.row_numbers if len(grid.rows) == 1 else None
@@ -492,7 +491,7 @@ def _by_row_order(
     if grid.units is not None and reading.rows is not grid.rows:
         # Shuffled periods have no one order of units to set against ids that count or were named.
         conflicts = conflicts and (grid.is_regular or not (vouched or grid.declared))
-        yield Reading(grid.rows, WORDS["rows"], "order='rows'", conflicts=conflicts)
+        yield Reading(grid.rows, WORDS["rows"], option("order", "rows"), conflicts=conflicts)
 
 
 def _is_stacked_by_rule(grid: Grid, order: Order) -> bool:
@@ -514,7 +513,7 @@ def _by_sorting(
     named = {} if grid.units is not None or labels.name is None else {"index": labels.name}
     unmoved = np.array_equal(reading.rows, grid.rows)
     for way in SORTS if textual else SORTS[:1]:
-        if reading.argument == f"order={way!r}":
+        if reading.argument == option("order", way):
             continue
         rows = grid.rows[:, sorting(labels, way)]
         # Rows in R's sorted order say that the weights are not in Python's.
@@ -556,5 +555,9 @@ def _message(
         figures = evidence.figures(rival.rows, weights)
         outcome = f" gives {figures}; for that," if figures else " is possible too; for that,"
         parts.append(f"Matching them {rival.words}{outcome} pass {rival.argument}.")
-    parts += [f"If they go {reading.words}, pass {reading.argument}.", _REMEDY]
+    parts += [
+        f"If they go {reading.words}, pass {reading.argument}.",
+        f"Weights that carry the units' own ids, as from {phrase('W.with_ids(ids)', '--ids')}, "
+        "leave no doubt.",
+    ]
     return " ".join(filter(None, parts))

@@ -17,6 +17,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, spilu, splu
 
 from spsur_py._types import Array, Indices, Sparse
+from spsur_py.errors import option
 from spsur_py.linalg import cholesky, invert_triangle
 from spsur_py.resources import check_fits, memory_limit, reserved, side_by_side
 
@@ -328,7 +329,10 @@ _BYTES = {"cholesky": 36, "lu": 50, "complex": 85}
 # Beyond this many entries a factorisation takes many minutes, and strains 32-bit indices.
 _MOST_ENTRIES = 3e8
 _MOST_ENTRIES_KEPT = 3e7  # larger solvers are not kept for their analysis
-_ADVICE = "lmtestspsur and spsurgs3sls(type='slm') factorise nothing."
+
+
+def _advice() -> str:
+    return f"lmtestspsur and spsurgs3sls({option('type', 'slm')}) factorise nothing."
 
 
 class Pencil:
@@ -402,7 +406,7 @@ class Pencil:
 
     def _factor(self, multiples: Multiples) -> Factor:
         if self.dense:
-            check_fits(8 * self.size**2, "Factorising the weights", _ADVICE)
+            check_fits(8 * self.size**2, "Factorising the weights", _advice())
             return DenseFactor(self.combine(multiples))
         if self._once("symmetric", self._symmetric) is not None:
             terms, scale = self._kept["symmetric"]
@@ -415,7 +419,7 @@ class Pencil:
             return self._lu(multiples)
 
     def _memory(self, method: str) -> AbstractContextManager[None]:
-        return reserved(_BYTES[method] * self.fill.entries, "Factorising the weights", _ADVICE)
+        return reserved(_BYTES[method] * self.fill.entries, "Factorising the weights", _advice())
 
     def _lu(self, multiples: Any) -> LUFactor:
         aligned = self._ordered
@@ -429,7 +433,7 @@ class Pencil:
         return self._once("ordered", lambda: _Aligned(self._terms, positions))
 
     def _dense_terms(self) -> Array:
-        check_fits(8 * (len(self._terms) + 1) * self.size**2, "The dense weights", _ADVICE)
+        check_fits(8 * (len(self._terms) + 1) * self.size**2, "The dense weights", _advice())
         stacked = np.empty((len(self._terms), self.size, self.size))
         for term, target in zip(self._terms, stacked, strict=True):
             term.toarray(out=target)

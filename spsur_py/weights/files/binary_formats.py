@@ -184,7 +184,7 @@ def read_swm(raw: bytes) -> Links:
     header, _, body = raw.partition(b"\n")
     has_one_weight_a_unit = b"FIXEDWEIGHTS@TRUE" in header.upper()
     if b";" not in header or len(body) < 8:
-        raise WeightsError("It cannot be read as an ArcGIS .swm file.")
+        raise WeightsError("It cannot be read as an ArcGIS .swm file.", code="unreadable")
     units = struct.unpack_from("<i", body)[0]
     check_claim(units, "units")
     check_memory(60 * len(body))

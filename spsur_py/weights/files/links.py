@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from spsur_py._types import Array, Indices
-from spsur_py.errors import WeightsError, counted, listing
+from spsur_py.errors import WeightsError, counted, listing, option, option_name, phrase
 from spsur_py.files.delimited import Cells
 from spsur_py.files.table import as_ids
 from spsur_py.files.writing import FORMULA_START
@@ -84,12 +84,14 @@ def weights_of(links: Links, meaning: str | None, ids: Any, symmetric: bool | No
     both_ways = matrix.multiply(matrix.T != 0)
     if symmetric:
         if (both_ways != both_ways.T).nnz:
-            raise WeightsError("symmetric=True, but some links have another value in reverse.")
+            raise WeightsError(
+                f"{option('symmetric', True)}, but some links have another value in reverse."
+            )
         return Weights(matrix + (matrix - both_ways).T, labels)
     if matrix.nnz and not both_ways.nnz:
         raise WeightsError(
-            "No link is listed in both directions. Pass symmetric=True if each line stands for "
-            "both, or symmetric=False if the links run one way."
+            f"No link is listed in both directions. Pass {option('symmetric', True)} if each line "
+            f"stands for both, or {option('symmetric', False)} if the links run one way."
         )
     return weights
 
@@ -97,16 +99,18 @@ def weights_of(links: Links, meaning: str | None, ids: Any, symmetric: bool | No
 def _values(links: Links, meaning: str | None) -> Array:
     if links.values is None:
         if meaning == "distance":
-            raise WeightsError("values='distance' was given, but the file holds no values.")
+            raise WeightsError(
+                f"{option('values', 'distance')} was given, but the file holds no values."
+            )
         return np.ones(len(links.rows))
     loops = links.rows == links.columns
     if meaning == "ignore":  # two points at a distance of zero are still neighbours
         return np.where(loops | (not links.may_be_distances), links.values != 0, 1.0)
     if meaning is None and links.may_be_distances:
         raise WeightsError(
-            "Its third column may hold weights or distances. Pass values='weight' to use them as "
-            "they are, values='distance' for inverse distances, or values='ignore' to use only "
-            "the links."
+            f"Its third column may hold weights or distances. Pass {option('values', 'weight')} "
+            f"to use them as they are, {option('values', 'distance')} for inverse distances, or "
+            f"{option('values', 'ignore')} to use only the links."
         )
     if meaning != "distance":
         return links.values
@@ -115,7 +119,7 @@ def _values(links: Links, meaning: str | None) -> Array:
     if wrong.any():
         raise WeightsError(
             f"The distance {links.name(wrong.argmax())} is {links.values[wrong][0]:g}, which "
-            "gives no weight. Pass values='ignore' to use only the links."
+            f"gives no weight. Pass {option('values', 'ignore')} to use only the links."
         )
     return np.divide(1, links.values, out=np.zeros(len(apart)), where=apart)
 
@@ -125,14 +129,17 @@ def _places(links: Links, ids: Any) -> tuple[Indices, Any]:
     in_order = np.arange(links.units)
     if ids is None:
         if links.unnamed:
+            ids_given = phrase(
+                f"{option('ids')} with every unit's id", "--ids with the data's column of ids"
+            )
             raise WeightsError(
                 f"Its header counts {links.units + links.unnamed:,} units, but its links name "
-                f"{links.units:,}. Pass ids= with every unit's id, so that those with no "
+                f"{links.units:,}. Pass {ids_given}, so that those with no "
                 "neighbours have a place."
             )
         return in_order, links.ids
     if np.ndim(ids) != 1 or not len(ids):
-        raise WeightsError("ids must hold the units' ids, such as data['FIPS'].")
+        raise WeightsError(f"{option_name('ids')} must hold the units' ids, such as data['FIPS'].")
     labels = pd.Index(ids).unique()  # a panel's column repeats them
     labels = _checked_ids(labels, len(labels))
     places = in_order if links.ids is None else match_ids(links.ids, labels)
@@ -140,7 +147,10 @@ def _places(links: Links, ids: Any) -> tuple[Indices, Any]:
         counts = links.ids.dtype.kind == "i" and np.array_equal(links.ids, in_order + links.ids[0])
         counts = counts and links.ids[0] in (0, 1)
         if not (counts and (places < 0).mean() > 0.5):
-            advice = " If they are row numbers, name the rows with mat2listw(W, row_names=ids)."
+            advice = (
+                " If they are row numbers, name the rows with "
+                f"{phrase('mat2listw(W, row_names=ids)', '--ids')}."
+            )
             unknown = listing(links.ids[places < 0])
             raise WeightsError(f"These units are not in ids: {unknown}.{advice if counts else ''}")
         places = in_order  # the file only numbers its rows

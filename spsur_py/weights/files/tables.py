@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py.collation import collation_key
-from spsur_py.errors import WeightsError, counted, listing
+from spsur_py.errors import WeightsError, counted, listing, option
 from spsur_py.files.delimited import Cells, Grid
 from spsur_py.files.margins import without_notes, without_titles
 from spsur_py.files.numbers import is_number, numbers
@@ -99,8 +99,8 @@ def _layout(cells: Cells) -> str:
         return "matrix"
     if is_number(cells[0, 0]) or not cells[0, 0] or not is_number(cells[-1, -1]):
         raise WeightsError(
-            "So small a table could be a list of links or a matrix. Pass format='edges' or "
-            "format='matrix'."
+            "So small a table could be a list of links or a matrix. Pass "
+            f"{option('format', 'edges')} or {option('format', 'matrix')}."
         )
     return "edges"
 

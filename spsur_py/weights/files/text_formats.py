@@ -13,7 +13,7 @@ from urllib.parse import parse_qsl, urlencode
 import numpy as np
 import pandas as pd
 
-from spsur_py.errors import WeightsError, counted, listing
+from spsur_py.errors import WeightsError, counted, listing, option
 from spsur_py.files.delimited import Grid, Row, grid_of
 from spsur_py.files.numbers import is_number, numbers
 from spsur_py.files.source import check_claim
@@ -211,7 +211,8 @@ def _header(lines: Iterator[Row]) -> tuple[int, bool, str]:
     if not _COUNT.fullmatch(count) or not int(count):
         raise WeightsError(
             f"Line {line} should give the number of units, as '49' or '0 49 map id', not "
-            f"{' '.join(words)[:40]!r}. For a plain list of links, pass format='edges'."
+            f"{' '.join(words)[:40]!r}. For a plain list of links, pass "
+            f"{option('format', 'edges')}."
         )
     check_claim(int(count), "units")
     has_key = len(words) > 3 and words[-1].lower() not in ("unknown", "na")
@@ -245,7 +246,9 @@ def labels_for(weights: Weights, kind: str) -> list[str]:
             )
         return labels
     if kind == "matrix":
-        check_dense_fits(weights.n, weights.n, "A square table", "Use format='edges'.")
+        check_dense_fits(
+            weights.n, weights.n, "A square table", f"Use {option('format', 'edges')}."
+        )
     if kind in ("edges", "matrix"):
         unfit = [label for label in labels if not label or label != label.strip()]
         labels = ["'" + label if FORMULA_START.match(label) else label for label in labels]
