@@ -37,10 +37,14 @@ from spsur_py.inference.impacts import Stability
 from spsur_py.inference.multiplier import Multiplier, Term
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.call import Call
-from spsur_py.simulation.seeds import generator_from
-from spsur_py.simulation.serial_panel import SerialProcess
-from spsur_py.simulation.sur import innovations, spread
-from spsur_py.simulation.surpanel import draw_errors, draw_regressors
+from spsur_py.simulation.draws import (
+    SerialProcess,
+    draw_errors,
+    draw_regressors,
+    generator_from,
+    innovations,
+    spread,
+)
 from spsur_py.weights.convert import as_weights
 from spsur_py.weights.matrix import Weights
 

@@ -26,8 +26,7 @@ from spsur_py.rcompat.spelling import TYPES, ModelType, Spelling
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.call import Call
 from spsur_py.results.simulated import LAYOUTS, Regressors, SimulatedData
-from spsur_py.simulation.seeds import generator_from
-from spsur_py.simulation.sur import Process, Shape
+from spsur_py.simulation.draws import Process, Shape, generator_from
 from spsur_py.weights.matrix import Weights
 
 _SHAPES: dict[str, Shape] = {"nvrnorm": "normal", "lognvrnorm": "lognormal"}

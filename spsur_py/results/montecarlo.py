@@ -14,11 +14,11 @@ from spsur_py.errors import SpsurError, listing, whole_number
 from spsur_py.inference.distributions import critical_value
 from spsur_py.results.base import Result
 from spsur_py.results.report import Summary
-from spsur_py.simulation import statistics
+from spsur_py.simulation import performance
 from spsur_py.simulation.experiment import Record
 from spsur_py.simulation.grid import Cell, describe
+from spsur_py.simulation.performance import Truth, read_truth, true_value, warn_of_unknown_terms
 from spsur_py.simulation.readings import FIGURES
-from spsur_py.simulation.truth import Truth, read_truth, true_value, warn_of_unknown_terms
 
 _MEASURES = [
     "mean_estimate",
@@ -148,13 +148,13 @@ class MonteCarlo(Result):
             deviations = estimate[:0] if np.isnan(true) else estimate - true
             covered = ((low <= true) & (true <= high))[~np.isnan(low) & ~np.isnan(true)]
             measures = (
-                statistics.mean(estimate),
-                statistics.mean(deviations),
-                statistics.standard_deviation(estimate),
-                statistics.mean(error[np.isfinite(error)]),
-                statistics.root_mean_square(deviations),
-                statistics.quantile_rmse(deviations),
-                statistics.rate(covered),
+                performance.mean(estimate),
+                performance.mean(deviations),
+                performance.standard_deviation(estimate),
+                performance.mean(error[np.isfinite(error)]),
+                performance.root_mean_square(deviations),
+                performance.quantile_rmse(deviations),
+                performance.rate(covered),
             )
             rows.append((*place, len(estimate), true, *(x for pair in measures for x in pair)))
         return self._table(rows, ["label", "term", *_PERFORMANCE])
@@ -181,7 +181,7 @@ class MonteCarlo(Result):
             p_values = figures[~np.isnan(figures[:, 3]), 3]
             if len(p_values):
                 kind = "rejection" if np.isnan(true) else "power" if true else "size"
-                rows.append((*place, len(p_values), kind, *statistics.rate(p_values < alpha)))
+                rows.append((*place, len(p_values), kind, *performance.rate(p_values < alpha)))
         return self._table(rows, ["label", "term", *_REJECTIONS])
 
     def generator(self, replication: int, /, **cell: Any) -> np.random.Generator:

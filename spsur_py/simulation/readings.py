@@ -105,7 +105,7 @@ def _read_frame(frame: Any, path: tuple[str, ...]) -> list[Reading]:
         ]
     figures = zip(*(columns.get(name, [None] * len(frame)) for name in FIGURES), strict=True)
     terms = _row_names(columns) or frame.index
-    return [_row(path, term, own) for term, own in zip(terms, figures, strict=True)]
+    return [_row(path, term, row) for term, row in zip(terms, figures, strict=True)]
 
 
 def _row_names(columns: Mapping[Any, list[Any]]) -> list[str]:

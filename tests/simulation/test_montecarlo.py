@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import spsur_py as sp
-from spsur_py.simulation import statistics
+from spsur_py.simulation import performance
 from tests.support import rook, simulated
 
 W = sp.Weights(rook(5))
@@ -55,7 +55,7 @@ def test_figures_agree_with_theory():
         statistics.standard_deviation,
         statistics.root_mean_square,
         statistics.quantile_rmse,
-        lambda values: statistics.rate(values > 1),
+        lambda values: performance.rate(values > 1),
     ],
 )
 def test_simulation_errors_match_the_spread_between_runs(figure):
@@ -67,7 +67,7 @@ def test_simulation_errors_match_the_spread_between_runs(figure):
 def test_quantile_rmse_is_the_papers_formula():
     draws = np.random.default_rng(0).standard_cauchy(101) + 0.3
     expected = np.sqrt(np.median(draws) ** 2 + (stats.iqr(draws) / 1.35) ** 2)
-    assert statistics.quantile_rmse(draws).value == pytest.approx(expected, rel=1e-12)
+    assert performance.quantile_rmse(draws).value == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize(

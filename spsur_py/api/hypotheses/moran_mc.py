@@ -16,7 +16,7 @@ from spsur_py.resources import check_dense_fits
 from spsur_py.results.base import Result
 from spsur_py.results.hypothesis import HypothesisTest
 from spsur_py.results.permutation import PermutationTest
-from spsur_py.simulation.seeds import generator_from
+from spsur_py.simulation.draws import generator_from
 
 
 @r_function
