@@ -20,7 +20,7 @@ from spsur_py.files.writing import write_file
 from spsur_py.rcompat.comparing.bridge import RSession
 from spsur_py.rcompat.comparing.compare import Comparison
 from spsur_py.rcompat.comparing.report import CASE_HEADER, case_cells, field_blocks, html_page
-from spsur_py.results.report import Summary
+from spsur_py.report import Summary
 
 
 def _parser():

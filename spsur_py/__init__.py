@@ -9,7 +9,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from spsur_py.api.models.spsurml import spsurml
-from spsur_py.storage.format1 import OldModules
+from spsur_py.storage.old_modules import OldModules
 
 __version__ = "0.2.0"
 
@@ -93,7 +93,7 @@ if TYPE_CHECKING:
     from spsur_py.results.fits.serial import SpremlFit
     from spsur_py.results.fits.sur import SpsurFit
     from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
-    from spsur_py.results.impacts import Impacts
+    from spsur_py.results.impact_tables import Impacts
     from spsur_py.results.montecarlo import MonteCarlo
     from spsur_py.results.search import SpecificationSearch
     from spsur_py.results.simulated import SimulatedData

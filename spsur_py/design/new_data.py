@@ -161,7 +161,7 @@ def arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
         return laid_out((), *keys, periods, order)
     weights = recipe.weights[0]
     if inherits and _follows_the_fit(model, weights):
-        seen, origin = Origin.from_state(**model.sample.origin or {}), weights._origin or Origin()
+        seen, origin = Origin(**model.sample.origin or {}), weights._origin or Origin()
         known = replace(
             origin, labels=seen.labels, keys=origin.keys | seen.keys, digests=seen.digests
         )

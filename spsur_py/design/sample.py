@@ -55,9 +55,6 @@ class Sample:
     origin: dict[str, Any] | None = None
     keywords: dict[str, Any] | None = None  # the index= and order= that the spatial pattern chose
 
-    def _stored_fields(self) -> dict[str, Any]:
-        return vars(self) | {"origin": self.origin and Origin.from_state(**self.origin).state()}
-
     @property
     def panel(self) -> Panel:
         return Panel(len(self.units), len(self.periods))

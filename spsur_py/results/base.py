@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from spsur_py.errors import listing, suggestion
-from spsur_py.results.report import Summary
+from spsur_py.report import Summary
 from spsur_py.storage import Stored
 
 

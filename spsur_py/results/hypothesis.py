@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from spsur_py import report
 from spsur_py.errors import listing, suggestion
 from spsur_py.inference.distributions import (
     chi2_p_value,
@@ -16,9 +17,8 @@ from spsur_py.inference.distributions import (
     f_p_value,
     two_sided_p_value,
 )
-from spsur_py.results import report
+from spsur_py.report import Block, Heading, Line, Summary, Table
 from spsur_py.results.base import Result
-from spsur_py.results.report import Block, Heading, Line, Summary, Table
 
 _OTHER_NAMES = {"stat": "statistic", "p_val": "p_value", "q": "parameter", "df": "parameter"}
 

@@ -14,7 +14,7 @@ import pandas as pd
 from spsur_py.design.system import Equation
 from spsur_py.errors import SpsurError, listing
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.impacts import Impacts
+from spsur_py.results.impact_tables import Impacts
 
 # In the order in which a table lists them.
 KINDS = (

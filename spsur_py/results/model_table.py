@@ -15,8 +15,8 @@ import pandas as pd
 from spsur_py._printing import printable
 from spsur_py.errors import SpsurError, flag
 from spsur_py.files.writing import write_file
+from spsur_py.report import Line, html_page
 from spsur_py.results import escaping
-from spsur_py.results.report import Line, html_page
 from spsur_py.results.tables import mathematics
 from spsur_py.storage import Stored
 

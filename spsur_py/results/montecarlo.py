@@ -12,8 +12,8 @@ import pandas as pd
 from spsur_py._types import Array
 from spsur_py.errors import SpsurError, listing, whole_number
 from spsur_py.inference.distributions import critical_value
+from spsur_py.report import Summary
 from spsur_py.results.base import Result
-from spsur_py.results.report import Summary
 from spsur_py.simulation import performance
 from spsur_py.simulation.experiment import Record
 from spsur_py.simulation.grid import Cell, describe

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from spsur_py.errors import counted
-from spsur_py.results.report import Block, Heading, Line, Summary, Table
+from spsur_py.report import Block, Heading, Line, Summary, Table
 
 if TYPE_CHECKING:
     from spsur_py.results.montecarlo import MonteCarlo

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from spsur_py.results import report
+from spsur_py import report
+from spsur_py.report import Heading, Line, Summary
 from spsur_py.results.hypothesis import HypothesisTest
-from spsur_py.results.report import Heading, Line, Summary
 
 _TIE = 1e-12  # Equal statistics, summed in another order, differ by rounding.
 

@@ -146,7 +146,7 @@ def _origin_of(units: pd.DataFrame) -> Origin | None:
 def check_map_order(sample: Sample, table: pd.DataFrame) -> None:
     """Refuse a map about to meet a fit by row labels or position, though its values deny that."""
     if sample.origin and len(table) == len(sample.all_units):
-        origin, clues = Origin.from_state(**sample.origin), Clues(table)
+        origin, clues = Origin(**sample.origin), Clues(table)
         labelled = np.argsort(label_places(clues, origin.labels), kind="stable")
         if by_checksums(clues, origin, labelled) is False:
             raise DataError(

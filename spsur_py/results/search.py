@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from spsur_py.results import report
+from spsur_py import report
+from spsur_py.report import Block, Heading, Line, Summary
 from spsur_py.results.base import Result
 from spsur_py.results.fits.sur import SpsurFit
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests, table_of
-from spsur_py.results.report import Block, Heading, Line, Summary
 
 _CAUTION = (
     "The model was chosen on these data, so its own p-values and intervals are too optimistic."

@@ -11,9 +11,9 @@ import pandas as pd
 
 from spsur_py._types import Array, Indices, Mask
 from spsur_py.errors import counted, listing
+from spsur_py.report import Line, Summary
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.base import Result
-from spsur_py.results.report import Line, Summary
 
 LAYOUTS = {
     "matrix": ("X", "Y"),

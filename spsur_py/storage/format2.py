@@ -1,4 +1,7 @@
-"""Opening pickles of format 2, in which time effects could be columns of the model."""
+"""From the plain form of format 2 to that of format 3. This is data: no class of today is named.
+
+Format 2 had a kind for every class, and an entry for every field, under the field's own name.
+"""
 
 from __future__ import annotations
 
@@ -7,53 +10,71 @@ from typing import Any
 import numpy as np
 
 from spsur_py._types import Mask
-from spsur_py.storage.plain import MARK
+from spsur_py.storage.plain_form import MARK
 
-_DUMMY = "period effect"
+Plain = dict[str, Any]
+_DUMMY = "period effect"  # time effects could be columns of the model
+
+# The parts whose entries now stand beside those of their owner.
+_JOINED = {
+    "coding": ("terms",),
+    "options": ("structure", "search", "instruments", "panel"),
+    "equation impacts": ("effects",),
+    "response": ("multiplier",),
+    "simulated data": ("regressors",),
+}
+_DROPPED = {"estimates": ("unbounded",), "origin": ("sums",)}
 
 
-def upgrade(plain: Any, seen: set[int] | None = None) -> None:
-    """Change the plain form of format 2 into that of format 3, in place."""
-    seen = set() if seen is None else seen
-    if type(plain) not in (dict, list, tuple) or id(plain) in seen:
-        return
-    seen.add(id(plain))
-    kind = plain.get(MARK) if type(plain) is dict else None
-    if kind == "system":
-        plain["panel"] = {
-            MARK: "panel",
-            "units": plain.pop("units"),
-            "periods": plain.pop("periods"),
-        } | _effects(plain)
-    elif kind == "sur details" and plain["correction"] == "step":
-        plain["correction"] = "no root"
+def upgraded(plain: Any, seen: dict[int, tuple[Any, Any]] | None = None) -> Any:
+    """The parts are upgraded before their owner, and one that is shared stays shared."""
+    seen = {} if seen is None else seen
+    if type(plain) in (tuple, list):
+        return type(plain)(upgraded(part, seen) for part in plain)
+    if type(plain) is not dict:
+        return plain
+    if id(plain) not in seen:
+        entries = {key: upgraded(part, seen) for key, part in plain.items()}
+        seen[id(plain)] = plain, _upgraded_kind(entries) if MARK in entries else entries
+    return seen[id(plain)][1]
+
+
+def _upgraded_kind(old: Plain) -> Any:
+    kind = old[MARK]
+    new = {key.lstrip("_"): old[key] for key in old if key not in _DROPPED.get(kind, ())}
+    for part in _JOINED.get(kind, ()):
+        entries = new.pop(part)
+        new = entries | new
+    if kind == "explained estimates":
+        return new["values"]
+    if absorbed := new.pop("absorbed", None):  # of a model or a system
+        effects = ("pooled", "unit", "time", "twoways")[absorbed["unit"] + 2 * absorbed["time"]]
+        new |= {"effects": effects, "lee_yu": absorbed["lee_yu"]}
+    if kind == "call":
+        new["spsur_version"] = new.pop("spelling")["version"]
+    elif kind == "sample" and new.get("origin"):
+        new["origin"].pop("sums", None)  # they gave away the totals of columns
     elif kind == "model":
-        plain |= _effects(plain)
-        _drop_columns(plain)
+        _drop_dummy_columns(new)
+    elif kind == "options":
+        symbols = new.pop("symbols")
+        new["lag_symbol"], new["error_symbol"] = symbols["lag"], symbols["error"]
     elif kind == "estimates":
-        plain.pop("unbounded")
-        _drop_estimates(plain)
-    for part in plain.values() if type(plain) is dict else plain:
-        upgrade(part, seen)
-
-
-def _effects(plain: dict[str, Any]) -> dict[str, Any]:
-    old = plain.pop("absorbed", None)
-    if old is None:
-        return {}
-    name = ("pooled", "unit", "time", "twoways")[old["unit"] + 2 * old["time"]]
-    return {"effects": name, "lee_yu": old["lee_yu"]}
+        _drop_dummy_estimates(new)
+    elif kind == "sur details" and new.get("correction") == "step":
+        new["correction"] = "no root"
+    return new
 
 
 def _kept(items: tuple[Any, ...], keep: Mask) -> tuple[Any, ...]:
     return tuple(item for item, stays in zip(items, keep, strict=True) if stays)
 
 
-def _drop_columns(model: dict[str, Any]) -> None:
+def _drop_dummy_columns(model: Plain) -> None:
     """The dummies are each equation's last columns, and no restriction names them."""
     system = model["system"] = dict(model["system"])  # another model may share it
     masks = [
-        np.array([regressor["role"] != _DUMMY for regressor in equation["regressors"]], dtype=bool)
+        np.array([regressor.get("role") != _DUMMY for regressor in equation["regressors"]], bool)
         for equation in system["equations"]
     ]
     keep = np.concatenate(masks)
@@ -74,11 +95,11 @@ def _drop_columns(model: dict[str, Any]) -> None:
         }
 
 
-def _drop_estimates(estimates: dict[str, Any]) -> None:
+def _drop_dummy_estimates(estimates: Plain) -> None:
     keep = np.array([parameter["kind"] != _DUMMY for parameter in estimates["parameters"]], bool)
     estimates["parameters"] = _kept(estimates["parameters"], keep)
     estimates["values"] = estimates["values"][keep]
     if estimates["covariance"] is not None:
         estimates["covariance"] = estimates["covariance"][np.ix_(keep, keep)]
-    if estimates["draws"] is not None:
+    if estimates.get("draws") is not None:
         estimates["draws"] = estimates["draws"][:, keep]

@@ -98,26 +98,11 @@ class Origin:
         """As plain values."""
         return {part.name: getattr(self, part.name) for part in fields(self)}
 
-    @classmethod
-    def from_state(cls, **state: Any) -> Origin:
-        """Undo `state`. An earlier release's `sums` gave away the totals of columns."""
-        state.pop("sums", None)
-        return cls(**state)
-
-    _from_stored = from_state
-
-    def _stored_fields(self) -> dict[str, Any]:
+    def for_saving(self) -> Origin:
         """Of the row labels only row numbers stay. Others are the ids, or one of the keys."""
         labels = self.labels
         numbered = labels is not None and labels.name is None and labels.dtype.kind in "iu"
-        saved = replace(self, labels=labels if numbered else None, keys={}, sealed=self._all_sealed)
-        return saved.state()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self._stored_fields()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(self.from_state(**state).state())
+        return replace(self, labels=labels if numbered else None, keys={}, sealed=self._all_sealed)
 
     @property
     def _all_sealed(self) -> dict[str, Indices]:

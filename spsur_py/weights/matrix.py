@@ -11,11 +11,12 @@ from scipy import sparse
 
 from spsur_py._types import Array, Indices, Sparse
 from spsur_py.errors import WeightsError, choose, counted, listing, option
+from spsur_py.report import Heading, Line, Summary
 from spsur_py.resources import check_dense_fits
+from spsur_py.storage import Stored
 from spsur_py.weights.ids import Origin, match_ids, with_id_source
 
 if TYPE_CHECKING:
-    from spsur_py.results.report import Summary
     from spsur_py.weights.algebra.operator import Operator
 
 # --------------------------------------------------------------------------------------------------
@@ -35,7 +36,7 @@ _STYLE_WORDS = {
 }
 
 
-class Weights:
+class Weights(Stored):
     """A spatial weights matrix, kept sparse, with its units' ids.
 
     It never changes, and it remembers its log-determinants and traces for later fits.
@@ -151,9 +152,35 @@ class Weights:
         >>> "Connected components: 1" in sp.summary(sp.nb2listw(sp.cell2nb(3, 3)))
         True
         """
-        from spsur_py.results.weights_summary import summarise
+        from scipy.sparse.csgraph import connected_components
 
-        return summarise(self)
+        matrix, units = self._matrix, self.n
+        counts, islands = np.diff(matrix.indptr), self.islands
+        sizes = np.sort(np.bincount(connected_components(matrix, directed=False)[1]))[::-1]
+        pattern = matrix != 0
+        one_way = (pattern > pattern.T).nnz
+        if one_way:
+            symmetry = f"no; links with no reverse: {one_way:,}"
+        elif abs(matrix - matrix.T).max() <= 1e-12 * abs(matrix).max():
+            symmetry = "yes, in the links and their values"
+        else:
+            symmetry = "in the links, but not in their values"
+        shown_sizes = (
+            f", of sizes {listing(f'{size:,}' for size in sizes)}" if len(sizes) > 1 else ""
+        )
+        named_islands = f" ({listing(self._names(islands))})" if len(islands) else ""
+        lines = [
+            f"Units: {units:,}",
+            f"Ids: {'none' if self.ids is None else listing(self.ids, 4)}",
+            f"Values: {self._description}",
+            f"Links: {matrix.nnz:,} ({100 * matrix.nnz / units**2:.3g}% of all cells)",
+            f"Neighbours a unit: least {counts.min():,}, mean {counts.mean():.4g}, "
+            f"most {counts.max():,}",
+            f"Islands: {len(islands):,}{named_islands}",
+            f"Connected components: {len(sizes):,}{shown_sizes}",
+            f"Symmetric: {symmetry}",
+        ]
+        return Summary([Heading("Spatial weights"), *map(Line, lines)])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return self.toarray().astype(dtype or float, copy=False)
@@ -164,15 +191,6 @@ class Weights:
     def __repr__(self) -> str:
         links = counted(self._matrix.nnz, "link")
         return f"<Weights: {counted(self.n, 'unit')}, {links}, {self._description}>"
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = {"format": 1, "matrix": self._matrix, "ids": self._ids, "style": self._style}
-        return state | ({"origin": self._origin._stored_fields()} if self._origin else {})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._matrix, self._ids, self._style = state["matrix"], state["ids"], state["style"]
-        if "origin" in state:
-            self._origin = Origin.from_state(**state["origin"])
 
     # The rest serves the package itself.
 

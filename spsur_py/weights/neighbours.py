@@ -13,11 +13,12 @@ from scipy import sparse
 
 from spsur_py._types import Array, Indices, Sparse
 from spsur_py.errors import WeightsError, counted
+from spsur_py.storage import Stored
 from spsur_py.weights.ids import Origin, with_id_source
 from spsur_py.weights.matrix import _checked_ids
 
 
-class Ragged:
+class Ragged(Stored):
     """One short array a unit, laid end to end."""
 
     def __init__(self, starts: Indices, values: NDArray[Any]) -> None:
@@ -99,7 +100,7 @@ class Neighbours(Ragged):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NearestNeighbours:
+class NearestNeighbours(Stored):
     """spdep's `knn`. Row i of `nn` holds the positions of unit i's neighbours, nearest first."""
 
     nn: Indices

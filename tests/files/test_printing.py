@@ -9,7 +9,7 @@ import spsur_py as sp
 from spsur_py._printing import printable
 from spsur_py.cli import main
 from spsur_py.errors import warn
-from spsur_py.results.report import Summary, Table
+from spsur_py.report import Summary, Table
 from tests.support import rook, simulated
 
 

@@ -21,7 +21,7 @@ from spsur_py.rcompat.comparing.figures import Figures
 from spsur_py.rcompat.comparing.report import field_blocks, html_page, outcome
 from spsur_py.rcompat.notes import R_DEFECTS
 from spsur_py.rcompat.spelling import CURRENT, PAPER, TYPES
-from spsur_py.results.report import Summary
+from spsur_py.report import Summary
 from tests.support import ROOT, data_folder
 
 

@@ -30,7 +30,7 @@ from spsur_py.inference.impacts import (
 from spsur_py.inference.multiplier import Multiplier
 from spsur_py.rcompat.notes import difference
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.impacts import EquationImpacts, Impacts
+from spsur_py.results.impact_tables import EquationImpacts, Impacts
 from spsur_py.simulation.draws import generator_from
 from spsur_py.weights.convert import as_weights
 from spsur_py.weights.ids import match_ids

@@ -12,7 +12,7 @@ from spsur_py.api.hypotheses.given_fits import why_not_comparable
 from spsur_py.errors import SpsurError, choose, counted, flag, whole_number
 from spsur_py.results import model_rows
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.impacts import UNIT_ROOT, Impacts
+from spsur_py.results.impact_tables import UNIT_ROOT, Impacts
 from spsur_py.results.model_rows import FOOT, R_SQUARED, Entry
 from spsur_py.results.model_table import ModelTable
 from spsur_py.results.tables.cells import BELOW, USUAL_LEVELS, Style

@@ -15,8 +15,8 @@ from spsur_py.rcompat.checking.repeating import CheckedCall
 from spsur_py.rcompat.comparing.compare import Comparison
 from spsur_py.rcompat.comparing.report import INDEPENDENT, field_blocks, html_page, outcome
 from spsur_py.rcompat.notes import R_DEFECTS, difference
+from spsur_py.report import Block, Heading, Line, Summary, note_lines
 from spsur_py.results.base import Result
-from spsur_py.results.report import Block, Heading, Line, Summary, note_lines
 
 _NO_CALLS = "No call was compared. The check covers spsur's functions and spatialreg's ML fits."
 

@@ -26,9 +26,9 @@ from spsur_py.rcompat.comparing.report import (
 )
 from spsur_py.rcompat.comparing.script import check_that_r_has, translate
 from spsur_py.rcompat.notes import difference
+from spsur_py.report import Heading, Line, Summary, note_lines
 from spsur_py.resources import progress
 from spsur_py.results.base import Result
-from spsur_py.results.report import Heading, Line, Summary, note_lines
 
 if TYPE_CHECKING:
     from spsur_py.results.fits.sur import SpsurFit

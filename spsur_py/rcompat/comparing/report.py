@@ -7,7 +7,7 @@ from html import escape
 
 from spsur_py.errors import listing
 from spsur_py.rcompat.comparing.compare import Comparison, FieldCheck
-from spsur_py.results.report import Block, Line, Summary, Table, number
+from spsur_py.report import Block, Line, Summary, Table, number
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em;

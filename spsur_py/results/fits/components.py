@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spsur_py import report
 from spsur_py._types import Array, Indices
 from spsur_py.design.new_data import regressors_on
 from spsur_py.design.rows.id_columns import as_frame, index_names, key_column
@@ -18,11 +19,10 @@ from spsur_py.estimators.components.fit import process_of, unit_effects
 from spsur_py.estimators.components.process import ErrorProcess
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.rcompat.notes import sample_lines
-from spsur_py.results import report
+from spsur_py.report import Block, Heading, Line
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.summary import criteria_line, equation_tables, sizes_line
 from spsur_py.results.hypothesis import HypothesisTest
-from spsur_py.results.report import Block, Heading, Line
 from spsur_py.weights.ids import match_ids
 
 _FIELDS = [

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from spsur_py import report
 from spsur_py._types import Array
 from spsur_py.design.endogenous import has_unit_effects, responses_among, simultaneous_terms
 from spsur_py.design.panel import Panel
@@ -16,9 +17,8 @@ from spsur_py.estimators.spillovers import Dynamics, Spillover, through_filter
 from spsur_py.inference.diagnostics import jarque_bera, koenker
 from spsur_py.inference.estimate import estimate
 from spsur_py.inference.moran import Regression, residual_moran
-from spsur_py.results import report
+from spsur_py.report import Line
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
-from spsur_py.results.report import Line
 from spsur_py.results.whole_table import WholeTable
 
 if TYPE_CHECKING:

@@ -32,18 +32,6 @@ class FitFields(Result):
         self._call, self._model, self._options, self._estimates = call, model, options, estimates
         self._system = model.system
 
-    def _stored_fields(self) -> dict[str, Any]:
-        return {
-            "call": self._call.for_saving(self._model),
-            "model": self._model,
-            "options": self._options,
-            "estimates": self._estimates,
-        }
-
-    @classmethod
-    def _from_stored(cls, **fields: Any) -> FitFields:
-        return cls(**fields)
-
     def __deepcopy__(self, memo: Any = None) -> FitFields:
         """A fit never changes, and a copy by way of its stored form would lose columns."""
         return self

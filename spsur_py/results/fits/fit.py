@@ -18,14 +18,14 @@ from spsur_py.estimators.options import Options
 from spsur_py.inference.covariances import Covariance
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.inference.estimate import estimate
+from spsur_py.report import Block, Summary
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fields import FitFields
 from spsur_py.results.fits.parts import LogLikelihood, Residuals, by_unit, limits_frame
-from spsur_py.results.report import Block, Summary
 from spsur_py.results.whole_table import WholeTable
 
 if TYPE_CHECKING:
-    from spsur_py.results.impacts import Impacts
+    from spsur_py.results.impact_tables import Impacts
     from spsur_py.results.plots import EstimatesFigure
 
 Own = TypeVar("Own", bound="Fit")
@@ -263,7 +263,7 @@ class Fit(FitFields):
     def _log_likelihood(self) -> LogLikelihood:
         if self.LL is None:
             raise SpsurError(self._no_likelihood())
-        return LogLikelihood._from_stored(self.LL, self.parameters, self.nobs)
+        return LogLikelihood._of(self.LL, self.parameters, self.nobs)
 
     def logLik(self) -> LogLikelihood:
         """The log-likelihood, with attributes `df` and `nobs`."""

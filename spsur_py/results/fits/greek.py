@@ -61,10 +61,3 @@ class Explained(pd.Series):  # type: ignore[misc]
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return pd.Series, (pd.Series(self),)
-
-    def _stored_fields(self) -> dict[str, Any]:
-        return {"values": pd.Series(self)}
-
-    @staticmethod
-    def _from_stored(values: pd.Series) -> pd.Series:
-        return values

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from spsur_py import report
 from spsur_py.inference.instruments import InstrumentChecks
-from spsur_py.results import report
+from spsur_py.report import Block, Heading, Line, Table
 from spsur_py.results.fits.sur import SpsurFit
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
-from spsur_py.results.report import Block, Heading, Line, Table
 
 _FIRST_STAGE = ["equation", "partial_R2", "F", "df1", "df2", "p_value", "conditional_F"]
 

@@ -54,13 +54,6 @@ class Residuals(pd.Series):  # type: ignore[misc]
     def __reduce_ex__(self, protocol: Any) -> Any:
         return reduced(self)
 
-    def _stored_fields(self) -> dict[str, Any]:
-        return {"values": pd.Series(self), "fit": self._fit}
-
-    @classmethod
-    def _from_stored(cls, values: pd.Series, fit: Any) -> Residuals:
-        return cls._of(values, fit._residual_table)
-
     def __call__(self, type: Any = None) -> Any:
         if isinstance(type, pd.DataFrame | pd.Series):
             return pd.Series(self)  # pandas calls whatever is callable, as in frame.assign()
@@ -77,11 +70,8 @@ class LogLikelihood(Stored, float):
         """splm has both `fit$logLik` and `logLik(fit)`."""
         return self
 
-    def _stored_fields(self) -> dict[str, Any]:
-        return {"value": float(self), "df": self.df, "nobs": self.nobs}
-
     @classmethod
-    def _from_stored(cls, value: float, df: int, nobs: int) -> LogLikelihood:
+    def _of(cls, value: float, df: int, nobs: int) -> LogLikelihood:
         built = cls(value)
         built.df, built.nobs = df, nobs
         return built

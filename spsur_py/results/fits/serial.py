@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spsur_py import report
 from spsur_py._types import Array, Indices
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Kind
 from spsur_py.estimators.serial.fit import MEANINGS, profile_of
 from spsur_py.inference.distributions import chi_bar_p_value
 from spsur_py.rcompat.notes import sample_lines
-from spsur_py.results import report
+from spsur_py.report import Block, Heading, Line
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.parts import LogLikelihood, Residuals
 from spsur_py.results.fits.summary import criteria_line, estimates_table
-from spsur_py.results.report import Block, Heading, Line
 
 _ERROR_COMPONENTS: tuple[Kind, ...] = ("random effects", "serial correlation", "spatial error")
 # From here up the likelihood is so flat in phi that splm's search tends to stall.

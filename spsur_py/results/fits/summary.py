@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from spsur_py import report
 from spsur_py.errors import counted
 from spsur_py.inference.distributions import chi2_p_value
 from spsur_py.rcompat.notes import in_brief, sample_lines
-from spsur_py.results import report
+from spsur_py.report import Block, Heading, Line, Summary
 from spsur_py.results.fits.diagnostics import covariance_lines
 from spsur_py.results.fits.greek import SWAPPED
-from spsur_py.results.report import Block, Heading, Line, Summary
 
 if TYPE_CHECKING:
     from spsur_py.results.fits.fit import Fit

@@ -14,10 +14,10 @@ from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.parameters import SurDetails, covariance_count
 from spsur_py.estimators.sur.information import with_sigma
 from spsur_py.linalg import correlation, invert_positive
+from spsur_py.report import Block
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.panel_fields import PanelFields
-from spsur_py.results.report import Block
 
 _SHARED = ["call", "type", "G", "N", "Tm", "p", "Sigma", "R2", "BP", "LMM", "residuals"]
 _SHARED += ["fitted.values", "df.residual", "Y", "X", "W", "deltas"]

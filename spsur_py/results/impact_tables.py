@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from spsur_py import report
 from spsur_py._types import Array
 from spsur_py.errors import SpsurError, counted, flag, whole_number
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.inference.impacts import UNIT_ROOT, AverageImpacts, Response
-from spsur_py.results import report
+from spsur_py.report import Block, Heading, Line, Summary, Table
 from spsur_py.results.base import Result
 from spsur_py.results.fits.parts import limits_frame
-from spsur_py.results.report import Block, Heading, Line, Summary, Table
 from spsur_py.results.whole_table import WholeTable
 
 if TYPE_CHECKING:
