@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from spsur_py import report
-from spsur_py._types import Array, Indices
-from spsur_py.design.new_data import regressors_on
-from spsur_py.design.rows.id_columns import as_frame, index_names, key_column
-from spsur_py.errors import DataError, choose, counted, listing
+from spsur_py._types import Array
+from spsur_py.errors import choose, counted
 from spsur_py.estimators.components.fit import process_of, unit_effects
 from spsur_py.estimators.components.process import ErrorProcess
 from spsur_py.estimators.estimates import Estimates
@@ -23,7 +19,6 @@ from spsur_py.report import Block, Heading, Line
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.summary import criteria_line, equation_tables, sizes_line
 from spsur_py.results.hypothesis import HypothesisTest
-from spsur_py.weights.ids import match_ids
 
 _FIELDS = [
     *("call", "effects", "errors", "method", "G", "N", "Tm", "coefficients", "rest.se"),
@@ -136,37 +131,9 @@ class SurPanelFit(Fit):
         DataFrame
             One column an equation, with the rows and row labels of the data.
         """
-        system, beta = self._model.system, self._estimates.beta
-        frame = self._data if newdata is None else as_frame(newdata)
-        values = np.full((len(frame), self.G), np.nan)
-        if newdata is None:
-            values[self._model.sample.rows.ravel()] = system.y - self._residuals("raw")
-            return pd.DataFrame(values, index=frame.index, columns=self._responses)
-        effects = self._unit_effects[self._positions_of_units(frame)]
-        # Rows need meet the weights only where the formula has a spatial lag.
-        recipe = replace(self._model.recipe, weights=(), na_action="omit")
-        sample, _, blocks = regressors_on(self._model, frame, recipe)
-        rows = sample.rows.ravel()
-        for g, x in enumerate(blocks):
-            values[rows, g] = effects[rows, g] + x @ beta[system.equation_of == g]
-        return pd.DataFrame(values, index=frame.index, columns=self._responses)
+        from spsur_py.api.predict import predict_components
 
-    def _positions_of_units(self, frame: pd.DataFrame) -> Indices:
-        sample = self._model.sample
-        column = key_column(frame, index_names(self._model.recipe.index)[0], "newdata")
-        codes, labels = pd.factorize(column)
-        found = match_ids(labels, sample.units)
-        unseen = labels[found < 0]
-        if len(unseen):
-            dropped = len(sample.dropped) and (match_ids(unseen, sample.dropped) >= 0).any()
-            raise DataError(
-                f"newdata has {counted(len(unseen), 'unit')} that the fit has not seen: "
-                f"{listing(unseen)}."
-                + " Units with missing values were left out of the fit."
-                * bool(dropped)
-            )
-        positions: Indices = found[codes]
-        return positions
+        return predict_components(self, newdata)
 
     def _no_likelihood(self) -> str:
         return (

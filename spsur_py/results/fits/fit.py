@@ -331,21 +331,10 @@ class Fit(FitFields):
             One column an equation, with the rows and row labels of the data. Where periods are
             the equations, one row a unit, in the order in which the data first has them.
         """
-        from spsur_py.results.fits.prediction import predictions
+        from spsur_py.api.predict import predict
 
         changes = {"index": index, "time": time, "order": order, "env": env}
-        changes = {name: value for name, value in changes.items() if value is not None}
-        if self._model.effects is not None:
-            from spsur_py.results.fits.forecast import Forecast
-
-            forecast = Forecast(self, newdata, listw, zero_policy, changes, steps)
-            return forecast.table(type, interval, level)
-        if steps is not None or interval is not None:
-            raise SpsurError(
-                "steps and interval need a fit with effects= or dynamic=. effects='pooled' fits "
-                "a model without any."
-            )
-        return predictions(self, newdata, listw, type, zero_policy, changes)
+        return predict(self, newdata, listw, type, zero_policy, steps, interval, level, **changes)
 
     def impacts(self, R: int | None = None, **options: Any) -> Impacts:
         """Direct, indirect and total impacts, with `R` draws. See `impactspsur` for the options."""

@@ -1,0 +1,349 @@
+"""`predict` of a fit: lay out the new data, and label what `inference.forecasts` expects of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spsur_py._types import Array, Indices
+from spsur_py.design.formula.lags import lags_in_space
+from spsur_py.design.model import Model, Recipe
+from spsur_py.design.new_data import arranged, on_new_data, on_new_matrix, regressors_on
+from spsur_py.design.rows.grid import is_numbered
+from spsur_py.design.rows.id_columns import as_frame, index_names, key_column
+from spsur_py.design.rows.order import period_codes, read_order
+from spsur_py.design.sample import Sample
+from spsur_py.design.system import System
+from spsur_py.design.usable import USED_UP, check_no_gaps
+from spsur_py.errors import (
+    DataError,
+    SpsurError,
+    choose,
+    counted,
+    flag,
+    listing,
+    warn,
+    whole_number,
+)
+from spsur_py.inference.forecasts import Forecast, NewPeriods, expected_responses, solved_terms
+from spsur_py.resources import check_dense_fits
+from spsur_py.results.fits.components import SurPanelFit
+from spsur_py.results.fits.fit import Fit
+from spsur_py.weights.convert import as_weights
+from spsur_py.weights.ids import match_ids
+from spsur_py.weights.matrix import Weights
+
+
+def predict(
+    fit: Fit,
+    newdata: Any,
+    listw: Any,
+    kind: Any,
+    zero_policy: Any,
+    steps: Any,
+    interval: Any,
+    level: float,
+    **changes: Any,
+) -> pd.DataFrame:
+    """See `Fit.predict`. `changes` are fields of the `Recipe`."""
+    changes = {name: value for name, value in changes.items() if value is not None}
+    kind = choose("type", "reduced" if kind == "reduced-form" else kind, ("reduced", "trend"))
+    model, solved = fit._model, kind == "reduced"
+    if model.effects is None:
+        if steps is not None or interval is not None:
+            raise SpsurError(
+                "steps and interval need a fit with effects= or dynamic=. effects='pooled' fits "
+                "a model without any."
+            )
+        return _from_regressors(fit, newdata, listw, solved, zero_policy, changes)
+
+    if changes or newdata is not None or listw is not None:
+        if steps is not None:
+            raise SpsurError("Give steps or new data, not both: new data has its own periods.")
+        new = _of_new_data(fit, newdata, listw, zero_policy, changes)
+    else:
+        new = (
+            _of_the_sample(fit)
+            if steps is None
+            else _held_at_last(fit, whole_number("steps", steps))
+        )
+    forecast = Forecast(fit.record, new, solved)
+    if not solved and (interval is not None or (model.is_dynamic and forecast.ahead.any())):
+        raise SpsurError("Forecasts and intervals need the feedback: leave type='reduced'.")
+    values, names = forecast.expected(fit._estimates.values, solved), list(fit._responses)
+    if interval is not None:
+        with_shocks = choose("interval", interval, ("confidence", "prediction")) == "prediction"
+        margin = forecast.margin(values, level, with_shocks)
+        ends = np.stack([values - margin, values + margin], axis=2).reshape(len(values), -1)
+        values = np.hstack([values, ends])
+        names += [f"{name}_{end}" for name in fit._responses for end in ("low", "high")]
+    placed, shown = np.full((len(new.labels), len(names)), np.nan), new.rows >= 0
+    placed[new.rows[shown]] = values[shown]
+    return pd.DataFrame(placed, new.labels, names)
+
+
+def _from_regressors(
+    fit: Fit, newdata: Any, listw: Any, solved: bool, zero_policy: Any, changes: Mapping[str, Any]
+) -> pd.DataFrame:
+    model = fit._model
+    if fit._call.function == "serialtest" and (changes or newdata is not None or listw is not None):
+        raise SpsurError("A test's fit is of the data in deviations. To predict, use spreml().")
+    held: Indices = np.arange(fit.G)
+    system, sample, recipe = model.system, model.sample, model.recipe
+    source = newdata
+    if newdata is None:
+        source = fit._data if model.codings else fit._call.get("X")
+    frame = _with_placeholders(fit, as_frame(source)) if model.codings else None
+    if changes or newdata is not None or listw is not None:
+        recipe = _new_recipe(fit, frame, listw, zero_policy, changes)
+        if frame is None:
+            system, sample = on_new_matrix(model, source, recipe)
+        else:
+            system, sample, held = on_new_data(model, frame, recipe)
+        if len(sample.dropped) and recipe.weights:
+            warn(
+                f"A regressor is missing for {counted(len(sample.dropped), 'unit')}, left out of "
+                f"the weights and predicted as NaN: {listing(sample.dropped)}."
+            )
+    values = expected_responses(fit.record, system, held, solved)
+    names = [equation.response for equation in system.equations]
+    if frame is None:
+        return _in_matrix_order(values, sample, system, names)
+    if model.by_period:
+        whole = arranged(model, frame, recipe) if len(sample.dropped) else sample
+        table = _in_matrix_order(values, sample, system, names).set_axis(sample.all_units)
+        return table.iloc[np.argsort(whole.rows.min(axis=0))]
+    placed = np.full((len(frame), system.size), np.nan)
+    placed[sample.rows.ravel()] = values
+    return pd.DataFrame(placed, index=frame.index, columns=names)
+
+
+def _in_matrix_order(
+    values: Array, sample: Sample, system: System, names: list[str]
+) -> pd.DataFrame:
+    placed = np.full((system.panel.periods, len(sample.all_units), system.size), np.nan)
+    placed[:, sample.kept] = system.panel.grid(values)
+    return pd.DataFrame(placed.reshape(-1, system.size), columns=names)
+
+
+def predict_components(fit: SurPanelFit, newdata: Any) -> pd.DataFrame:
+    """See `SurPanelFit.predict`."""
+    system, beta = fit._model.system, fit._estimates.beta
+    frame = fit._data if newdata is None else as_frame(newdata)
+    values = np.full((len(frame), fit.G), np.nan)
+    if newdata is None:
+        values[fit._model.sample.rows.ravel()] = system.y - fit._residuals("raw")
+        return pd.DataFrame(values, index=frame.index, columns=fit._responses)
+    effects = fit._unit_effects[_positions_of_units(fit._model, frame)]
+    # Rows need meet the weights only where the formula has a spatial lag.
+    recipe = replace(fit._model.recipe, weights=(), na_action="omit")
+    sample, _, blocks = regressors_on(fit._model, frame, recipe)
+    rows = sample.rows.ravel()
+    for g, x in enumerate(blocks):
+        values[rows, g] = effects[rows, g] + x @ beta[system.equation_of == g]
+    return pd.DataFrame(values, index=frame.index, columns=fit._responses)
+
+
+def _positions_of_units(model: Model, frame: pd.DataFrame) -> Indices:
+    sample = model.sample
+    column = key_column(frame, index_names(model.recipe.index)[0], "newdata")
+    codes, labels = pd.factorize(column)
+    places = match_ids(labels, sample.units)
+    unseen = labels[places < 0]
+    if len(unseen):
+        dropped = len(sample.dropped) and (match_ids(unseen, sample.dropped) >= 0).any()
+        why = " Units with missing values were left out of the fit." if dropped else ""
+        raise DataError(
+            f"newdata has {counted(len(unseen), 'unit')} that the fit has not seen: "
+            f"{listing(unseen)}.{why}"
+        )
+    return np.asarray(places[codes])
+
+
+def _with_placeholders(fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
+    """New data need not hold the responses that a simultaneous system solves for."""
+    regressors = fit._system.regressors
+    solved = {term.place for term in solved_terms(fit.record) if term.place < len(regressors)}
+    names = [
+        {name for at in places for name in regressors[at].variables}
+        for places in (solved, set(range(len(regressors))) - solved)
+    ]
+    return frame.assign(**dict.fromkeys(names[0] - names[1], 1.0)) if solved else frame
+
+
+def _new_recipe(
+    fit: Fit, frame: pd.DataFrame | None, listw: Any, zero_policy: Any, changes: Mapping[str, Any]
+) -> Recipe:
+    recipe = fit._model.recipe
+    weights = recipe.weights[:1]
+    if listw is not None:
+        given = as_weights(listw)
+        weights = (given._row_standardised if fit._call.spelling.is_paper else given,)
+    variables = (node for coding in fit._model.codings for node in coding.terms.variables)
+    lagged = any(column.is_spatial_lag for column in fit._system.regressors)
+    if not (fit._options.structure.lag or lagged or any(map(lags_in_space, variables))):
+        weights = ()  # a spatial error does not move the mean
+    # A fit that was given time=data["year"] finds the new periods in the column "year".
+    name = getattr(recipe.time, "name", None)
+    if frame is not None and name is not None and name in frame:
+        recipe = replace(recipe, time=name)
+    if zero_policy is not None:
+        recipe = replace(recipe, islands="allow" if flag("zero_policy", zero_policy) else "refuse")
+    if "order" in changes:  # as a new object, it is told from the same word in the fit's call
+        changes = {**changes, "order": read_order(changes["order"])}
+    env = {**(recipe.env or {}), **changes.get("env", {})} or None
+    return replace(recipe, weights=weights, **{**changes, "env": env})
+
+
+# Where the rows of a prediction lie among a fitted panel's units and periods
+
+
+def _as_the_formula_gave(model: Model) -> Model:
+    return model.with_equations(
+        [
+            equation.with_only(
+                [at for at, column in enumerate(equation.regressors) if not column.role]
+            )
+            for equation in model.system.equations
+        ]
+    )
+
+
+def _of_the_sample(fit: Fit) -> NewPeriods:
+    """The fit's own rows."""
+    system, sample = _as_the_formula_gave(fit._model).system, fit._model.sample
+    labels = (
+        fit._data.index if fit._model.codings else pd.RangeIndex(len(sample.all_units) * fit.Tm)
+    )
+    x = [equation.x for equation in system.equations]
+    return NewPeriods(
+        x, np.arange(fit.N), np.arange(fit.Tm), system.weights, sample.rows.ravel(), labels
+    )
+
+
+def _held_at_last(fit: Fit, steps: int) -> NewPeriods:
+    """So many periods after the sample, with the last period's regressors."""
+    in_sample = _of_the_sample(fit)
+    if _has_time_lags(fit._model):
+        raise SpsurError("The formula has lags in time, so give the coming periods as newdata.")
+    check_dense_fits(steps * fit.N, 4 * len(fit._system.regressors), "The forecasts")
+    units = fit._model.sample.units
+    labels = pd.MultiIndex.from_arrays(
+        [units[np.tile(in_sample.units, steps)], np.arange(1, steps + 1).repeat(fit.N)],
+        names=[units.name or "unit", "step"],
+    )
+    x = [np.tile(x[-fit.N :], (steps, 1)) for x in in_sample.regressors]
+    periods, rows = fit.Tm + np.arange(steps), np.arange(len(labels))
+    return replace(in_sample, regressors=x, periods=periods, rows=rows, labels=labels)
+
+
+def _has_time_lags(model: Model) -> bool:
+    return any(
+        not column.role and (column.time_order or column.variables != column.current_variables)
+        for column in model.system.regressors
+    )
+
+
+def _of_new_data(
+    fit: Fit, newdata: Any, listw: Any, zero_policy: Any, changes: Mapping[str, Any]
+) -> NewPeriods:
+    """The rows of a table, matched to the fit's units and periods."""
+    model = fit._model
+    if not model.codings:
+        raise SpsurError("A fit with effects predicts new data only if it was given a formula.")
+    given = fit._data if newdata is None else as_frame(newdata)
+    recipe = _new_recipe(fit, given, listw, zero_policy, changes)
+    frame = given
+    places: Indices = np.arange(len(given))
+    keys = index_names(recipe.index)
+    if len(keys) == 2:
+        frame, places = _with_history(fit, given, keys)
+        if recipe.weights and listw is None:
+            recipe = replace(recipe, weights=(_labelled(model.sample),), order=None)
+    plain = _as_the_formula_gave(model)
+    sample, _, blocks = regressors_on(plain, _with_placeholders(fit, frame), recipe)
+    sample, blocks = _from_the_first_usable_period(model, sample, blocks)
+    weights = sample.weights[0] if sample.weights else None
+    units, periods = _units(model, sample, weights is not None), _periods(model, sample)
+    return NewPeriods(blocks, units, periods, weights, places[sample.rows.ravel()], given.index)
+
+
+def _labelled(sample: Sample) -> Weights:
+    return Weights(sample.weights[0]._matrix, sample.units)
+
+
+def _with_history(
+    fit: Fit, frame: pd.DataFrame, keys: tuple[Any, ...]
+) -> tuple[pd.DataFrame, Indices]:
+    """Without the units that the fit dropped, and with the earlier periods that lags need."""
+    sample, places = fit._model.sample, np.arange(len(frame))
+    if _has_time_lags(fit._model) and keys == index_names(fit._model.recipe.index):
+        old = fit._data
+        earlier = old[
+            ~key_column(old, keys[1], "index")
+            .isin(key_column(frame, keys[1], "newdata"))
+            .to_numpy()
+        ]
+        frame, places = pd.concat([earlier, frame]), np.r_[np.full(len(earlier), -1), places]
+    if len(sample.dropped):
+        codes, labels = pd.factorize(key_column(frame, keys[0], "newdata"))
+        kept = (match_ids(labels, sample.dropped) < 0)[codes]
+        frame, places = frame[kept], places[kept]
+    return frame, places
+
+
+def _from_the_first_usable_period(
+    model: Model, sample: Sample, blocks: list[Array]
+) -> tuple[Sample, list[Array]]:
+    """The periods that the time lag used up have no prediction."""
+    used_up = model.codings[0].states.get(USED_UP, {}).get("periods", ())
+    kept = ~sample.periods.isin(used_up)
+    if kept.all() or not model.is_dynamic:
+        return sample, blocks
+    rows = kept.repeat(len(sample.units))
+    return replace(sample, rows=sample.rows[kept], periods=sample.periods[kept]), [
+        x[rows] for x in blocks
+    ]
+
+
+def _units(model: Model, sample: Sample, spatial: bool) -> Indices:
+    positions: Indices = match_ids(sample.units, model.sample.units)
+    if (positions < 0).any():
+        raise DataError(
+            f"newdata has {counted(int((positions < 0).sum()), 'unit')} that the fit has not seen: "
+            f"{listing(sample.units[positions < 0])}. A panel predicts for its own units."
+        )
+    absent = np.setdiff1d(np.arange(len(model.sample.units)), positions)
+    if spatial and len(absent):
+        raise DataError(
+            "Each unit's prediction depends on its neighbours, so newdata needs all the fit's "
+            f"units, with no missing regressor. It lacks {listing(model.sample.units[absent])}."
+        )
+    return positions
+
+
+def _periods(model: Model, sample: Sample) -> Indices:
+    known, wanted = model.sample.periods, sample.periods
+    if not (model.panel.time_effects or model.is_dynamic):
+        return np.zeros(len(wanted), dtype=int)
+    if (is_numbered(wanted) or is_numbered(known)) and not wanted.equals(known):
+        raise DataError(
+            "The fit must know which periods newdata holds. Fit and predict with "
+            "index=(unit, time), or forecast with steps=."
+        )
+    positions: Indices = known.get_indexer(wanted)
+    later = wanted[positions < 0]
+    if len(later):
+        whole = known.append(later).rename(known.name)
+        if (period_codes(whole.to_series())[0][len(known) :] < len(known)).any():
+            raise DataError(
+                f"newdata has periods that are neither the fit's nor after them: {listing(later)}."
+            )
+        if model.is_dynamic:
+            check_no_gaps(whole, "A forecast")
+        positions[positions < 0] = len(known) + np.arange(len(later))
+    return positions

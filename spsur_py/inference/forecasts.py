@@ -1,0 +1,264 @@
+"""The responses that a fit expects: given regressors, and in a panel's own and coming periods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from spsur_py._types import Array, Indices
+from spsur_py.design.panel import Panel
+from spsur_py.design.system import System
+from spsur_py.errors import (
+    SpsurError,
+)
+from spsur_py.estimators.spillovers import Dynamics
+from spsur_py.inference.distributions import critical_value
+from spsur_py.inference.fitted import Fitted
+from spsur_py.inference.fixed_effects import FixedEffects, unit_shocks
+from spsur_py.inference.impacts import Stability
+from spsur_py.inference.multiplier import Multiplier, Term, multiplier_of, refuse_unsolved
+from spsur_py.inference.reduced_form import ReducedForm
+from spsur_py.linalg import covariance_root
+from spsur_py.weights.matrix import Weights
+
+_STEP = 1e-4  # of a standard error
+
+
+def expected_responses(fit: Fitted, system: System, held: Indices, solved: bool) -> Array:
+    """Xβ for the regressors of `system`, which has the fit's equations `held`.
+
+    If `solved`, the feedback is solved for: (I − lag·W)⁻¹Xβ, or its like across equations.
+    """
+    beta, lag, terms = fit.estimates.beta, fit.estimates.lag[held], solved_terms(fit)
+    feedback = [term.place for term in terms if term.place < len(beta)]
+    beta[feedback] = 0
+    trend = system.linear_part(beta[np.isin(fit.model.system.equation_of, held)])
+    if not solved:
+        return trend
+    if feedback:
+        check_solvable(fit, system)
+        return ReducedForm(system, terms, fit.estimates.values)(trend)
+    _check_linear(fit)
+    if not lag.any():
+        return trend
+    _check_stable(system, lag)
+    return system.reduced_form(trend, lag)
+
+
+def solved_terms(fit: Fitted) -> list[Term]:
+    """The feedback that a prediction solves for. Other responses in the formula are given."""
+    regressors, estimates = fit.model.system.regressors, fit.estimates
+    feedback = multiplier_of(fit.model, estimates.parameters, fit.options.solves_responses).feedback
+    return [
+        term
+        for term in feedback
+        if term.place >= len(regressors)
+        or regressors[term.place].role
+        or not (term.time_order or regressors[term.place].declared_endogenous)
+    ]
+
+
+def check_solvable(fit: Fitted, system: System) -> None:
+    """Refuse feedback that grows without end within one period."""
+    _check_linear(fit)
+    values, terms = fit.estimates.values, tuple(solved_terms(fit))
+    multiplier = Multiplier(fit.model.system.size, terms, (), ())
+    if not multiplier.is_coupled:
+        if fit.estimates.lag.any():
+            _check_stable(system, fit.estimates.lag)
+    elif not Stability(multiplier, system.weights, values).is_solvable(values[None])[0]:
+        raise SpsurError(
+            "The feedback between the equations and in space grows without end at these "
+            "estimates, so the model has no expected value."
+        )
+
+
+def _check_linear(fit: Fitted) -> None:
+    if fit.options.solves_responses:
+        multiplier = Multiplier(fit.model.system.size, tuple(solved_terms(fit)), (), ())
+        advice = "type='trend' takes such a term as given."
+        refuse_unsolved(fit.model, multiplier, "expected values", advice)
+
+
+def _check_stable(system: System, lag: Array) -> None:
+    assert system.weights is not None
+    unstable = np.flatnonzero(np.logical_not(system.weights._operator.is_stable(lag)))
+    if len(unstable):
+        low, high = system.weights._operator.stable_interval
+        raise SpsurError(
+            f"The spatial lag of {system.describe(unstable[0])}, {lag[unstable[0]]:.4g}, is "
+            f"outside the stable interval of these weights, ({low:.4g}, {high:.4g}), so the model "
+            "has no expected value. Are they scaled like the weights of the fit? type='trend' "
+            "leaves the lag out."
+        )
+
+
+@dataclass(frozen=True)
+class NewPeriods:
+    """A balanced panel of regressors, stacked period after period."""
+
+    regressors: list[Array]  # each equation's, without the columns that the model adds
+    units: Indices  # positions among the fit's, if it needs them
+    periods: Indices  # likewise; those after the sample count on from its length
+    weights: Weights | None
+    rows: Indices  # each one's place in the table that is returned, or −1
+    labels: pd.Index  # of that table
+
+
+class Forecast:
+    """A panel with fixed effects or time lags, in its own periods and beyond them.
+
+    In a period of the sample, the time lags are the observed ones. Beyond it they are the forecasts
+    themselves, and the time effect stays at its last value. New data's responses are never used.
+    """
+
+    def __init__(self, fit: Fitted, new: NewPeriods, solved: bool) -> None:
+        self._fit, self._new = fit, new
+        self._panel, self._terms = fit.model.panel, solved_terms(fit)
+        self._effects = FixedEffects(fit.model, fit.estimates)
+        new_panel = Panel(len(new.units), len(new.periods))
+        self._system = replace(fit.model.system, weights=new.weights, panel=new_panel)
+        if solved:
+            check_solvable(fit, self._system)
+
+    def margin(self, expected: Array, level: float, with_shocks: bool) -> Array:
+        """Half the interval for the expected response or, `with_shocks`, the response itself."""
+        estimates, estimated = self._fit.estimates, self._from_estimates(expected)
+        df: float | None = estimates.t_df
+        squares = critical_value(level, df) ** 2 * self._from_errors(with_shocks)
+        if estimates.each_df is not None:  # a forecast draws on all, so it takes the fewest
+            df = np.fmin.reduce(estimates.each_df, initial=estimates.observations)
+        return np.asarray(np.sqrt(squares + critical_value(level, df) ** 2 * estimated))
+
+    @property
+    def ahead(self) -> Indices:
+        """For each period, how far it lies beyond the sample."""
+        return np.maximum(self._new.periods - self._panel.periods + 1, 0)
+
+    def expected(self, values: Array, solved: bool = True) -> Array:
+        """The responses at these values of the parameters, one column an equation."""
+        fit, new, units = self._fit, self._new, self._system.panel.units
+        of_units, of_periods = self._effects.at(values)
+        mean = of_periods[np.minimum(new.periods, self._panel.periods - 1), None] + np.zeros(
+            (units, 1)
+        )
+        mean += of_units[new.units] if self._panel.unit_effects else 0
+        given = np.array(
+            [column.role is None for column in fit.model.system.regressors], dtype=bool
+        )
+        coefficients = values[: len(given)].copy()
+        coefficients[[term.place for term in self._terms if term.place < len(given)]] = 0
+        for g, x in enumerate(new.regressors):
+            mean[..., g] += (x @ coefficients[given & (fit.model.system.equation_of == g)]).reshape(
+                -1, units
+            )
+        inside = self.ahead == 0
+        current = ReducedForm(
+            self._system, [term for term in self._terms if not term.time_order], values
+        )
+        if fit.model.is_dynamic:
+            self._add_observed_past(mean, values)
+        if not solved:
+            return mean.reshape(-1, self._system.size)
+        for part, form in (
+            (inside, current),
+            (~inside, ReducedForm(self._system, self._terms, values)),
+        ):
+            if part.any():
+                mean[part] = form(mean[part].reshape(-1, self._system.size)).reshape(
+                    -1, units, self._system.size
+                )
+        return mean.reshape(-1, self._system.size)
+
+    def _add_observed_past(self, mean: Array, values: Array) -> None:
+        """For the sample's periods, and the first one after them."""
+        system, new, known = self._fit.model.system, self._new, self.ahead <= 1
+
+        def observed(column: Array, last: Array) -> Array:
+            before: Array = np.r_[column, last].reshape(-1, system.panel.units)
+            return before[new.periods[known]][:, new.units].T
+
+        for g, equation in enumerate(system.equations):
+            columns = dict(zip((r.role for r in equation.regressors), equation.x.T, strict=True))
+            dynamics, last = self._dynamics(values, g), equation.y[-system.panel.units :]
+            if "time lag" in columns:
+                past = observed(columns["time lag"], last)
+                moved = dynamics.time_lag * past + dynamics.space_time_lag * dynamics.lagged(past)
+                mean[known, :, g] += moved.T
+            elif "space-time lag" in columns:
+                assert system.weights is not None
+                past = observed(columns["space-time lag"], system.weights._lag(last))
+                mean[known, :, g] += dynamics.space_time_lag * past.T
+
+    def _dynamics(self, values: Array, g: int) -> Dynamics:
+        estimates = replace(self._fit.estimates, values=values)
+        kinds = (
+            estimates.lag,
+            estimates.by_equation("time lag"),
+            estimates.by_equation("space-time lag"),
+        )
+        return Dynamics(
+            self._system.weights, self._system.panel.units, *(float(kind[g]) for kind in kinds)
+        )
+
+    def _from_estimates(self, expected: Array) -> Array:
+        """By the delta method. The effects move with the estimates that they were taken from."""
+        values, covariance = self._fit.estimates.values, self._fit.estimates.full_covariance
+        if covariance is None:
+            raise SpsurError("This fit has no standard errors. Fit it again with cov=True.")
+        variance = np.zeros_like(expected)
+        for direction in covariance_root(covariance):
+            variance += np.square((self.expected(values + _STEP * direction) - expected) / _STEP)
+        return variance
+
+    def _from_errors(self, with_shocks: bool) -> Array:
+        """From the errors that are in the estimated effects, and from those still to come."""
+        fit, units, ahead = self._fit, self._system.panel.units, self.ahead
+        if any(term.source != term.equation for term in self._terms):
+            raise SpsurError("A simultaneous system's predictions have no intervals.")
+        estimates, steps = (
+            fit.estimates,
+            np.maximum(ahead, 1) if fit.model.is_dynamic else np.ones_like(ahead),
+        )
+        variance = np.zeros((len(ahead), units, self._system.size))
+        for g in range(self._system.size):
+            dynamics = self._dynamics(estimates.values, g)
+            spread = Dynamics(
+                fit.model.system.error_weights, self._panel.units, float(estimates.error[g])
+            )
+            shocks = (
+                spread.respond(unit_shocks(self._panel.units))[self._new.units]
+                * estimates.sigma[g, g] ** 0.5
+            )
+            # How each unit answers the errors of one period, and a shock common to all units.
+            single = np.column_stack([np.ones(units), shocks])
+            lasting, variances = np.zeros_like(single), []
+            for _ in range(steps.max()):
+                single = replace(dynamics, time_lag=0.0, space_time_lag=0.0).respond(single)
+                lasting = lasting + single
+                variances.append(
+                    [(single[:, 1:] ** 2).sum(1), (lasting[:, 1:] ** 2).sum(1), lasting[:, 0] ** 2]
+                )
+                single = dynamics.time_lag * single + dynamics.space_time_lag * dynamics.lagged(
+                    single
+                )
+            new_errors, unit_effect, common = np.swapaxes(variances, 0, 1)
+            total = (
+                with_shocks * new_errors.cumsum(axis=0)
+                + self._panel.unit_effects * unit_effect / self._panel.periods
+            )
+            variance[..., g] = total[steps - 1]
+            if self._panel.time_effects:
+                variance[..., g] += self._effects.period_noise(g) * common[steps - 1]
+                variance[..., g] += self._wandering(g, common, steps)
+        return variance.reshape(-1, self._system.size)
+
+    def _wandering(self, g: int, common: Array, steps: Indices) -> Array:
+        """Future time effects are taken as a random walk, with the steps that the sample shows."""
+        path = self._effects.at(self._fit.estimates.values)[1][:, g]
+        step = np.mean(np.diff(path) ** 2) if len(path) > 1 else np.nan
+        # Without time lags each of the steps so far has the same effect.
+        total = common.cumsum(axis=0)[steps - 1] * (self.ahead / steps)[:, None]
+        return np.where(self.ahead[:, None] > 0, step * total, 0.0)
