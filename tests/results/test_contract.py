@@ -106,13 +106,16 @@ def test_restrictions_are_tested_and_imposed(name, fit):
     restricted, wald = fit.update(R=text), sp.wald_betas(fit, text)
     assert restricted.coefficients[[first, second]] @ [1, 2] == pytest.approx(0.1)
     assert restricted.parameters == fit.parameters - 1
+    gap = fit.coefficients[[first, second]] @ [1, 2] - 0.1
+    variance = fit.vcov().loc[[first, second], [first, second]].to_numpy() @ [1, 2] @ [1, 2]
+    assert wald.statistic == pytest.approx(gap**2 / variance)
     if name in WITHOUT_LIKELIHOOD:
         with pytest.raises(sp.SpsurError, match="needs a likelihood"):
             sp.lr_betas(fit, text)
         return
     ratio = sp.lr_betas(fit, text).statistic
     assert ratio == pytest.approx(sp.anova(restricted, fit)["LRtest"].iloc[1])
-    assert ratio == pytest.approx(wald.statistic, rel=0.25, abs=0.02)
+    assert ratio == pytest.approx(2 * (fit.LL - restricted.LL))
 
 
 def test_equations_are_compared(name, fit):
@@ -121,20 +124,38 @@ def test_equations_are_compared(name, fit):
             with pytest.raises(sp.SpsurError, match="has only one"):
                 test(fit)
         return
+    labels = fit.deltas.index.to_numpy().reshape(-1, fit.G)
+    steps = np.kron(np.eye(len(labels)), np.diff(np.eye(fit.G), axis=0))
+    gaps = steps @ fit.deltas
+    variance = steps @ fit.vcov().loc[labels.ravel(), labels.ravel()].to_numpy() @ steps.T
     wald = sp.constancytest(fit, "wald")
+    assert_allclose([wald.statistic, wald.df], [gaps @ np.linalg.solve(variance, gaps), len(gaps)])
     if name in WITHOUT_LIKELIHOOD:
         for test in (sp.constancytest, sp.diagonalitytest):
             with pytest.raises(sp.SpsurError, match="needs a likelihood"):
                 test(fit)
         return
-    # The three tests agree in large samples.
-    for kind in ("lm", "lr"):
-        test = sp.constancytest(fit, kind)
-        assert test.df == wald.df
-        assert test.statistic == pytest.approx(wald.statistic, rel=0.5)
+    # The values of these two are checked against dense likelihoods in tests/inference.
+    assert [sp.constancytest(fit, kind).df for kind in ("lm", "lr")] == [len(gaps)] * 2
+    exact = {"control": {"mle": True}} if name in ("ml", "periods") else {}
+    apart, together = fit.update(diagonal=True, **exact), fit.update(**exact)
     score, ratio = sp.diagonalitytest(fit), sp.diagonalitytest(fit, "lr")
-    assert score.df == ratio.df
-    assert score.statistic == pytest.approx(ratio.statistic, rel=0.35)
+    assert score.df == ratio.df == together.parameters - apart.parameters
+    assert ratio.statistic == pytest.approx(2 * (together.LL - apart.LL))
+    # Breusch and Pagan's statistic, summed over the independent parts of the innovations.
+    residuals = apart.residuals().to_numpy().reshape(fit.Tm, 36, fit.G)
+    parts = [(residuals, 36 * fit.Tm)]
+    if name in ("components", "within"):
+        means = residuals.mean(axis=0)
+        parts = [(residuals - means, 36 * (fit.Tm - 1))]
+        if name == "components":  # the predicted effects shrink each equation's means alike
+            parts.append((means, 36))
+    expected = 0
+    for part, count in parts:
+        columns = part.reshape(-1, fit.G)
+        columns = columns / np.linalg.norm(columns, axis=0)
+        expected += count * np.square(np.triu(columns.T @ columns, 1)).sum()
+    assert score.statistic == pytest.approx(expected)
 
 
 def test_a_saved_fit_names_no_class_and_holds_only_its_columns(fit):
