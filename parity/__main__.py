@@ -11,15 +11,14 @@ from tqdm import tqdm
 
 import spsur_py
 from parity.cases import CASES
-from parity.harness import Harness, NotRecordedError, entry_of, totals
+from parity.harness import FOLDER, Harness, NotRecordedError, entry_of, totals
 from parity.inputs import MissingDataError
-from parity.r_side import RSide
-from parity.recordings import FOLDER
+from parity.sides import RSide
 from spsur_py.errors import SpsurError, counted, listing, suggestion
 from spsur_py.files.writing import write_file
-from spsur_py.rcompat.comparing.bridge import RSession
-from spsur_py.rcompat.comparing.compare import Comparison
-from spsur_py.rcompat.comparing.report import CASE_HEADER, case_cells, field_blocks, html_page
+from spsur_py.migrate.check.bridge import RSession
+from spsur_py.migrate.check.compare import Comparison
+from spsur_py.migrate.check.report import CASE_HEADER, case_cells, field_blocks, html_page
 from spsur_py.report import Summary
 
 
@@ -46,12 +45,12 @@ def select(patterns):
     """The cases that the patterns name, in the list's order."""
     chosen = set()
     for pattern in patterns or ["*"]:
-        found = fnmatch.filter(CASES, pattern) or fnmatch.filter(CASES, f"{pattern}*")
-        if not found:
+        matches = fnmatch.filter(CASES, pattern) or fnmatch.filter(CASES, f"{pattern}*")
+        if not matches:
             raise SpsurError(
                 f"No case matches {pattern!r}.{suggestion(pattern, CASES)} See --list."
             )
-        chosen.update(found)
+        chosen.update(matches)
     return [case for case in CASES.values() if case.id in chosen]
 
 
@@ -106,11 +105,11 @@ class Run:
         for program, library in _installations(self._options.r, self._options.r_lib):
             with RSession(program, library) as session, tempfile.TemporaryDirectory() as folder:
                 side, spelling = RSide(session, folder), session.spelling
-                own = [case for case in cases if case.spelling.same_conventions(spelling)]
-                cases = [case for case in cases if case not in own]
-                for number, case in enumerate(own, 1):
+                runnable = [case for case in cases if case.spelling.same_conventions(spelling)]
+                cases = [case for case in cases if case not in runnable]
+                for number, case in enumerate(runnable, 1):
                     try:
-                        entry = self._ask(side, case, f"{number}/{len(own)}")
+                        entry = self._ask(side, case, f"{number}/{len(runnable)}")
                     except MissingDataError as error:
                         self._leave_out(case, error)
                         continue

@@ -37,7 +37,7 @@ CASES = {}
 
 
 def case(name, function, base=None, defects="", **arguments):
-    given = {key.replace("zero_", "zero.").rstrip("_"): own for key, own in arguments.items()}
+    given = {key.replace("zero_", "zero.").rstrip("_"): value for key, value in arguments.items()}
     assert name not in CASES, name
     CASES[name] = Case(name, function, {**(base or {}), **given}, tuple(defects.split()))
 
@@ -48,7 +48,7 @@ def model(formula, data, weights=None, **more):
 
 def paper(base):
     names = {"formula": "Form", "listw": "W"}
-    return {names.get(key, key): own for key, own in base.items() if key != "zero.policy"}
+    return {names.get(key, key): value for key, value in base.items() if key != "zero.policy"}
 
 
 def equal_over_periods(columns, count, periods):
@@ -122,7 +122,7 @@ case("spc-wald-deltas-sem", "wald_deltas", SAME_DELTAS, "error-se", obj="#spc-ml
 case("spc-lr-betas", "lr_betas", SAME_SMSA, obj="#spc-ml-slm")
 case("spc-anova", "anova", defects="bic", object="#spc-ml-slm", other="#spc-ml-sdm")
 for kind in ("slm", "sdm", "sarar", "slx", "sdem", "sdm-durbin"):
-    defects = "impact-se" * (kind in ("slx", "sdem"))
+    defects = "impact-se" if kind in ("slx", "sdem") else ""
     case(f"spc-impacts-{kind}", "impactspsur", {"obj": f"#spc-ml-{kind}"}, defects, listw="@spc_w")
 # spc's rows sum to one only to five digits, which this fit magnifies enough to show.
 ON_GNM = {"obj": "#spc-ml-gnm", "listw": "@spc_w"}
@@ -235,7 +235,7 @@ for version in ("1.0.1.3", "1.0.1.6"):
     case(f"{version}-spc-wald-betas", "wald_betas", SAME_SMSA, obj=f"#{version}-spc-3sls-slm")
     case(f"{version}-spc-impacts", "impactspsur", obj=f"#{version}-spc-3sls-slm", listw="@spc_w")
     case(f"{version}-toy-time-3sls-demean", "spsurtime", TWO_SLOPES, demean=True)
-    defects = "restrictions" * (version == "1.0.1.3")
+    defects = "restrictions" if version == "1.0.1.3" else ""
     case(f"{version}-spc-3sls-restricted", "spsur3sls", SPC | SAME_SMSA, defects, type="slm")
     case(f"{version}-toy-time-3sls-restricted", "spsurtime", TWO_SLOPES | TIED_Z, defects)
 

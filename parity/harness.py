@@ -1,17 +1,105 @@
-"""From R's answer to a case, live or recorded, to its verdict."""
+"""Recording R's answers, and judging ours against them."""
 
+import hashlib
+import json
 import statistics
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import scipy
 
+from parity.cases import CASES
 from parity.inputs import MissingDataError
-from parity.outputs import fields_of
-from parity.python_side import DenseSide, OurSide
-from parity.recordings import FOLDER, Entry, Recording
+from parity.sides import DenseSide, OurSide, fields_of
 from spsur_py import SpsurError
-from spsur_py.rcompat.comparing.compare import Comparison, judge
-from spsur_py.rcompat.comparing.defects import FIELDS_OF, STOPPING, reaching
+from spsur_py.files.writing import write_file
+from spsur_py.migrate.check.compare import FIELDS_OF, STOPPING, Comparison, Figures, judge, reaching
+
+# R's answers and the independent values, stored as JSON with one case a line.
+
+
+FOLDER = Path(__file__).parent / "recordings"
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One side's answer to a case: its fields or its error, and its CPU and wall seconds."""
+
+    fields: dict | None
+    error: str | None = None
+    time: tuple | None = None
+
+
+def _fingerprint(case):
+    """It changes with the call, so that an edited case cannot meet an old answer."""
+    call = [case.function, case.arguments, [_fingerprint(CASES[name]) for name in case.needs]]
+    return hashlib.sha256(json.dumps(call, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def _numbers(values):
+    if np.ndim(values):
+        return [_numbers(row) for row in values]
+    return float(f"{values:.15g}") if np.isfinite(values) else None
+
+
+def _stored(figures):
+    stored = {"names": figures.names, "values": _numbers(figures.values)}
+    if figures.errors is not None:
+        stored["errors"] = _numbers(figures.errors)
+    return {key: part for key, part in stored.items() if part is not None}
+
+
+def _restored(stored):
+    names = tuple(stored["names"]) if "names" in stored else None
+    errors = np.array(stored["errors"], float) if "errors" in stored else None
+    return Figures(np.array(stored["values"], float), names, errors)
+
+
+class Recording:
+    """One file: a version's, such as "spsur-1.0.2.6", or "independent"."""
+
+    def __init__(self, name, folder=FOLDER):
+        self._path, self._cases, self.versions = Path(folder) / f"{name}.json", {}, {}
+        if self._path.exists():
+            stored = json.loads(self._path.read_text(encoding="utf-8"))
+            if stored.get("format") != FORMAT:
+                raise SpsurError(
+                    f"{self._path} is not in format {FORMAT}, the one that this reads."
+                )
+            self._cases, self.versions = stored["cases"], stored["versions"]
+
+    def __iter__(self):
+        return iter(self._cases)
+
+    def get(self, case):
+        """The case's entry, or None if it was not recorded as it now stands."""
+        stored = self._cases.get(case.id)
+        if stored is None or stored["call"] != _fingerprint(case):
+            return None
+        fields = stored["fields"] and {k: _restored(entry) for k, entry in stored["fields"].items()}
+        return Entry(fields, stored.get("error"), stored.get("time") and tuple(stored["time"]))
+
+    def put(self, case, entry, versions):
+        """Store an entry at once, so that a run that is cut short loses nothing."""
+        fields = entry.fields and {name: _stored(figures) for name, figures in entry.fields.items()}
+        extras = {
+            key: extra for key, extra in (("time", entry.time), ("error", entry.error)) if extra
+        }
+        self._cases[case.id] = {"call": _fingerprint(case), **extras, "fields": fields}
+        self.versions |= versions
+        lines = ",\n".join(
+            f'"{name}": {json.dumps(self._cases[name], separators=(",", ":"))}'
+            for name in CASES
+            if name in self._cases
+        )
+        head = f'"format": {FORMAT},\n"versions": {json.dumps(self.versions, sort_keys=True)}'
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        write_file(self._path, f'{{{head},\n"cases": {{\n{lines}\n}}}}\n')
+
+
+# From R's answer to a case, live or recorded, to its verdict.
 
 
 class NotRecordedError(SpsurError):
@@ -50,8 +138,12 @@ class Harness:
             self.record_independent(case)
 
     def record_independent(self, case):
-        found, stops = self._dense.fields(case), set(case.defects) & set(STOPPING)
-        kept = {name: own for name, own in found.items() if stops or reaching(name, case.defects)}
+        fields, stops = self._dense.fields(case), set(case.defects) & set(STOPPING)
+        kept = {
+            name: figures
+            for name, figures in fields.items()
+            if stops or reaching(name, case.defects)
+        }
         used = {"numpy": np.__version__, "scipy": scipy.__version__}
         self.recording("independent").put(case, Entry(kept), used)
 
@@ -63,7 +155,7 @@ class Harness:
 
     def compare(self, case, entry):
         try:
-            ours = self.ours.fields(case)
+            our_fields = self.ours.fields(case)
         except MissingDataError:
             raise
         except SpsurError as error:
@@ -72,7 +164,7 @@ class Harness:
             return Comparison(
                 case.id, (), ("R stopped, and no listed defect says so",), entry.error
             )
-        checks = judge(ours, entry.fields, case.defects, self.independent(case))
+        checks = judge(our_fields, entry.fields, case.defects, self.independent(case))
         differing = {check.field for check in checks if check.verdict != "agrees"}
         if entry.error:
             shown = set(STOPPING)
@@ -87,10 +179,12 @@ class Harness:
 
 def totals(comparisons):
     """The run in a few sentences."""
-    failed = [own for own in comparisons if not own.passed]
-    affected = [own for own in comparisons if own.passed and own.defects]
-    checks = [check for own in comparisons for check in own.checks]
-    digits = [own.digits for own in comparisons if own.digits is not None]
+    failed = [comparison for comparison in comparisons if not comparison.passed]
+    affected = [
+        comparison for comparison in comparisons if comparison.passed and comparison.defects
+    ]
+    checks = [check for comparison in comparisons for check in comparison.checks]
+    digits = [comparison.digits for comparison in comparisons if comparison.digits is not None]
     lines = [
         f"Calls: {len(comparisons)}. Agree in every field: "
         f"{len(comparisons) - len(failed) - len(affected)}. Differ only by known R defects: "
@@ -102,11 +196,15 @@ def totals(comparisons):
             f"Fields that agree: {agreeing:,} of {len(checks):,}. A call's worst such field has "
             f"{statistics.median(digits):.1f} digits at the median, and {min(digits):.1f} at least."
         )
-    timed = [(own.r_time[0], own.our_time[0]) for own in comparisons if own.r_time and own.our_time]
-    r, ours = np.sum(timed, axis=0) if timed else (0, 0)
-    if r and ours:
+    timed = [
+        (comparison.r_time[0], comparison.our_time[0])
+        for comparison in comparisons
+        if comparison.r_time and comparison.our_time
+    ]
+    r, our_seconds = np.sum(timed, axis=0) if timed else (0, 0)
+    if r and our_seconds:
         lines.append(
             f"CPU time over the {len(timed)} calls timed on both sides: R {r:,.1f} s, spsur_py "
-            f"{ours:,.2f} s, a ratio of {r / ours:,.0f}."
+            f"{our_seconds:,.2f} s, a ratio of {r / our_seconds:,.0f}."
         )
     return lines

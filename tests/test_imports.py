@@ -7,7 +7,7 @@ from tests.support import ROOT
 PACKAGE = ROOT / "spsur_py"
 # From the bottom up. The longest name that a module starts with decides its layer.
 LAYERS = [
-    "_types _printing errors machine resources linalg collation storage rcompat.spelling",
+    "_types _printing errors machine resources linalg collation storage rcompat",
     "files",
     "weights",
     "design",
@@ -19,7 +19,7 @@ LAYERS = [
     "arguments",
     "procedures datasets",
     "api",
-    "rcompat api.scripts __init__",  # these run scripts through the public functions
+    "migrate api.scripts __init__",  # these run scripts through the public functions
     "cli __main__",
 ]
 HEIGHTS = {name: height for height, layer in enumerate(LAYERS) for name in layer.split()}
@@ -29,7 +29,7 @@ UPWARDS = {
     ("results.fits.fit", "api"),
     ("results.fits.fit", "arguments"),
     ("results.fits.components", "api"),
-    ("results.fits.sur", "rcompat"),
+    ("results.fits.sur", "api.scripts"),
     ("weights.matrix", "results"),
     # `update` calls the public function again, by name.
     ("arguments.update", "__init__"),
@@ -68,3 +68,8 @@ def test_imports_go_down():
         if HEIGHTS[target] > HEIGHTS[layer_of(module)]
     }
     assert upwards == UPWARDS
+
+
+def test_only_the_public_functions_and_the_command_import_migrate():
+    importers = {module.split(".")[0] for module, target in imports() if target == "migrate"}
+    assert importers <= {"migrate", "api", "cli", "__init__"}

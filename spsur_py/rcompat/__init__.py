@@ -1,1 +1,1 @@
-"""All that knows R: its versions, its defects, and scripts in and out."""
+"""R's spellings, versions and defects."""

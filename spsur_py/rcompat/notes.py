@@ -9,11 +9,12 @@ import numpy as np
 
 from spsur_py.design.model import Model
 from spsur_py.design.sample import Sample
-from spsur_py.errors import counted, listing
+from spsur_py.errors import Note, counted, listing
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Options
 from spsur_py.results.call import Call
 
+DIFFERS = "r-differs"  # the code of a note on one of R's defects
 _FEWEST_EQUATIONS_THAT_STOP_R = 10
 # By the defect's name in docs/differences-from-r.md.
 R_DEFECTS = {
@@ -64,9 +65,9 @@ _FIELDS_AFFECTED = {
 }
 
 
-def difference(defect: str) -> str:
+def difference(defect: str) -> Note:
     """One line for a printout."""
-    return f"{R_DEFECTS[defect]} [{defect}]"
+    return Note(DIFFERS, f"{R_DEFECTS[defect]} [{defect}]", defect=defect)
 
 
 def in_brief(notes: Sequence[str]) -> list[str]:

@@ -76,10 +76,10 @@ TYPES = {
     "heading": "results.report.Heading",
     "line": "results.report.Line",
     "table": "results.report.Table",
-    "check against r": "rcompat.comparing.check.RCheck",
-    "script check": "rcompat.checking.report.ScriptCheck",
-    "comparison": "rcompat.comparing.compare.Comparison",
-    "field check": "rcompat.comparing.compare.FieldCheck",
+    "check against r": "migrate.check.report.RCheck",
+    "script check": "migrate.check.report.ScriptCheck",
+    "comparison": "migrate.check.compare.Comparison",
+    "field check": "migrate.check.compare.FieldCheck",
 }
 _NAMES = {f"spsur_py.{place}": name for name, place in TYPES.items()}
 MARK = "spsur_py type"

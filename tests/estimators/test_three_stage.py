@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import spsur_py as sp
-from spsur_py.rcompat.checking.independent import dense_fit
+from spsur_py.migrate.check.pairs import dense_fit
 from tests.oracles.instrumented import Simulation, assert_recovers, dense_three_stage
 from tests.support import NCOVR_FORMULA, nearest, peer, rook, simulated
 

@@ -118,7 +118,7 @@ def test_the_released_calls_give_the_same_fields(fresh, name):
             "LL",
             "df.residual",
         ):
-            continue  # these count N(Tm − 1) observations, as tests/rcompat checks
+            continue  # these count N(Tm − 1) observations, as tests/migrate checks
         if name == "demeaned" and question in ("[rest.se]", "[deltas.se]"):
             assert_holds(release.plain(current[question[1:-1]] * 0.75**0.5), recorded, name, 1e-6)
         elif question.startswith("["):

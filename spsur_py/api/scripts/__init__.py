@@ -1,1 +1,1 @@
-"""Checking and translating whole R scripts."""
+"""Checking and translating whole R scripts, and repeating a fit in R."""

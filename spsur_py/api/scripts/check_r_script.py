@@ -7,9 +7,9 @@ import tempfile
 from pathlib import Path
 
 from spsur_py.errors import DataError, flag
-from spsur_py.rcompat.checking.repeating import WATCHED, Repeater
-from spsur_py.rcompat.checking.report import ScriptCheck
-from spsur_py.rcompat.checking.running import run_script
+from spsur_py.migrate.check.recording import run_script
+from spsur_py.migrate.check.repeating import WATCHED, Repeater
+from spsur_py.migrate.check.report import ScriptCheck
 
 
 def check_r_script(

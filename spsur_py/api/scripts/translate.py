@@ -10,9 +10,9 @@ from typing import Any
 from spsur_py.errors import SpsurError, flag
 from spsur_py.files import source
 from spsur_py.files.writing import as_target, write_files
-from spsur_py.rcompat.translate.syntax import checked_script, pieces, script_in
-from spsur_py.rcompat.translate.translator import Translation, translated
-from spsur_py.rcompat.translate.with_r import translated_with_r
+from spsur_py.migrate.translate.syntax import checked_script, pieces, script_in
+from spsur_py.migrate.translate.translator import Translation, translated
+from spsur_py.migrate.translate.with_r import translated_with_r
 
 
 def translate(

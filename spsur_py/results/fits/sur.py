@@ -267,7 +267,7 @@ class SpsurFit(PanelFields):
         is not one that R searches anyway. `r` is the R program or its home folder; by default the
         one that R_HOME names, or else the first on the PATH.
         """
-        from spsur_py.rcompat.comparing.check import check_against_r
+        from spsur_py.api.scripts.fit_in_r import check_against_r
 
         return check_against_r(self, r_lib, r)
 
@@ -276,6 +276,6 @@ class SpsurFit(PanelFields):
 
         Returns the script's path. R need not be installed.
         """
-        from spsur_py.rcompat.comparing.script import to_r_script
+        from spsur_py.api.scripts.fit_in_r import to_r_script
 
         return to_r_script(self, folder)

@@ -1,0 +1,1 @@
+"""Moving from R: scripts translated into Python, and results checked against R."""

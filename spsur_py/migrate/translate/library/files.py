@@ -1,0 +1,416 @@
+"""What a script takes from outside: files, data sets and R's session."""
+
+from __future__ import annotations
+
+import ast
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import spsur_py as sp
+from spsur_py.errors import SpsurError
+from spsur_py.files.r_frames import is_frame
+from spsur_py.files.r_objects import RValue, r_objects
+from spsur_py.migrate.translate import assigning, casts
+from spsur_py.migrate.translate import values as v
+from spsur_py.migrate.translate.calls import Call, action, function
+from spsur_py.migrate.translate.code import atom, call, comment, literal
+from spsur_py.migrate.translate.indexing import ANY_COLUMN, UNEVEN, data_frame, require_same_columns
+from spsur_py.migrate.translate.library.spatial import GEOMETRY
+from spsur_py.migrate.translate.scope import ATTACHED, DISCARD, Scope
+from spsur_py.migrate.translate.syntax import Node, name_node
+from spsur_py.migrate.translate.values import Declined, Value
+from spsur_py.migrate.translate.written import read_table
+
+# What an R data file holds. The translation depends on the types, so the file is looked into.
+
+
+FOLDER = "FROM_R"  # the Python variable that names the folder of the objects that R saved
+_CELLS = {"f": "float", "i": "number", "u": "number", "b": "bool"}
+
+
+def existing(scope: Scope, path: Value) -> Path:
+    if path.constant is not None:
+        for folder in scope.folders:
+            file: Path = folder / os.path.expanduser(path.constant)
+            if os.path.isfile(file):
+                return file
+    raise Declined(f"the file {path.code} is not here, so what it holds is not known")
+
+
+def objects_in(scope: Scope, path: Value, is_workspace: bool) -> dict[str, Value]:
+    file = existing(scope, path)
+    try:
+        return {
+            name: saved_object(scope, saved, file, path.code, name if is_workspace else None)
+            for name, saved in r_objects(file).items()
+        }
+    except SpsurError as error:
+        raise Declined(f"{path.code} cannot be read: {error}") from None
+
+
+def saved_object(scope: Scope, saved: RValue, file: Path, path: str, name: str | None) -> Value:
+    """The code that reads one object, and what is known of it."""
+    options = {"name": name and literal(name)}
+    weights, size = call("sp.read_weights", path, **options), scope.symbol("d")
+    if is_frame(saved) and saved.kind != "S4":
+        variety = "sf" if "sf" in saved.classes else "tibble" if "tbl_df" in saved.classes else ""
+        return table_in(scope, file, path, name, variety, len(saved.strings("names")))
+    if "listw" in saved.classes:
+        has_islands = any(
+            neighbours.array().tolist() == [0] for neighbours in saved.named()["neighbours"].items()
+        )
+        return v.result(weights, "weights", shape=(size,), constant=has_islands or None)
+    if "nb" in saved.classes:
+        return v.result(f"sp.Neighbours({weights}.sparse)", "neighbours", shape=(size,))
+    is_square = saved.is_numeric and len(saved.shape) == 2 and len(set(saved.shape)) == 1
+    if is_square or any(class_name.endswith("Matrix") for class_name in saved.classes):
+        return v.result(weights, "weights matrix", shape=(size, size))
+    return Value("", v.ABSENT, variety="is not a data frame, weights or a square matrix")
+
+
+def table_in(
+    scope: Scope, file: Path, path: str, name: str | None = None, variety: str = "", width: int = 0
+) -> Value:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the translation gives them when it runs
+            table = sp.read_data(file, name=name)
+    except (SpsurError, ImportError) as error:
+        raise Declined(f"{path} cannot be read: {error}") from None
+    known = {str(label): _column(table[label], path.startswith(FOLDER)) for label in table.columns}
+    if variety == "sf":
+        shapes = [label for label, column in known.items() if column.kind == v.OBJECT]
+        if shapes != ["geometry"]:
+            known["geometry"] = v.result("", "shapes") if shapes else Value("", v.ABSENT)
+            known[UNEVEN] = Value("", v.ABSENT)
+    if width not in (0, len(table.columns)):
+        known[UNEVEN] = Value("", v.ABSENT)
+    code = call("sp.read_data", path, name=name and literal(name))
+    return data_frame(code, scope.symbol("d"), known, None, variety)
+
+
+def _column(column: Any, is_final: bool) -> Value:
+    """A user's file may gain missing values later. One that we saved does not."""
+    name = str(column.dtype)
+    if name == "geometry":
+        return v.result("", "shapes")
+    cells = {"category": "factor", "boolean": "flag", "object": "text", "str": "text"}.get(name)
+    cells = cells or (_CELLS.get(column.dtype.kind, "other") if name.islower() else "other")
+    is_complete = cells == "bool" or (
+        is_final and not column.isin([np.inf, -np.inf]).any() and column.notna().all()
+    )
+    return Value("", v.VECTOR, cells, gaps=not is_complete, integer=name.startswith("int"))
+
+
+# Data sets and files.
+
+
+_LEFT_OUT = Value("", v.ABSENT)
+_TABLE = (
+    "file header sep quote dec ... row.names na.strings skip nrows stringsAsFactors fileEncoding "
+    "encoding"
+)
+
+
+def _columns(cells: str, names: str) -> dict[str, Value]:
+    return dict.fromkeys(
+        names.split(), Value("", v.VECTOR, cells, gaps=False, integer=cells == "int")
+    )
+
+
+def _censuses(cells: str, stems: str) -> dict[str, Value]:
+    years = (60, 70, 80, 90)
+    return _columns(cells, " ".join(f"{stem}{year}" for stem in stems.split() for year in years))
+
+
+# The columns of spsur's data sets. Those that are factors in R are text here.
+_SPC = {
+    **_columns("text", "COUNTY"),
+    **_columns("float", "WAGE83 UN83 NMR83 SMSA WAGE82 WAGE81 UN80 NMR80 WAGE80"),
+    "geometry": _LEFT_OUT,
+}
+_COUNTIES = _columns("other", "NAME STATE_NAME FIPS")
+_NCOVR_SF = {
+    **_COUNTIES,
+    **_columns("int", "SOUTH"),
+    **_censuses("float", "HR HC"),
+    **_censuses("int", "PO"),
+    **_censuses("float", "RD PS UE DV MA"),
+    **_columns("float", "FP59 FP69 FP79 FP89"),
+    "geometry": GEOMETRY,
+}
+_SPAIN = {
+    **_columns("other", "province"),
+    **_columns("int", "indiv time"),
+    **_columns("float", "Within Exits"),
+    **_columns("int", "Emergence"),
+    **_columns("float", "EmergenceTotal Old65 Density Essential Incidence"),
+}
+
+
+@action("data", "... package")
+def _data(c: Call) -> None:
+    scope, names = c.scope, [node.text for _, node in c.dots()]
+    if scope.owner or c.fixed("package", "spsur") != "spsur" or not names:
+        raise c.uncovered("inside a function, or from another package,")
+    scope.effects.add("world")
+    for name in names:
+        if name == "spc":
+            _load(scope, "spc", "spc", data_frame("", 25, _SPC, None, "sf"), "Wspc")
+        elif name == "NCOVR" and "NCOVR.sf" not in scope.mentioned and "W" in scope.mentioned:
+            known, rest = _COUNTIES | {UNEVEN: _LEFT_OUT}, Value("", v.VECTOR, "number")
+            _load(scope, "ncovr", "NCOVR", data_frame("", 3085, known, rest), "W")
+        elif name == "NCOVR":
+            code = 'sp.datasets.load_ncovr_sf()[0].drop(columns=["lon", "lat"])'
+            scope.emit(f"{scope.python('NCOVR.sf')} = {code}")
+            scope.bind("NCOVR.sf", data_frame("", 3085, _NCOVR_SF, None, "sf"))
+        elif name == "spain.covid":
+            shapes = scope.python("spain.covid.sf")
+            scope.emit(f"{scope.python(name)}, {shapes} = sp.datasets.load_spain_covid()")
+            scope.bind(name, data_frame("", 850, _SPAIN))
+            scope.bind("spain.covid.sf", v.result("", "provinces"))
+        else:
+            raise Declined(f"the data set {name} is not one of spsur's")
+
+
+def _load(scope: Scope, loader: str, name: str, frame: Value, matrix: str) -> None:
+    weights = scope.python(matrix)
+    scope.emit(f"{scope.python(name)}, {weights} = sp.datasets.load_{loader}()")
+    scope.bind(name, frame)
+    scope.bind(matrix, v.result("", "weights matrix", shape=frame.shape[:1] * 2))
+
+
+def _path(c: Call, name: str) -> Value:
+    c.scope.effects.add("world")
+    return casts.scalar(casts.text(c[name]))
+
+
+@function("read.csv read.csv2 read.delim read.table", _TABLE)
+def _read_table(c: Call) -> Value:
+    if c.name == "read.table" and "header" not in c:
+        raise c.uncovered("without header =, which R then guesses,")
+    gap = c.fixed("sep", {"read.csv": ",", "read.csv2": ";", "read.delim": "\t"}.get(c.name, ""))
+    mark, labels = c.fixed("dec", "," if c.name == "read.csv2" else "."), c.fixed("row.names", None)
+    if labels is not None and not isinstance(labels, int):
+        raise c.uncovered("with row.names that are not a column's number")
+    blanks = c.fixed("na.strings", None)
+    encoding = c.fixed("fileEncoding", c.fixed("encoding", None))
+    options = {
+        "sep": None if gap == "," else literal(gap) if gap else 'r"\\s+"',
+        "decimal": None if mark == "." else literal(mark),
+        "header": None if c.fixed("header", True) else "None",
+        "index_col": None if labels is None else str(labels - 1),
+        "na_values": blanks and literal(blanks if isinstance(blanks, tuple) else [blanks]),
+        "skiprows": c.count("skip").code if "skip" in c else None,
+        "nrows": c.count("nrows").code if "nrows" in c else None,
+        "encoding": encoding and literal(encoding.replace("UTF-8-BOM", "utf-8-sig")),
+        "comment": '"#"' if c.name == "read.table" else None,
+    }
+    if blanks == "":
+        options["na_values"] = '[""]'
+    path, factors = _path(c, "file"), []
+    code = call("read_table", path.code, **options)
+    if c.fixed("stringsAsFactors", False):
+        factors = _columns_of_text(existing(c.scope, path), options)
+        code = call("with_factors", code, literal(factors))
+    known = dict.fromkeys(factors, Value("", v.VECTOR, "factor"))
+    return data_frame(code, c.scope.symbol("d"), known, ANY_COLUMN)
+
+
+def _columns_of_text(file: Path, options: dict[str, str | None]) -> list[str]:
+    try:
+        given = {name: ast.literal_eval(code) for name, code in options.items() if code}
+        table = read_table(file, **given)  # type: ignore[no-untyped-call]
+    except (ValueError, LookupError, OSError) as error:
+        raise Declined(f"{file.name} cannot be looked into for its factors: {error}") from None
+    return [name for name in table if table[name].dtype.kind == "O"]
+
+
+@function("st_read read_sf", "dsn layer ... quiet")
+def _read_map(c: Call) -> Value:
+    c.ignore("quiet")
+    code = call(
+        "sp.read_data", _path(c, "dsn").code, name=c["layer"].code if "layer" in c else None
+    )
+    return data_frame(code, c.scope.symbol("d"), {"geometry": GEOMETRY}, ANY_COLUMN, "sf")
+
+
+@function("read_excel read_xlsx", "path sheet")
+def _read_sheet(c: Call) -> Value:
+    sheet = c.fixed("sheet", 1)
+    code = call(
+        "pd.read_excel",
+        _path(c, "path").code,
+        literal(sheet if isinstance(sheet, str) else int(sheet) - 1),
+        keep_default_na="False",
+        na_values='[""]',
+    )
+    return data_frame(code, c.scope.symbol("d"), {}, ANY_COLUMN, "tibble")
+
+
+@function("read.dta read.dta13", "file")
+def _read_stata(c: Call) -> Value:
+    path = _path(c, "file")
+    return table_in(c.scope, existing(c.scope, path), path.code)
+
+
+@function("read.gal", "file region.id override.id")
+def _read_gal(c: Call) -> Value:
+    keeps_order = c.fixed("override.id", False)
+    code = call("read_gal", _path(c, "file").code, in_file_order="True" if keeps_order else None)
+    return v.result(code, "neighbours", shape=(c.scope.symbol("d"),))
+
+
+@function("readRDS", "file")
+def _read_object(c: Call) -> Value:
+    path = _path(c, "file")
+    (value,) = objects_in(c.scope, path, is_workspace=False).values()
+    if value.kind == v.ABSENT:
+        raise Declined(f"the object in {path.code} {value.variety}")
+    return value
+
+
+@action("load", "file")
+def _load_workspace(c: Call) -> None:
+    if c.scope.depth:
+        raise c.uncovered("inside a loop, a branch or a function")
+    for name, value in objects_in(c.scope, _path(c, "file"), is_workspace=True).items():
+        if name in c.scope.mentioned and value.kind == v.ABSENT:
+            raise Declined(f"the file's {name} {value.variety}")
+        if name in c.scope.mentioned:
+            assigning.assign(c.scope, name_node(name), value, Node("empty"))
+
+
+@action("write.csv", "x file row.names")
+def _write_table(c: Call) -> None:
+    table = c["x"]
+    has_labels = c.fixed("row.names", True)
+    has_columns = table.kind == v.TABLE and table.variety in ("", "columns")
+    if not (table.kind == v.FRAME or has_columns) or not isinstance(has_labels, bool):
+        raise c.uncovered("of anything but a data frame or a matrix with column names")
+    require_same_columns(table)
+    if has_labels:
+        if table.kind == v.FRAME:
+            c.scope.remark(c.node, "note", "the file's row labels are pandas', and may not be R's")
+        c.scope.emit(call("write_table", table.code, _path(c, "file").code))
+        return
+    c.scope.emit(f'{atom(table.code)}.to_csv({_path(c, "file").code}, index=False, na_rep="NA")')
+
+
+# Calls that set up R's session.
+
+
+# Options that change only how R prints or warns.
+_DISPLAY_OPTIONS = ("digits", "width", "warn", "max.print", "knitr.kable.NA", "repos")
+
+
+@action("library require", "package ...")
+def _library(c: Call) -> None:
+    c.syntax("package")
+    c.dots()
+    c.scope.effects.add("world")
+
+
+@action("install.packages gc flush.console sessionInfo", "...")
+def _nothing(c: Call) -> None:
+    c.dots()
+
+
+@action("options", "...")
+def _options(c: Call) -> None:
+    for label, node in c.dots():
+        is_default = label == "stringsAsFactors" and c.scope.value(node).constant is False
+        if label == "scipen":  # it changes how paste() writes 100000, and no number
+            c.scope.remark(c.node, "note", "options(scipen) is left out, so 1e+05 is written so")
+        elif label not in _DISPLAY_OPTIONS and not is_default:
+            raise c.uncovered(f"with {label or 'a list'}")
+    c.scope.effects.add("world")
+
+
+@action("rm remove", "... list")
+def _remove(c: Call) -> None:
+    if c.scope.depth:
+        raise c.uncovered("inside a loop, a branch or a function")
+    names = [node.text for _, node in c.dots()]
+    c.scope.effects.add("world")
+    if "list" in c:
+        node = c.syntax("list")
+        if node.function == "ls" and all(label.startswith("all") for label, _ in node.arguments):
+            c.scope.variables = {
+                name: variable
+                for name, variable in c.scope.variables.items()
+                if name == ATTACHED or (name.startswith(".") and not node.arguments)
+            }
+            c.scope.may_have_unseen_names = False
+            return
+        known = c.fixed("list", None)
+        names += known if isinstance(known, tuple) else [known]
+    gone = [c.scope.variables.pop(name) for name in names if name in c.scope.variables]
+    codes = [
+        variable.code for variable in gone if variable.kind not in (v.ABSENT, v.PICTURE, v.FUNCTION)
+    ]
+    if codes and not c.scope.may_be_unset & set(names):
+        c.scope.emit(f"del {', '.join(codes)}")
+
+
+@action("setwd", "dir")
+def _change_folder(c: Call) -> None:
+    folder = casts.scalar(casts.text(c["dir"]))
+    if folder.constant is not None:
+        c.scope.folders = [
+            start / Path(os.path.expanduser(folder.constant)) for start in c.scope.folders
+        ]
+    is_home = folder.constant is None or folder.constant.startswith("~")
+    c.scope.effects.add("world")
+    c.scope.emit(f"os.chdir({f'os.path.expanduser({folder.code})' if is_home else folder.code})")
+
+
+@function("file.exists dir.exists", "path")
+def _exists(c: Call) -> Value:
+    path = casts.scalar(casts.text(c["path"]))
+    code = f"os.path.{'isdir' if c.name == 'dir.exists' else 'exists'}({path.code})"
+    return Value(code, v.SCALAR, "bool", low=0, high=1, gaps=False, native=True)
+
+
+@action("dir.create", "path showWarnings recursive")
+def _make_folder(c: Call) -> None:
+    c.ignore("showWarnings", "recursive")
+    c.scope.effects.add("world")
+    c.scope.emit(f"os.makedirs({casts.scalar(casts.text(c['path'])).code}, exist_ok=True)")
+
+
+@action("system.time", "expr")
+def _timed(c: Call) -> None:
+
+    start = c.scope.named(_now(c), f"start_{c.node.line}")
+    c.scope.block(c.syntax("expr"), DISCARD)
+    c.scope.emit(f"print({_now(c).code} - {start.code})")
+
+
+@action("source", "file")
+def _source(c: Call) -> None:
+
+    name = c.fixed("file", None)
+    if c.scope.depth or name not in c.scope.sourced:
+        raise c.uncovered("of a file that is not here, or inside a loop or a function,")
+    c.scope.lines.append(comment(f"# From {name}:"))
+    c.scope.effects.add("world")
+    chunk, others = (
+        c.scope.sourced[name],
+        {k: file for k, file in c.scope.sourced.items() if k != name},
+    )
+    try:
+        with c.scope.setting(chunk=chunk, sourced=others, from_r=None):
+            c.scope.block(chunk.block, DISCARD)
+    except Declined as error:
+        raise error.inside(name) from None
+    c.scope.lines.append(comment(f"# End of {name}."))
+
+
+@function("Sys.time", "")
+def _now(c: Call) -> Value:
+    return v.result("pd.Timestamp.now()", "time")

@@ -1,0 +1,471 @@
+"""R source as a tree: the pieces of a document, their tokens, and R's grammar."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from spsur_py.errors import SpsurError
+from spsur_py.files import source
+from spsur_py.files.decoding import text_of
+
+# A script or an R Markdown document, as pieces of code and of prose.
+
+
+MOST_CHARACTERS = 1_000_000
+_FENCE = re.compile(r"(?P<indent>[\t >]*)(?P<ticks>`{3,}|~{3,})\s*(?P<header>[^`]*?)\s*")
+_CHUNK_HEADER = re.compile(r"\{\s*(?P<engine>\w+)(?P<options>.*)\}")
+_EVAL = re.compile(r"\beval\s*=\s*([^,]*)|^#\|\s*eval\s*[:=]\s*(.*)", re.MULTILINE)
+_BRINGS_CODE = re.compile(r"(?:[,\s]|^#\|\s*)(child|ref\.label|code|file)\s*[=:]")
+
+
+@dataclass(frozen=True)
+class Piece:
+    text: str
+    line: int
+    is_code: bool
+    obstacle: str = ""  # why this chunk cannot be translated
+    is_r: bool = True
+
+
+def script_in(file: Path) -> str:
+    with source.reading(file, SpsurError):
+        if file.stat().st_size > 4 * MOST_CHARACTERS:
+            raise SpsurError(f"A script may have {MOST_CHARACTERS:,} characters.")
+        return checked_script(text_of(file))
+
+
+def checked_script(text: object) -> str:
+    """The text, if it can be a script, with plain line ends."""
+    if not isinstance(text, str):
+        raise SpsurError(f"text must be R code as a string, not {type(text).__name__}.")
+    if len(text) > MOST_CHARACTERS:
+        raise SpsurError(f"A script may have {MOST_CHARACTERS:,} characters.")
+    if "\0" in text:
+        raise SpsurError("This is not an R script: it holds bytes that are not text.")
+    return text.replace("\r\n", "\n") if "\n" in text else text.replace("\r", "\n")
+
+
+def pieces(text: str, is_markdown: bool) -> list[Piece]:
+    """Code is what knitr would run. A document without chunks has its ```r blocks taken as code."""
+    if not is_markdown:
+        return [Piece(text, 1, True)]
+    lines, blocks, at = text.split("\n"), [], 0
+    while at < len(lines):
+        opener, at = _FENCE.fullmatch(lines[at]), at + 1
+        if opener:
+            start = at
+            while at < len(lines) and not _closes(lines[at], opener["ticks"]):
+                at += 1
+            blocks.append((opener, start, at))
+            at += 1
+    has_chunks = any(re.match(r"\{\s*[rR]\b", opener["header"]) for opener, _, _ in blocks)
+    sections, at = [], 0
+    for opener, start, end in blocks:
+        code = "\n".join(line.removeprefix(opener["indent"]) for line in lines[start:end])
+        chunk = _as_code(opener["header"], Piece(code, start + 1, True), has_chunks)
+        if chunk:
+            sections += [Piece("\n".join(lines[at : start - 1]), at + 1, False), chunk]
+            at = end + 1
+    sections.append(Piece("\n".join(lines[at:]), at + 1, False))
+    return [piece for piece in sections if piece.text.strip() or piece.obstacle]
+
+
+def _closes(line: str, ticks: str) -> bool:
+    closer = _FENCE.fullmatch(line)
+    return bool(closer and not closer["header"] and closer["ticks"].startswith(ticks))
+
+
+def _as_code(header: str, block: Piece, has_chunks: bool) -> Piece | None:
+    """The block with what keeps it from being translated, or None if it does not run."""
+    chunk, code = _CHUNK_HEADER.fullmatch(header), block.text
+    if chunk is None:
+        return block if header.lower() == "r" and not has_chunks else None
+    options = "\n".join([chunk["options"], *re.findall(r"^#\|.*", code, re.MULTILINE)])
+    switch = _EVAL.search(options)
+    setting = (switch[1] or switch[2] or "").strip() if switch else "TRUE"
+    if setting in ("FALSE", "F", "false") or chunk["engine"] in ("css", "js", "asis", "tikz"):
+        return None
+    if chunk["engine"].lower() != "r":
+        return replace(block, obstacle=f"the chunk is in {chunk['engine']}, not R", is_r=False)
+    if setting not in ("TRUE", "T", "true"):
+        return replace(block, obstacle="whether the chunk runs depends on its option eval")
+    if _BRINGS_CODE.search(options) or re.search(r"^\s*<<.*>>\s*$", code, re.MULTILINE):
+        return replace(block, obstacle="the chunk takes its code from elsewhere")
+    return block
+
+
+# R source, cut into tokens.
+
+
+_TOKEN = re.compile(
+    r"""(?P<space>[^\S\n]+)
+    |(?P<newline>\n)
+    |(?P<comment>\#[^\n]*)
+    |(?P<raw>[rR](?P<quote>["'])(?P<dashes>-*)(?P<bracket>[(\[{]))
+    |(?P<number>(?:0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)[Li]?)
+    |(?P<word>(?:[^\W\d]|\.)[\w.]*)
+    |(?P<string>"[^"\\]*(?:\\.[^"\\]*)*"|'[^'\\]*(?:\\.[^'\\]*)*')
+    |(?P<quoted>`[^`\\]*(?:\\.[^`\\]*)*`)
+    |(?P<sign>%[^%\n]*%|<<-|->>|:::|<-|->|<=|>=|==|!=|&&|\|\||\|>|::|:=|\*\*|\[\[
+        |[-+*/^<>=!&|~?:$@(){}\[\],;\\])""",
+    re.VERBOSE | re.DOTALL,
+)
+_ESCAPE = re.compile(
+    r"\\(?:([0-7]{1,3})|x([0-9a-fA-F]{1,2})|[uU]\{([0-9a-fA-F]{1,8})\}"
+    r"|u([0-9a-fA-F]{1,4})|U([0-9a-fA-F]{1,8})|(.))",
+    re.DOTALL,
+)
+_ESCAPED = dict(zip("abfnrtv\\\"'` \n", "\a\b\f\n\r\t\v\\\"'` \n", strict=True))
+CLOSING = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: str
+    text: str
+    start: int
+    end: int
+    line: int
+
+
+def not_r(line: int, problem: str) -> SpsurError:
+    """The error for a script that R itself could not read."""
+    return SpsurError(f"Line {line} is not valid R: {problem}.")
+
+
+def tokens(source: str, line: int = 1) -> list[Token]:
+    """Every token but spaces, and then one of the kind "end". Strings lose their quotes."""
+    stream, at = [], 0
+    while at < len(source):
+        match = _TOKEN.match(source, at)
+        if match is None:
+            is_quote = source[at] in "\"'`"
+            raise not_r(line, "a quote is never closed" if is_quote else f"it has {source[at]!r}")
+        kind, text, end = str(match.lastgroup), match.group(), match.end()
+        if kind == "raw":
+            closer = CLOSING[match["bracket"]] + match["dashes"] + match["quote"]
+            stop = source.find(closer, end)
+            if stop < 0:
+                raise not_r(line, "a quote is never closed")
+            kind, text, end = "string", source[end:stop], stop + len(closer)
+        elif kind in ("string", "quoted"):
+            text = _unescaped(text[1:-1], line)
+        if kind != "space":
+            stream.append(Token(kind, text, at, end, line))
+        line, at = line + source.count("\n", at, end), end
+    return [*stream, Token("end", "", at, at, line)]
+
+
+def _unescaped(text: str, line: int) -> str:
+    def character(match: re.Match[str]) -> str:
+        octal, byte, *wide, letter = match.groups()
+        if letter is not None:
+            if letter not in _ESCAPED:
+                raise not_r(line, f"a string has the unknown escape {match.group()!r}")
+            return _ESCAPED[letter]
+        point = int(octal, 8) if octal else int(byte or next(filter(None, wide)), 16)
+        if not 0 < point <= (0xFF if octal else 0x10FFFF):
+            raise not_r(line, f"a string has the impossible escape {match.group()}")
+        # \xc3\xa9 is two bytes of one character; they are joined below.
+        return chr(0xDC00 + point if (octal or byte) and point > 0x7F else point)
+
+    plain = _ESCAPE.sub(character, text)
+    try:
+        return plain.encode("utf-8", "surrogateescape").decode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:
+        return plain
+
+
+# The tree of an R expression, and questions about it that need no values.
+
+
+ASSIGNMENTS = ("<-", "=")
+SUBSCRIPTS = ("[", "[[", "$")
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """`kind` is name, number, string, constant, empty, call, or the operator or keyword itself.
+
+    A call's function and a subscript's object are `parts[0]`. A function's body is `parts[-1]`.
+    `labels` has the argument's name, or "", for each part.
+    """
+
+    kind: str
+    text: str = ""
+    parts: tuple[Node, ...] = ()
+    labels: tuple[str, ...] = ()
+    start: int = 0
+    end: int = 0
+    line: int = 0
+
+    @property
+    def name(self) -> str:
+        """The text of a bare name, or ""."""
+        return self.text if self.kind == "name" else ""
+
+    @property
+    def function(self) -> str:
+        """The name of the function that is called, without its package, or ""."""
+        if self.kind != "call":
+            return ""
+        head = self.parts[0]
+        return head.parts[1].text if head.kind == "::" else head.name
+
+    @property
+    def arguments(self) -> list[tuple[str, Node]]:
+        return list(zip(self.labels[1:], self.parts[1:], strict=True))
+
+    def walk(self, into_functions: bool = True) -> Iterator[Node]:
+        """This node and all below it."""
+        waiting = [self]
+        while waiting:
+            node = waiting.pop()
+            yield node
+            if into_functions or node.kind != "function":
+                waiting.extend(reversed(node.parts))
+
+
+def name_node(text: str) -> Node:
+    return Node("name", text)
+
+
+def call_node(head: Node, *arguments: tuple[str, Node]) -> Node:
+    parts = (head, *(node for _, node in arguments))
+    return replace(head, kind="call", parts=parts, labels=("", *(name for name, _ in arguments)))
+
+
+def unwrapped(node: Node) -> Node:
+    """Without the brackets around a single expression."""
+    while node.kind in ("(", "{") and len(node.parts) == 1:
+        node = node.parts[0]
+    return node
+
+
+def root_of(target: Node) -> str:
+    """The variable that an assignment changes: x in names(x$a)[2]."""
+    while target.kind in (*SUBSCRIPTS, "@") or (target.kind == "call" and target.arguments):
+        target = target.parts[target.kind == "call"]
+    return target.text
+
+
+def assigned(node: Node) -> list[str]:
+    """The variables that running this would set."""
+    kinds = (*ASSIGNMENTS, "<<-", "%<>%", "for")
+    return list(dict.fromkeys(root_of(n.parts[0]) for n in node.walk(False) if n.kind in kinds))
+
+
+def mentioned(node: Node) -> list[str]:
+    """Every name, of a variable or a function."""
+    return list(dict.fromkeys(part.text for part in node.walk() if part.kind == "name"))
+
+
+def changed_in_place(node: Node) -> set[str]:
+    """The variables that have a part assigned to."""
+    targets = (part.parts[0] for part in node.walk() if part.kind in ASSIGNMENTS)
+    return {root_of(target) for target in targets if target.parts}
+
+
+# R's grammar, by precedence climbing.
+
+
+MOST_NESTING = 50
+
+_LEVELS = ["?", "=", "<- <<- :=", "-> ->>", "~", "| ||", "& &&", "!", "== != < > <= >=", "+ -"]
+_LEVELS += ["* /", "%% |>", ":", "sign", "^ **"]
+_LEVEL = {sign: level for level, signs in enumerate(_LEVELS, 1) for sign in signs.split()}
+_PREFIX = {"-": _LEVEL["sign"], "+": _LEVEL["sign"], "!": _LEVEL["!"], "~": _LEVEL["|"], "?": 2}
+_FROM_THE_RIGHT = ("=", "<-", "<<-", ":=", "^", "**")
+_CONSTANTS = "TRUE FALSE NULL NA NA_real_ NA_integer_ NA_character_ NaN Inf"
+
+
+def parse(source: str, first_line: int = 1) -> tuple[Node, list[Token]]:
+    """The statements, as one block, and the comments."""
+    every = tokens(source, first_line)
+    parser = _Parser([token for token in every if token.kind != "comment"])
+    block = Node("{", parts=parser.statements(""), end=len(source), line=first_line)
+    return block, [token for token in every if token.kind == "comment"]
+
+
+class _Parser:
+    def __init__(self, stream: list[Token]) -> None:
+        self._tokens, self._at, self._depth = stream, 0, 0
+        self._brackets: list[str] = []
+
+    def _peek(self, past_lines: bool = False) -> Token:
+        if past_lines or self._brackets[-1:] == ["("]:
+            while self._tokens[self._at].kind == "newline":
+                self._at += 1
+        return self._tokens[self._at]
+
+    def _sees(self, *signs: str) -> bool:
+        token = self._peek()
+        return token.kind in ("sign", "end") and token.text in signs
+
+    def _take(self, expected: str | None = None) -> Token:
+        token = self._peek(True)
+        if token.kind == "end" or expected not in (None, token.text):
+            raise self._unexpected(token)
+        self._at += 1
+        return token
+
+    def _unexpected(self, token: Token) -> SpsurError:
+        if token.kind == "end":
+            return not_r(token.line, "the code ends in the middle of an expression")
+        return not_r(token.line, f"{token.text[:40]!r} is not expected there")
+
+    def _node(
+        self, kind: str, first: Token | Node, *parts: Node, labels: tuple[str, ...] = ()
+    ) -> Node:
+        last = self._at - 1
+        while self._tokens[last].kind == "newline":
+            last -= 1
+        return Node(kind, "", parts, labels, first.start, self._tokens[last].end, first.line)
+
+    def statements(self, closer: str) -> tuple[Node, ...]:
+        nodes: list[Node] = []
+        while True:
+            self._peek(True)
+            if self._sees(closer):
+                return tuple(nodes)
+            if self._sees(";"):
+                self._take()
+                continue
+            nodes.append(self._expression())
+            if self._peek().kind != "newline" and not self._sees(";", closer):
+                raise self._unexpected(self._peek())
+
+    def _expression(self, least: int = 1) -> Node:
+        self._depth += 1
+        if self._depth > MOST_NESTING:
+            line = self._peek().line
+            raise SpsurError(f"Line {line} is nested more than {MOST_NESTING} levels deep.")
+        left = self._operand()
+        while (token := self._peek()).kind == "sign":
+            sign = token.text
+            level = _LEVEL.get("%%" if sign.startswith("%") else sign, 0)
+            if level < least or sign == "!":
+                break
+            self._take()
+            right = self._expression(level + (sign not in _FROM_THE_RIGHT))
+            if level == _LEVEL["=="] and _LEVEL.get(left.kind) == level:
+                raise self._unexpected(token)
+            left = self._joined(sign, left, right)
+        self._depth -= 1
+        return left
+
+    def _joined(self, sign: str, left: Node, right: Node) -> Node:
+        if sign in ("->", "->>"):
+            return self._node("<-" if sign == "->" else "<<-", left, right, left)
+        return self._node("^" if sign == "**" else sign, left, left, right)
+
+    def _operand(self) -> Node:
+        token = self._take()
+        if token.kind == "sign" and token.text in _PREFIX:
+            return self._node(token.text, token, self._expression(_PREFIX[token.text]))
+        node = self._primary(token)
+        while self._sees("(", "[", "[[", "$", "@", "::", ":::"):
+            sign = self._take().text
+            if sign in ("(", "[", "[["):
+                labels, parts = self._arguments(sign)
+                head = replace(node, kind="name") if (sign, node.kind) == ("(", "string") else node
+                kind = "call" if sign == "(" else sign
+                node = self._node(kind, node, head, *parts, labels=("", *labels))
+                continue
+            member = self._take()
+            if member.kind not in ("word", "string", "quoted"):
+                raise self._unexpected(member)
+            node = self._node(sign[:2], node, node, self._leaf("string", member))
+        return node
+
+    def _leaf(self, kind: str, token: Token) -> Node:
+        return Node(kind, token.text, start=token.start, end=token.end, line=token.line)
+
+    def _primary(self, token: Token) -> Node:
+        if token.kind in ("number", "string", "quoted"):
+            return self._leaf("name" if token.kind == "quoted" else token.kind, token)
+        if token.text == "(":
+            self._at -= 1
+            return self._node("(", token, self._condition())
+        if token.text == "{":
+            self._brackets.append("{")
+            parts = self.statements("}")
+            self._brackets.pop()
+            self._take("}")
+            return self._node("{", token, *parts)
+        if token.text in ("if", "for", "while", "repeat", "function", "\\"):
+            return self._construct(token)
+        if token.kind != "word" or token.text in ("else", "in"):
+            raise self._unexpected(token)
+        if token.text in ("break", "next"):
+            return self._node(token.text, token)
+        return self._leaf("constant" if token.text in _CONSTANTS.split() else "name", token)
+
+    def _condition(self) -> Node:
+        self._take("(")
+        return self._until_bracket()
+
+    def _until_bracket(self) -> Node:
+        self._brackets.append("(")
+        inside = self._expression()
+        self._take(")")
+        self._brackets.pop()
+        return inside
+
+    def _construct(self, token: Token) -> Node:
+        body_level = _LEVEL["="]
+        if token.text in ("function", "\\"):
+            self._take("(")
+            labels, parts = self._arguments("(")
+            names = [label or part.text for label, part in zip(labels, parts, strict=True)]
+            defaults = [
+                p if label else Node("empty") for label, p in zip(labels, parts, strict=True)
+            ]
+            body = self._expression(body_level)
+            return self._node("function", token, *defaults, body, labels=(*names, ""))
+        heads = []
+        if token.text == "for":
+            self._take("(")
+            heads.append(self._leaf("name", self._take()))
+            self._take("in")
+            heads.append(self._until_bracket())
+        elif token.text != "repeat":
+            heads.append(self._condition())
+        heads.append(self._expression(body_level))
+        if token.text == "if":
+            before = self._at
+            following = self._peek(past_lines=bool(self._brackets))
+            if (following.kind, following.text) == ("word", "else"):
+                self._take()
+                heads.append(self._expression(body_level))
+            else:
+                self._at = before
+        return self._node(token.text, token, *heads)
+
+    def _arguments(self, opener: str) -> tuple[list[str], list[Node]]:
+        closer = ")" if opener == "(" else "]"
+        labels: list[str] = []
+        parts: list[Node] = []
+        self._brackets.append("(")
+        while parts or opener != "(" or not self._sees(closer):
+            label, before = "", self._at
+            if self._peek().kind in ("word", "string", "quoted"):
+                label = self._take().text
+                if self._sees("="):
+                    self._take()
+                else:
+                    label, self._at = "", before
+            labels.append(label)
+            parts.append(
+                Node("empty") if self._sees(",", closer) else self._expression(_LEVEL["<-"])
+            )
+            if self._sees(closer):
+                break
+            self._take(",")
+        for _ in opener:
+            self._take(closer)
+        self._brackets.pop()
+        return labels, parts

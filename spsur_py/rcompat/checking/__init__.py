@@ -1,1 +1,0 @@
-"""Run a user's R script, repeat its calls here, and compare the two."""

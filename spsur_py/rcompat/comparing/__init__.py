@@ -1,1 +1,0 @@
-"""Checks of one fit against R: the bridge, the R script, the comparison and its reports."""

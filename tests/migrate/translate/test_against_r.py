@@ -1,0 +1,56 @@
+"""Translations give the values that R gives, or else they decline or stop."""
+
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.migrate.translate import programs
+from tests.migrate.translate.against_r import states_in_r, verdict
+
+pytestmark = pytest.mark.live_r
+
+_TEXT = Path(__file__).with_name("covered.R").read_text(encoding="utf-8")
+COVERED = [block.splitlines() for block in _TEXT.split("\n\n")[1:]]
+RANDOM = [programs.program(seed) for seed in range(80)]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("programs")
+    (path / "table.csv").write_text(programs.TABLE, encoding="utf-8")
+    east, north, x, z, noise = np.random.default_rng(1).normal(size=(5, 40))
+    towns = {"east": east, "north": north, "x": x, "z": np.exp(z), "y": x + east + noise}
+    pd.DataFrame(towns).to_csv(path / "towns.csv", index=False)
+    return path
+
+
+@pytest.fixture(scope="module")
+def in_r(folder):
+    return states_in_r(COVERED + RANDOM, folder)
+
+
+def test_covered_programs_give_rs_values_and_random_ones_never_other_values(
+    in_r, folder, monkeypatch
+):
+    # One test, so that one R serves all of them wherever the tests are spread over processes.
+    monkeypatch.chdir(folder)
+    for lines, steps in zip(COVERED, in_r, strict=False):
+        assert [line for line, _ in steps] == lines
+        outcome = verdict(steps)
+        assert outcome.end == "whole", outcome.detail
+    verdicts = [verdict(steps) for steps in in_r[len(COVERED) :]]
+    assert [outcome.detail for outcome in verdicts if outcome.end in ("wrong", "crashed")] == []
+    # Declining everything would pass too, so most must run to their end.
+    assert Counter(outcome.end for outcome in verdicts)["whole"] >= 0.75 * len(RANDOM)
+
+
+def test_the_comparison_notices_a_wrong_value():
+    state = {
+        "x": {"list": False, "logical": False, "dim": [], "names": [], "cells": [1, 3]},
+        "": [],
+    }
+    assert verdict([("x <- c(1, 2)", state)]).end == "wrong"
+    assert verdict([("x <- c(1, 3)", state)]).end == "whole"
