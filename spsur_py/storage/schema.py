@@ -267,20 +267,20 @@ _PRINTOUTS = {
 
 _CHECKS_AGAINST_R = {
     "check against r": Kind(
-        "spsur_py.rcompat.comparing.check.RCheck",
+        "spsur_py.migrate.check.report.RCheck",
         "comparison=_comparison versions passed digits defects",
     ),
     "script check": Kind(
-        "spsur_py.rcompat.checking.report.ScriptCheck",
+        "spsur_py.migrate.check.report.ScriptCheck",
         """script=_script errors versions comparisons=_comparisons calls=_calls row_order
         compared=_compared passed""",
     ),
     "comparison": Kind(
-        "spsur_py.rcompat.comparing.compare.Comparison",
+        "spsur_py.migrate.check.compare.Comparison",
         "name checks problems r_error r_time our_time notes skipped",
     ),
     "field check": Kind(
-        "spsur_py.rcompat.comparing.compare.FieldCheck",
+        "spsur_py.migrate.check.compare.FieldCheck",
         "field verdict digits element r ours independent defect remark",
     ),
 }
