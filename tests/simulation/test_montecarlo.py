@@ -51,10 +51,10 @@ def test_figures_agree_with_theory():
 @pytest.mark.parametrize(
     "figure",
     [
-        statistics.mean,
-        statistics.standard_deviation,
-        statistics.root_mean_square,
-        statistics.quantile_rmse,
+        performance.mean,
+        performance.standard_deviation,
+        performance.root_mean_square,
+        performance.quantile_rmse,
         lambda values: performance.rate(values > 1),
     ],
 )
