@@ -92,10 +92,9 @@ if TYPE_CHECKING:
     from spsur_py.results.fits.fit import Fit
     from spsur_py.results.fits.serial import SpremlFit
     from spsur_py.results.fits.sur import SpsurFit
-    from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
+    from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests, SpecificationSearch
     from spsur_py.results.impact_tables import Impacts
     from spsur_py.results.montecarlo import MonteCarlo
-    from spsur_py.results.search import SpecificationSearch
     from spsur_py.results.simulated import SimulatedData
     from spsur_py.weights.matrix import Weights
     from spsur_py.weights.neighbours import Neighbours

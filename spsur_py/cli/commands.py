@@ -14,7 +14,7 @@ from spsur_py.cli.options import DATA_FLAGS, WEIGHTS_FLAGS, value_of, was_given
 from spsur_py.cli.wording import MODEL_FLAGS, speaking_of
 from spsur_py.errors import SpsurError, warn
 from spsur_py.rcompat.spelling import TYPES
-from spsur_py.results.model_rows import horizon_heading
+from spsur_py.results.table_layout import horizon_heading
 
 _LAGS = re.compile(r"(lag|diff)\(")
 

@@ -28,9 +28,8 @@ from spsur_py.errors import SpsurError
 from spsur_py.files.writing import write_files
 from spsur_py.report import Line, Summary, html_page
 from spsur_py.results.escaping import csv_text, unquoted
-from spsur_py.results.model_table import Cell, ModelTable, Section
-from spsur_py.results.tables.cells import USUAL_LEVELS, Style, fact
-from spsur_py.results.tables.word import word_document
+from spsur_py.results.model_table import Cell, ModelTable, Section, word_document
+from spsur_py.results.table_layout import USUAL_LEVELS, Style, fact
 
 # --------------------------------------------------------------------------------------------------
 # A command's findings as text, CSV, JSON or a page.

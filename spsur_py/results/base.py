@@ -5,6 +5,9 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any
 
+import pandas as pd
+
+from spsur_py._printing import printable
 from spsur_py.errors import listing, suggestion
 from spsur_py.report import Summary
 from spsur_py.storage import Stored
@@ -45,3 +48,13 @@ class Result(Stored, ABC):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+class WholeTable(pd.DataFrame):  # type: ignore[misc]
+    """It prints every column, however narrow the terminal. What is made from it is a DataFrame."""
+
+    def __repr__(self) -> str:
+        return printable(self.to_string())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pd.DataFrame, (pd.DataFrame(self),)

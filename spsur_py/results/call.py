@@ -48,15 +48,18 @@ class Call(Stored):
 
     def keywords(self) -> dict[str, Any]:
         """The arguments as the user spelled them."""
-        own = {"formula": self.spelling.formula_argument, "listw": self.spelling.weights_argument}
-        return {own.get(name, name): value for name, value in self.arguments.items()}
+        spelled = {
+            "formula": self.spelling.formula_argument,
+            "listw": self.spelling.weights_argument,
+        }
+        return {spelled.get(name, name): value for name, value in self.arguments.items()}
 
     def __repr__(self) -> str:
         return printable(self._text())
 
     def _text(self) -> str:
         shown = (
-            f"{name}={_brief(value, self.left_out * (name == 'data'))}"
+            f"{name}={_brief(value, self.left_out if name == 'data' else 0)}"
             for name, value in self.keywords().items()
         )
         return f"{self.function}({', '.join(shown)})"

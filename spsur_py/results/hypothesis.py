@@ -1,10 +1,10 @@
-"""The result of one test, and of several."""
+"""The results of one test, of several, and of a specification search."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,12 @@ from spsur_py.inference.distributions import (
 )
 from spsur_py.report import Block, Heading, Line, Summary, Table
 from spsur_py.results.base import Result
+
+if TYPE_CHECKING:
+    from spsur_py.results.fits.sur import SpsurFit
+
+# --------------------------------------------------------------------------------------------------
+# The result of one test, and of several.
 
 _OTHER_NAMES = {"stat": "statistic", "p_val": "p_value", "q": "parameter", "df": "parameter"}
 
@@ -236,3 +242,112 @@ def table_of(tests: Sequence[HypothesisTest], heading: str = "Statistic") -> Tab
         for test in tests
     ]
     return Table(["", heading, "DF", "p-value", "", ""], rows)
+
+
+# --------------------------------------------------------------------------------------------------
+# A test whose null distribution was drawn, by permuting the data.
+
+_TIE = 1e-12  # Equal statistics, summed in another order, differ by rounding.
+
+
+class PermutationTest(HypothesisTest):
+    """`res` holds the drawn statistics, then the observed one, whose rank is `parameter`."""
+
+    @property
+    def p_value(self) -> float:
+        """The share of `res` that is at least as extreme as the observed statistic."""
+        gaps = self.details["res"] - self.statistic
+        tails = {"greater": float((gaps >= -_TIE).mean()), "less": float((gaps <= _TIE).mean())}
+        return tails.get(self.alternative, min(1.0, 2 * min(tails.values())))
+
+    def summary(self) -> Summary:
+        """The printout."""
+        figures = (
+            f"statistic = {report.number(self.statistic, 5)}, observed rank = {self.parameter} of "
+            f"{len(self.details['res'])}, p-value = {report.p_value(self.p_value)}, "
+            f"alternative: {self.alternative}"
+        )
+        lines = [Line(f"Null hypothesis: {self.null}"), Line(figures)]
+        return Summary([Heading(self.method), *lines, *report.note_lines(self.notes)])
+
+    def tidy(self) -> pd.DataFrame:
+        """One row: test, statistic, df (there are none), p_value, null."""
+        return super().tidy().assign(df=float("nan"))
+
+
+# --------------------------------------------------------------------------------------------------
+# The result of a specification search.
+
+_CAUTION = (
+    "The model was chosen on these data, so its own p-values and intervals are too optimistic."
+)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One question of the search: its tests, and what they say in plain words."""
+
+    name: str
+    tests: tuple[HypothesisTest, ...]
+    conclusion: str
+
+
+class SpecificationSearch(Result):
+    """The model that `specification_search` chose, and the evidence for it."""
+
+    def __init__(self, fit: SpsurFit, steps: Sequence[Step], alpha: float) -> None:
+        self._fit, self._steps, self._alpha = fit, tuple(steps), alpha
+
+    def keys(self) -> list[str]:
+        """The fields' names."""
+        return ["fit", "type", "common", "diagonal", "steps", "alpha"]
+
+    @property
+    def fit(self) -> SpsurFit:
+        """The chosen model, fitted."""
+        return self._fit
+
+    @property
+    def type(self) -> str:
+        """The chosen type, such as 'slm'."""
+        return self._fit.type
+
+    @property
+    def common(self) -> str | None:
+        """The spatial parameters that all equations share: 'lag', 'error', 'both' or None."""
+        common: str | None = self._fit.call.get("common")
+        return common
+
+    @property
+    def diagonal(self) -> bool:
+        """Whether Σ is diagonal."""
+        return self._fit._options.structure.diagonal
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """In order, each with a `name`, its `tests` and a `conclusion`."""
+        return self._steps
+
+    @property
+    def alpha(self) -> float:
+        """The significance level of each test."""
+        return self._alpha
+
+    def tidy(self) -> pd.DataFrame:
+        """One row a test: step, test, statistic, df, p_value, null, rejected, conclusion."""
+        table = HypothesisTests("", [test for step in self._steps for test in step.tests]).tidy()
+        steps = [step for step in self._steps for _ in step.tests]
+        table.insert(0, "step", [step.name for step in steps])
+        return table.assign(
+            rejected=table["p_value"] < self._alpha, conclusion=[s.conclusion for s in steps]
+        )
+
+    def summary(self) -> Summary:
+        """Each step's tests and conclusion, then the choice."""
+        blocks: list[Block] = [Heading(f"Specification search, testing at {100 * self._alpha:g}%")]
+        for number, step in enumerate(self._steps, 1):
+            blocks += [Heading(f"{number}. {step.name}"), table_of(step.tests)]
+            blocks.append(Line(step.conclusion))
+        blocks += [Heading(f"Chosen: SUR-{self.type.upper()}"), Line(self._fit.call._text())]
+        notes = [note for step in self._steps for test in step.tests for note in test.notes]
+        return Summary([*blocks, *report.note_lines([*dict.fromkeys(notes), _CAUTION])])

@@ -16,9 +16,8 @@ from spsur_py.errors import SpsurError, counted, flag, whole_number
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.inference.impacts import UNIT_ROOT, AverageImpacts, Response
 from spsur_py.report import Block, Heading, Line, Summary, Table
-from spsur_py.results.base import Result
+from spsur_py.results.base import Result, WholeTable
 from spsur_py.results.fits.parts import limits_frame
-from spsur_py.results.whole_table import WholeTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -184,14 +183,20 @@ class Impacts(Result):
         errors direct_se, indirect_se and total_se.
         """
         columns = [*EFFECTS, *(f"{effect}_se" for effect in EFFECTS)]
-        figures = np.hstack([np.vstack([own.effects.point, own.errors]) for own in self._equations])
+        figures = np.hstack(
+            [np.vstack([equation.effects.point, equation.errors]) for equation in self._equations]
+        )
         table = WholeTable(figures.T, columns=columns)
         names = [
-            own.names or [text.removesuffix(f"_{own.number}") for text in own.labels]
-            for own in self._equations
+            equation.names or [text.removesuffix(f"_{equation.number}") for text in equation.labels]
+            for equation in self._equations
         ]
-        table.insert(0, "regressor", [name for own in names for name in own])
-        table.insert(0, "response", [own.response for own in self._equations for _ in own.labels])
+        table.insert(0, "regressor", [name for group in names for name in group])
+        table.insert(
+            0,
+            "response",
+            [equation.response for equation in self._equations for _ in equation.labels],
+        )
         return table
 
     def response(self, periods: int = 20, level: float = 0.95) -> pd.DataFrame:
@@ -199,11 +204,13 @@ class Impacts(Result):
         if self._response is None:
             raise SpsurError("This model has no lags in time, so its impacts are felt at once.")
         names, parts = self._response.multiplier.names, []
-        for horizon, found in enumerate(self._response.path(whole_number("periods", periods, 0))):
+        for horizon, impacts in enumerate(self._response.path(whole_number("periods", periods, 0))):
             equations = []
-            for own in self._equations:
-                values = found[:, :, own.number - 1, [names.index(name) for name in own.names]]
-                equations.append(replace(own, effects=AverageImpacts.of_rows(values)))
+            for equation in self._equations:
+                values = impacts[
+                    :, :, equation.number - 1, [names.index(name) for name in equation.names]
+                ]
+                equations.append(replace(equation, effects=AverageImpacts.of_rows(values)))
             parts.append(
                 Impacts(self._kind, equations, (), False).tidy(level).assign(horizon=horizon)
             )
@@ -211,7 +218,7 @@ class Impacts(Result):
 
     def plot_response(self, periods: int = 20, ci: float = 0.95, viewplot: bool = True) -> Figure:
         """`response()` as a matplotlib figure, with one panel a regressor."""
-        from spsur_py.results.response_plot import plot_response
+        from spsur_py.results.plots import plot_response
 
         return plot_response(self.response(periods, ci), ci, flag("viewplot", viewplot))
 
@@ -248,7 +255,7 @@ class Impacts(Result):
         return pd.DataFrame(columns | {"p-val": p_values}, index=self._labels)
 
     def _paper_draws(self, effect: int) -> list[pd.DataFrame] | None:
-        return [own[EFFECTS[effect]] for equation in self if (own := equation.sres)] or None
+        return [draws[EFFECTS[effect]] for equation in self if (draws := equation.sres)] or None
 
     table_dir_eff = property(lambda self: self._paper_table(0), doc="mean, sd, t-stat and p-val.")
     table_ind_eff = property(lambda self: self._paper_table(1), doc="mean, sd, t-stat and p-val.")

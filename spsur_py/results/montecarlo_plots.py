@@ -11,7 +11,7 @@ import numpy as np
 
 from spsur_py.errors import SpsurError, choose, listing, suggestion
 from spsur_py.inference.distributions import critical_value
-from spsur_py.results.figure import ShownOnce
+from spsur_py.results.plots import ShownOnce
 from spsur_py.simulation.grid import describe
 
 if TYPE_CHECKING:
@@ -130,14 +130,14 @@ def _curves(
     numeric = all(isinstance(v, Real) and not isinstance(v, bool) for v in levels)
     for axis, term in zip(axes, shown, strict=True):
         for at, name in enumerate(names):
-            own = [row for row in rows if row[2] == term and row[0] == name]
+            points = [row for row in rows if row[2] == term and row[0] == name]
             shift = 0.4 * ((at + 0.5) / len(names) - 0.5)
-            places = [row[1] if numeric else levels.index(row[1]) + shift for row in own]
-            figures = ([row[c] for row in own] for c in (column, f"{column}_mcse"))
+            places = [row[1] if numeric else levels.index(row[1]) + shift for row in points]
+            figures = ([row[c] for row in points] for c in (column, f"{column}_mcse"))
             place, value, error = np.array([places, *figures])[:, np.argsort(places)]
             style = _line_style(at) | {"marker": _MARKERS[at % len(_MARKERS)], "markersize": 4}
             style |= {} if numeric else {"linestyle": "none"}
-            if own:
+            if points:
                 axis.errorbar(place, value, critical_value(0.95) * error, label=name, **style)
         if not numeric:
             texts = [_text(level) for level in levels]

@@ -1,8 +1,8 @@
-"""Where each unit lies: the shapes or coordinates, and which of them is which unit."""
+"""Where a map's values are drawn: the units' outlines or points, matched to a fit's rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,8 +16,53 @@ from spsur_py.design.rows.order import counts_rows
 from spsur_py.design.rows.readings import by_checksums, label_places, remembered
 from spsur_py.design.sample import Sample
 from spsur_py.errors import DataError, WeightsError, counted, listing, suggestion
-from spsur_py.results.outlines import as_paths, outline_column
 from spsur_py.weights.ids import Origin, match_ids, remember
+
+# --------------------------------------------------------------------------------------------------
+# Polygons as GeoJSON writes them, which matplotlib can draw without geopandas.
+
+_KINDS = ("Polygon", "MultiPolygon")
+
+
+def outline_column(table: pd.DataFrame) -> pd.Series | None:
+    """The first column of GeoJSON polygons."""
+    for _, column in table.items():
+        first = next(iter(column.dropna()), None) if column.dtype == object else None
+        if isinstance(first, Mapping) and first.get("type") in _KINDS:
+            return column
+    return None
+
+
+def as_paths(column: pd.Series) -> tuple[Any, Array]:
+    """An array of matplotlib paths, and a point for each. A missing outline has no point."""
+    from matplotlib.path import Path
+
+    paths, points = np.empty(len(column), dtype=object), np.full((len(column), 2), np.nan)
+    for at in np.flatnonzero(column.notna()):
+        outline = column.iloc[at]
+        try:
+            polygons = outline["coordinates"]
+            polygons = [polygons] if _KINDS.index(outline["type"]) == 0 else polygons
+            rings = [
+                _turned(ring, hole=k > 0) for polygon in polygons for k, ring in enumerate(polygon)
+            ]
+            points[at] = np.vstack(rings).mean(axis=0)
+        except (TypeError, ValueError, LookupError):
+            raise DataError(f"Row {at + 1} of {column.name} is not a GeoJSON polygon.") from None
+        paths[at] = Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
+    return paths, points
+
+
+def _turned(ring: Any, hole: bool) -> Array:
+    """A hole is left unfilled only if it runs the other way round from its polygon."""
+    corners = np.asarray(ring, dtype=float)[:, :2]
+    east, north = corners.T
+    clockwise = east[:-1] @ north[1:] < east[1:] @ north[:-1]
+    return corners if clockwise == hole else corners[::-1]
+
+
+# --------------------------------------------------------------------------------------------------
+# Where each unit lies: the shapes or coordinates, and which of them is which unit.
 
 
 @dataclass(frozen=True)
@@ -129,7 +174,7 @@ def rows_of_units(model: Model, data: pd.DataFrame | None, table: pd.DataFrame) 
     for weights in model.recipe.weights[:1]:
         if weights._origin is not None and weights.n == len(sample.all_units):
             origins.insert(0, weights._origin.take(sample.kept))
-    for link in (own for origin in origins if origin for own in remembered(clues, origin)):
+    for link in (match for origin in origins if origin for match in remembered(clues, origin)):
         units, first = np.unique(link.places, return_index=True)
         if np.count_nonzero(units >= 0) == len(sample.units) and not link.doubt:
             return first[units >= 0]

@@ -1,20 +1,42 @@
-"""Estimates with their intervals, as a grid of dot-and-whisker panels."""
+"""Figures of estimates, of impacts over time, and of maps. Importing this loads matplotlib."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PathCollection
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from spsur_py._types import Array
 from spsur_py.errors import SpsurError, choose, flag, listing
-from spsur_py.results.figure import ShownOnce
+from spsur_py.results.places import Places
+
+# --------------------------------------------------------------------------------------------------
+# The figure that every plot is drawn on.
+
+
+class ShownOnce(Figure):
+    """A notebook shows a cell's value and then pyplot's open figures. This is only one of them."""
+
+    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
+# --------------------------------------------------------------------------------------------------
+# Estimates with their intervals, as a grid of dot-and-whisker panels.
 
 _COEFFICIENT_KINDS = ("intercept", "regressor", "lagged regressor")
 # Okabe and Ito's colours, with a marker each, for colour-blind readers and for print.
@@ -39,7 +61,7 @@ class EstimatesFigure(ShownOnce):
     def lplbetas(self) -> list[Figure]:
         """One new figure for each equation's coefficients."""
         rows = self._estimates[self._estimates["kind"].isin(_COEFFICIENT_KINDS)]
-        return [self._redraw(own) for _, own in rows.groupby("equation", sort=False)]
+        return [self._redraw(equation) for _, equation in rows.groupby("equation", sort=False)]
 
     @property
     def pldeltas(self) -> Figure | None:
@@ -102,7 +124,7 @@ def plot_estimates(
         figure.legend(handles, effects, loc="outside upper center", ncols=3, frameon=False)
     known = level is not None and rows["conf_low"].notna().any()
     interval = f", with its {100 * (level or 0):.4g}% interval" if known else ""
-    arrows = ". An arrow marks an interval that runs off its panel." * any(cut)
+    arrows = ". An arrow marks an interval that runs off its panel." if any(cut) else ""
     figure.supxlabel(axis + interval + arrows, fontsize=10, parse_math=False)
     figure._estimates = rows
     figure._redraw = partial(
@@ -136,24 +158,27 @@ def _panels(rows: pd.DataFrame, by: str | None) -> list[_Panel]:
         by = "term" if equations > 4 and betas["name"].nunique() < equations else "equation"
     if choose("by", by, ("equation", "term")) == "term":
         groups = betas.groupby("name", sort=False)
-        panels = [_Panel(name, own.assign(label=_equation_names(own))) for name, own in groups]
+        panels = [
+            _Panel(name, group.assign(label=_equation_names(group))) for name, group in groups
+        ]
     else:
         groups = betas.groupby("equation", sort=False, dropna=False)
         panels = [
-            _Panel(_equation_names(own)[0], own.assign(label=own["term"])) for _, own in groups
+            _Panel(_equation_names(group)[0], group.assign(label=group["term"]))
+            for _, group in groups
         ]
     if equations == 1 and others["kind"].nunique() > 1 and len(others) == others["kind"].nunique():
         labels = [
             f"{term} ({kind})" for term, kind in zip(others["term"], others["kind"], strict=True)
         ]
         return [*panels, _Panel("Other parameters", others.assign(label=labels))]
-    for kind, own in others.groupby("kind", sort=False):
-        if equations > 4 and len(own) > 1 and own["equation"].is_unique:
-            greek = str(own["term"].iloc[0]).rpartition("_")[0]
-            title = str(kind).capitalize() + f" ({greek})" * bool(greek)
-            panels.append(_Panel(title, own.assign(label=_equation_names(own))))
+    for kind, group in others.groupby("kind", sort=False):
+        if equations > 4 and len(group) > 1 and group["equation"].is_unique:
+            greek = str(group["term"].iloc[0]).rpartition("_")[0]
+            title = str(kind).capitalize() + (f" ({greek})" if greek else "")
+            panels.append(_Panel(title, group.assign(label=_equation_names(group))))
         else:
-            panels.append(_Panel(str(kind).capitalize(), own.assign(label=own["term"])))
+            panels.append(_Panel(str(kind).capitalize(), group.assign(label=group["term"])))
     return panels
 
 
@@ -219,13 +244,15 @@ def _draw(axes: Axes, panel: _Panel, effects: list[str]) -> bool:
     window = _window(panel.rows)
     axes.axvline(0, color="0.55", linewidth=0.8, linestyle="--")
     for at, effect in enumerate(effects):
-        own = panel.rows[panel.rows["effect"] == effect]
-        height = np.arange(len(own)) + 0.26 * (at - (len(effects) - 1) / 2)
+        of_effect = panel.rows[panel.rows["effect"] == effect]
+        height = np.arange(len(of_effect)) + 0.26 * (at - (len(effects) - 1) / 2)
         style = _style(at)
-        axes.hlines(height, own["conf_low"], own["conf_high"], style["color"], linewidth=1.3)
-        axes.plot(own["estimate"].to_numpy(), height, **style)
+        axes.hlines(
+            height, of_effect["conf_low"], of_effect["conf_high"], style["color"], linewidth=1.3
+        )
+        axes.plot(of_effect["estimate"].to_numpy(), height, **style)
         if window is not None:
-            beyond = (own["conf_low"] < window[0], own["conf_high"] > window[1])
+            beyond = (of_effect["conf_low"] < window[0], of_effect["conf_high"] > window[1])
             for end, rows, arrow in zip(window, beyond, "<>", strict=True):
                 tips = height[rows.to_numpy()]
                 style["marker"] = arrow
@@ -243,3 +270,163 @@ def _draw(axes: Axes, panel: _Panel, effects: list[str]) -> bool:
     for row in range(1, len(labels), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
     return window is not None
+
+
+# --------------------------------------------------------------------------------------------------
+# The path of the impacts over time.
+
+
+def plot_response(table: pd.DataFrame, level: float, managed: bool) -> Figure:
+    """From `Impacts.response()`. A `managed` figure is handed to pyplot."""
+    panels = list(table.groupby(["equation", "response", "term"], sort=False))
+    if len(panels) > MOST_PANELS:
+        raise SpsurError(f"The plot would have {len(panels)} panels. Plot one equation at a time.")
+    columns = min(len(panels), 3 if len(panels) != 4 else 2)
+    rows = math.ceil(len(panels) / columns)
+    size = max(5.5, 3.4 * columns), 2.7 * rows + 0.9
+    if managed:
+        figure = plt.figure(figsize=size, layout="constrained", FigureClass=ShownOnce)
+    else:
+        figure = ShownOnce(figsize=size, layout="constrained")
+    for at, ((number, response, term), panel) in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, at)
+        for (effect, path), (colour, marker) in zip(
+            panel.groupby("effect", sort=False), STYLES, strict=True
+        ):
+            horizon = path["horizon"]
+            axes.plot(horizon, path["estimate"], color=colour, marker=marker, ms=3, label=effect)
+            axes.fill_between(
+                horizon, path["conf_low"], path["conf_high"], color=colour, alpha=0.15, lw=0
+            )
+        axes.axhline(0, color="0.6", lw=0.8, zorder=0)
+        title = f"{shortened(term.removesuffix(f'_{number}'))} on {shortened(response)}"
+        axes.set_title(title, fontsize=10, parse_math=False)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    band = f", with {100 * level:.4g}% intervals" if table["conf_low"].notna().any() else ""
+    figure.supxlabel(f"Periods since a lasting rise of one in the regressor{band}", fontsize=10)
+    return figure
+
+
+# --------------------------------------------------------------------------------------------------
+# A grid of maps, each with its colour scale.
+
+_NO_VALUE = "0.6"
+_TAIL = 0.01  # beyond the scale at each end, so that a few outliers do not bleach the rest
+_LEAST_TO_CLIP = 100
+_MOST_VECTOR_MARKS = 5000
+_FRAME = 4.6  # inches, on a map's longer side
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One map's values, one a place, and its scale."""
+
+    title: str
+    values: Array
+    limits: tuple[float, float]
+    colours: Colormap
+
+
+def scale_limits(values: Array, center: float | None) -> tuple[float, float]:
+    """Symmetric about `center`, if there is one."""
+    known = values[np.isfinite(values)]
+    for tail in (_TAIL if len(known) >= _LEAST_TO_CLIP else 0, 0):
+        if center is None:
+            low, high = np.quantile(known, [tail, 1 - tail])
+        else:
+            reach = np.quantile(np.abs(known - center), 1 - 2 * tail)
+            low, high = center - reach, center + reach
+        if low < high:
+            return float(low), float(high)
+    return float(low - max(1, abs(low))), float(high + max(1, abs(high)))
+
+
+def draw_maps(
+    layers: Sequence[Layer], places: Places, title: str, periods: int, managed: bool
+) -> Figure:
+    """With a few `periods`, each has a column."""
+    west, south, east, north = _bounds(places)
+    middle = math.radians(np.clip((south + north) / 2, -80, 80))
+    aspect = 1 / math.cos(middle) if places.in_degrees else 1.0
+    tall = float(np.clip(aspect * (north - south) / (east - west), 0.25, 2.5))
+    square = len(layers) if len(layers) <= 3 else math.ceil(math.sqrt(len(layers)))
+    columns = periods if 1 < periods <= 6 else square
+    lines = math.ceil(len(layers) / columns)
+    width = _FRAME * (1.5 if len(layers) == 1 else 1 if columns <= 3 else 0.7) / max(1, tall * 1.2)
+    size = (max(5, columns * (width + 0.25)), lines * (width * tall + 0.95) + 0.35 * bool(title))
+    if managed:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=size, layout="constrained", FigureClass=ShownOnce)
+    else:
+        figure = Figure(figsize=size, layout="constrained")
+    for number, layer in enumerate(layers, 1):
+        axes = figure.add_subplot(lines, columns, number)
+        _draw_map(axes, layer, places, area=(72 * width) ** 2 * tall)
+        axes.set(xlim=(west, east), ylim=(south, north), aspect=aspect)
+    grey = any(np.isnan(layer.values).any() for layer in layers)
+    if title or grey:
+        heading = title + ((" (grey: no value)" if title else "Grey: no value") if grey else "")
+        figure.suptitle(heading, parse_math=False, fontsize=12)
+    return figure
+
+
+def _bounds(places: Places) -> Array:
+    if places.points is None:
+        low, high = np.reshape(places.shapes.total_bounds, (2, 2))
+        margin = 0.01
+    elif places.outlines is not None:
+        corners = np.vstack([outline.vertices for outline in places.outlines])
+        low, high, margin = corners.min(axis=0), corners.max(axis=0), 0.01
+    else:
+        known = places.points[np.isfinite(places.points).all(axis=1)]
+        low, high = known.min(axis=0), known.max(axis=0)
+        margin = max(0.02, 0.5 / math.sqrt(len(known)))
+    pad = margin * ((high - low).max() or 1.0)
+    return np.concatenate([low - pad, high + pad])
+
+
+def _draw_map(axes: Axes, layer: Layer, places: Places, area: float) -> None:
+    values, scale = layer.values, Normalize(*layer.limits)
+    known, count = np.flatnonzero(~np.isnan(values)), len(values)
+    unknown = np.flatnonzero(np.isnan(values))
+    colouring: dict[str, Any] = {"cmap": layer.colours, "norm": scale}
+    # An outline keeps values near the pale centre of a diverging scale in sight.
+    outline = {"edgecolor": "0.45", "linewidth": min(0.5, 6 / math.sqrt(count))}
+    style: dict[str, Any] = {**outline, "rasterized": count > _MOST_VECTOR_MARKS}
+    if places.outlines is not None:
+        fill = layer.colours.with_extremes(bad=_NO_VALUE)(scale(np.ma.masked_invalid(values)))
+        axes.add_collection(PathCollection(list(places.outlines), facecolor=fill, **style))
+    elif places.points is not None:
+        style["s"] = float(np.clip(0.36 * area / count, 0.5, 200))
+        if len(unknown):
+            axes.scatter(*places.points[unknown].T, color=_NO_VALUE, **style)
+        east, north = places.points[known].T
+        axes.scatter(east, north, c=values[known], **colouring, **style)
+    else:
+        drawn = ~(places.shapes.isna() | places.shapes.is_empty).to_numpy()
+        known, unknown = known[drawn[known]], unknown[drawn[unknown]]
+        style |= {"ax": axes, "aspect": None}
+        if len(unknown):
+            places.shapes.iloc[unknown].plot(color=_NO_VALUE, **style)
+        if len(known):
+            frame = places.shapes.iloc[known].reset_index(drop=True).to_frame("geometry")
+            frame.assign(value=values[known]).plot("value", **colouring, **style)
+    axes.set_axis_off()
+    axes.set_title(shortened(layer.title), fontsize=11, parse_math=False)
+    beyond = int((values < layer.limits[0]).any()) + 2 * int((values > layer.limits[1]).any())
+    bar = axes.figure.colorbar(
+        ScalarMappable(scale, layer.colours),
+        ax=axes,
+        location="bottom",
+        shrink=0.7,
+        aspect=28,
+        pad=0.02,
+        extend=("neither", "min", "max", "both")[beyond],
+    )
+    bar.ax.tick_params(labelsize=9)
+    bar.ax.locator_params(nbins=5)

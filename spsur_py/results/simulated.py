@@ -35,12 +35,12 @@ class Regressors:
     def times(self, coefficients: Array) -> Array:
         """Xβ, one column an equation."""
         pairs = zip(self.blocks, self.columns, strict=True)
-        return np.column_stack([block @ coefficients[own] for block, own in pairs])
+        return np.column_stack([block @ coefficients[columns] for block, columns in pairs])
 
     def slopes(self) -> list[Array]:
         """The blocks without their intercepts."""
         pairs = zip(self.blocks, self.columns, strict=True)
-        return [block[:, self.is_slope[own]] for block, own in pairs]
+        return [block[:, self.is_slope[columns]] for block, columns in pairs]
 
 
 class SimulatedData(Result):
@@ -83,14 +83,16 @@ class SimulatedData(Result):
     @property
     def X(self) -> pd.DataFrame:
         """The block-diagonal regressors, in the rows of `Y`. The estimators add WX themselves."""
-        own = self._regressors
+        regressors = self._regressors
         check_dense_fits(
-            self._y.size, len(own.labels), "X", "Use the field df, which has no zeros."
+            self._y.size, len(regressors.labels), "X", "Use the field df, which has no zeros."
         )
-        values = np.zeros((self._periods, self._size, self._units, len(own.labels)))
-        for g, (block, columns) in enumerate(zip(own.blocks, own.columns, strict=True)):
+        values = np.zeros((self._periods, self._size, self._units, len(regressors.labels)))
+        for g, (block, columns) in enumerate(
+            zip(regressors.blocks, regressors.columns, strict=True)
+        ):
             values[:, g][:, :, columns] = block.reshape(self._periods, self._units, -1)
-        return pd.DataFrame(values.reshape(self._y.size, -1), columns=own.labels, copy=False)
+        return pd.DataFrame(values.reshape(self._y.size, -1), columns=regressors.labels, copy=False)
 
     def _row_keys(self, ids: Any, repeats: int) -> dict[str, Any]:
         rows = np.arange(len(self._y)).repeat(repeats)

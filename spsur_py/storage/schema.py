@@ -197,15 +197,15 @@ _FITS = {
 _TEST = "method statistic parameter null distribution alternative details notes denominator_df"
 _INFERENCE = {
     "test": Kind("spsur_py.results.hypothesis.HypothesisTest", _TEST),
-    "permutation test": Kind("spsur_py.results.permutation.PermutationTest", _TEST),
+    "permutation test": Kind("spsur_py.results.hypothesis.PermutationTest", _TEST),
     "tests": Kind(
         "spsur_py.results.hypothesis.HypothesisTests",
         "title=_title tests=_tests heading=_heading notes=_notes details=_details",
     ),
     "specification search": Kind(
-        "spsur_py.results.search.SpecificationSearch", "fit=_fit steps=_steps alpha=_alpha"
+        "spsur_py.results.hypothesis.SpecificationSearch", "fit=_fit steps=_steps alpha=_alpha"
     ),
-    "search step": Kind("spsur_py.results.search.Step", "name tests conclusion"),
+    "search step": Kind("spsur_py.results.hypothesis.Step", "name tests conclusion"),
     "impacts": Kind(
         "spsur_py.results.impact_tables.Impacts",
         """kind=_kind equations=_equations notes=_notes paper=_paper horizon=_horizon

@@ -262,7 +262,7 @@ def moran_plot(
     slope = centred @ lagged / (centred @ centred)
     line = lagged.mean() + slope * centred
 
-    from spsur_py.results.figure import ShownOnce
+    from spsur_py.results.plots import ShownOnce
 
     ax = ax or plt.subplots(figsize=(6, 5), layout="constrained", FigureClass=ShownOnce)[1]
     size, many = np.clip(6000 / len(values), 5, 28), len(values) > _MOST_VECTOR_POINTS

@@ -14,8 +14,7 @@ from spsur_py.inference.moran import moran_moments
 from spsur_py.inference.residuals_by_unit import source_of
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.base import Result
-from spsur_py.results.hypothesis import HypothesisTest
-from spsur_py.results.permutation import PermutationTest
+from spsur_py.results.hypothesis import HypothesisTest, PermutationTest
 from spsur_py.simulation.draws import generator_from
 
 

@@ -37,8 +37,7 @@ from spsur_py.rcompat.spelling import TYPES, Spelling
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.sur import SpsurFit
-from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
-from spsur_py.results.search import SpecificationSearch, Step
+from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests, SpecificationSearch, Step
 
 _PAIRS = ("sim_slm", "sim_sem", "sim_sarar", "slm_sarar", "sem_sarar", "slm_sdm")
 # spsur 1.0.0.4 stops the SDM of its LR tests sooner than the other four models.

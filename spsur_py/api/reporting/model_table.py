@@ -10,15 +10,23 @@ import pandas as pd
 
 from spsur_py.api.hypotheses.given_fits import why_not_comparable
 from spsur_py.errors import SpsurError, choose, counted, flag, whole_number
-from spsur_py.results import model_rows
+from spsur_py.results import table_layout
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.impact_tables import UNIT_ROOT, Impacts
-from spsur_py.results.model_rows import FOOT, R_SQUARED, Entry
 from spsur_py.results.model_table import ModelTable
-from spsur_py.results.tables.cells import BELOW, USUAL_LEVELS, Style
-from spsur_py.results.tables.chosen_tests import chosen_tests
-from spsur_py.results.tables.layout import Layout, Words, in_rows
-from spsur_py.results.tables.selection import selected
+from spsur_py.results.table_layout import (
+    BELOW,
+    FOOT,
+    R_SQUARED,
+    USUAL_LEVELS,
+    Entry,
+    Layout,
+    Style,
+    Words,
+    chosen_tests,
+    in_rows,
+    selected,
+)
 
 _MOST_DIGITS = 15
 _CRITERIA = ("Log-likelihood", "AIC", "BIC")
@@ -111,7 +119,7 @@ def model_table(
     if impacts is None:
         impacts = "columns" if any(map(_horizon, models.values())) else "rows"
 
-    every = {name: model_rows.entries(fit) for name, fit in models.items()}
+    every = {name: table_layout.entries(fit) for name, fit in models.items()}
     facts, user_rows = _facts(models), _user_rows(rows, list(models))
     shown, gone = selected(every, [*R_SQUARED, *facts], keep, drop)
     hidden = any(len(shown[name]) < len(every[name]) for name in models)
@@ -124,7 +132,9 @@ def model_table(
     gone = {*gone, *_CRITERIA} if incomparable else gone
     facts = user_rows | {k: v for k, v in facts.items() if k not in gone and k not in user_rows}
     r_squared = {
-        name: {key: value for key, value in model_rows.r_squared(fit).items() if key[0] not in gone}
+        name: {
+            key: value for key, value in table_layout.r_squared(fit).items() if key[0] not in gone
+        }
         for name, fit in models.items()
     }
     results = chosen_tests(models, tests)
@@ -136,7 +146,7 @@ def model_table(
     notes = [style.note]
     if results:
         notes.append("Tests have p-values in brackets.")
-    notes += model_rows.covariance_notes(models) if "Covariance" not in gone else []
+    notes += table_layout.covariance_notes(models) if "Covariance" not in gone else []
     if incomparable:
         notes.append("Likelihoods are left out: the responses, samples or fixed effects differ.")
     if hidden:
@@ -156,7 +166,7 @@ def model_table(
 
 def _horizon(fit: Any) -> str:
     """The heading of a dynamic model's impacts. Anything else has none."""
-    return model_rows.horizon_heading(getattr(fit, "horizon", None))
+    return table_layout.horizon_heading(getattr(fit, "horizon", None))
 
 
 def _notes(fit: Any) -> Sequence[str]:
@@ -175,7 +185,7 @@ def _named(fits: Any, names: Any) -> dict[str, Any]:
             raise SpsurError(f"Model {number} is a {type(fit).__name__}, not a fit with tidy().")
     if names is None:
         names = [_horizon(fit) or f"({number})" for number, fit in enumerate(fits, 1)]
-        names = model_rows.distinct(names)
+        names = table_layout.distinct(names)
     names = [str(name) for name in ([names] if np.isscalar(names) else names)]
     if len(names) != len(fits) or len(set(names)) < len(names):
         raise SpsurError(f"names needs a different name for each of {counted(len(fits), 'fit')}.")
@@ -197,7 +207,7 @@ def _levels(stars: Any) -> Sequence[float]:
 
 def _facts(models: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The foot, by row and then by model."""
-    feet = {name: model_rows.foot(fit) for name, fit in models.items()}
+    feet = {name: table_layout.foot(fit) for name, fit in models.items()}
     facts = {row: {name: foot[row] for name, foot in feet.items() if row in foot} for row in FOOT}
     return {row: cells for row, cells in facts.items() if cells}
 

@@ -95,7 +95,7 @@ def plot_map(
     >>> sp.plot_map(fit, viewplot=False).axes[0].get_title()
     'HR80'
     """
-    from spsur_py.results.maps import Layer, draw_maps, scale_limits
+    from spsur_py.results.plots import Layer, draw_maps, scale_limits
 
     fit: Any = x if isinstance(x, Result) else None
     if fit is None and type is not None:

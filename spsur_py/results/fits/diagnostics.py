@@ -18,8 +18,8 @@ from spsur_py.inference.diagnostics import jarque_bera, koenker
 from spsur_py.inference.estimate import estimate
 from spsur_py.inference.moran import Regression, residual_moran
 from spsur_py.report import Line
+from spsur_py.results.base import WholeTable
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
-from spsur_py.results.whole_table import WholeTable
 
 if TYPE_CHECKING:
     from spsur_py.results.fits.fit import Fit

@@ -19,10 +19,10 @@ from spsur_py.inference.covariances import Covariance
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.inference.estimate import estimate
 from spsur_py.report import Block, Summary
+from spsur_py.results.base import WholeTable
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fields import FitFields
 from spsur_py.results.fits.parts import LogLikelihood, Residuals, by_unit, limits_frame
-from spsur_py.results.whole_table import WholeTable
 
 if TYPE_CHECKING:
     from spsur_py.results.impact_tables import Impacts
