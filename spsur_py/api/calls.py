@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import keyword
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from functools import wraps
@@ -21,19 +21,11 @@ Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 
 _PAPER_NAMES = {"Form": "formula", "W": "listw"}
-_EDITABLE: tuple[str, ...] = (
-    "Y",
-    "X",
-    "p",
-    "R",
-    "b",
-    "time",
-    "index",
-    "order",
-    "interval",
-    "control",
-)
-_EDITABLE += ("cluster", "coords")
+# Arguments that the user could edit after the call.
+_EDITABLE = {
+    *("Y", "X", "p", "R", "b", "time", "index", "order"),
+    *("interval", "control", "cluster", "coords"),
+}
 
 
 def r_function(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
@@ -51,22 +43,25 @@ def r_function(function: Callable[Parameters, Returned]) -> Callable[Parameters,
 
 
 def r_call(
-    several_weights: bool = False, keep_none: Collection[str] = ()
+    several_weights: bool = False, keep_none: Collection[str] = (), if_given_fits: str = ""
 ) -> Callable[[Callable[Concatenate[Call, Parameters], Returned]], Callable[Parameters, Returned]]:
     """`r_function`, for a function whose first argument is the record of its call.
 
     Users do not see that argument. The others arrive converted and safe from later edits, with
     `Form` as `formula` and `W` or `w` as `listw`. None means the default, except in `keep_none`.
+    `if_given_fits` is the error for a function that R's users may call on fits.
     """
 
     def decorate(function: Callable[..., Returned]) -> Callable[..., Returned]:
         whole, name = inspect.signature(function), function.__name__
         signature = whole.replace(parameters=list(whole.parameters.values())[1:])
-        required = [key for key, own in signature.parameters.items() if own.default is own.empty]
+        required = [p.name for p in signature.parameters.values() if p.default is p.empty]
 
         @wraps(function)
         def checked(*args: Any, **given: Any) -> Returned:
-            _refuse_fits(name, (*args, *given.values()))
+            values = *args, *given.values()
+            if if_given_fits and any(hasattr(type(value), "logLik") for value in values):
+                raise TypeError(if_given_fits)
             keywords = python_keywords(name, given, signature.parameters)
             bound = _bound(name, signature, args, keywords)
             spelling = _spelling(name, keywords, bound)
@@ -81,15 +76,6 @@ def r_call(
         return checked
 
     return decorate
-
-
-def _refuse_fits(name: str, values: Sequence[Any]) -> None:
-    """Two releases of R's spsur have an lrtestspsur that compares fits."""
-    if name == "lrtestspsur" and any(hasattr(type(own), "logLik") for own in values):
-        raise TypeError(
-            "lrtestspsur() fits its own models, from a formula and data. To test one fit against "
-            "another, use anova(fit1, fit2)."
-        )
 
 
 def _bound(
@@ -151,13 +137,13 @@ def python_keywords(
     """R's argument names as Python's, refusing those that `name` does not take."""
     keywords: dict[str, Any] = {}
     for key, value in given.items():
-        own = key.replace(".", "_") + "_" * keyword.iskeyword(key)
+        spelled = f"{key}_" if keyword.iskeyword(key) else key.replace(".", "_")
         open_ended = any(p.kind is p.VAR_KEYWORD for p in known.values())
-        if own not in known and not open_ended:
-            raise TypeError(f"{name}() has no argument {key!r}.{_hint(own, given, known)}")
-        if own in keywords:
-            raise TypeError(f"{name}() was given {own} twice.")
-        keywords[own] = value
+        if spelled not in known and not open_ended:
+            raise TypeError(f"{name}() has no argument {key!r}.{_hint(spelled, given, known)}")
+        if spelled in keywords:
+            raise TypeError(f"{name}() was given {spelled} twice.")
+        keywords[spelled] = value
     return keywords
 
 
@@ -190,7 +176,7 @@ def _copied(value: Any) -> Any:
     """`deepcopy`, which alone is slow on a matrix written as lists."""
     if type(value) is not list:
         return deepcopy(value)
-    return [own if type(own) in (int, float) else _copied(own) for own in value]
+    return [entry if type(entry) in (int, float) else _copied(entry) for entry in value]
 
 
 def _is_several(weights: Any) -> bool:

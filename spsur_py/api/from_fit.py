@@ -17,11 +17,6 @@ from spsur_py.results.hypothesis import HypothesisTests
 
 Parameters = ParamSpec("Parameters")
 
-_INSTEAD = {
-    "spreml": "For a panel with these errors, use bsjktest(formula, data, index, listw).",
-    "spsurpanel": "For a panel, use lmtestspsur(formula, data, listw=W, index=..., effects=...).",
-    "spsurgs3sls": "They take every regressor as exogenous. Try moran_test(fit, W).",
-}
 _OF_THE_PLAIN_MODEL = (
     "These test the model without its spatial lag and error. Where a fit has only one of the two, "
     "the LMM line of its summary tests for the other."
@@ -42,7 +37,7 @@ def or_from_fit(
         if len(args) > 2:
             raise TypeError(f"{name}(fit, listw) takes its other options by name.")
         _check(name, fit)
-        arguments = {key: own for key, own in call.keywords().items() if key in taken}
+        arguments = {key: value for key, value in call.keywords().items() if key in taken}
         arguments.pop("control", None)  # the fit's search is not the test's
         if fit.vcov_type != "classical" and "het" not in given:
             arguments |= _robust_arguments(fit)
@@ -51,11 +46,13 @@ def or_from_fit(
             arguments[call.spelling.weights_argument] = weights[-1]
         if arguments.get(call.spelling.weights_argument) is None:
             raise SpsurError(f"This fit was made without weights. Use {name}(fit, listw=W).")
-        if call.function == "spsurtime" and "time" not in arguments:
-            arguments["time"] = call.get("index")[1]
+        recipe = fit._model.recipe
+        if recipe.one_equation == "separate" and recipe.time is None:
+            arguments["time"] = recipe.index[1]  # the test would give the periods one β
         repeat: Any = function
         tests: HypothesisTests = repeat(**arguments | given)
-        tests._notes += (_OF_THE_PLAIN_MODEL,) * (fit.deltas is not None)
+        if fit.deltas is not None:
+            tests._notes += (_OF_THE_PLAIN_MODEL,)
         return tests
 
     return either
@@ -80,10 +77,10 @@ def _robust_arguments(fit: Fit) -> dict[str, bool]:
 
 
 def _check(name: str, fit: Fit) -> None:
-    advice = _INSTEAD.get(fit.call.function)
+    advice = fit._instead_of_lm_tests
     if advice is None and fit._model.recipe.durbin is not False:
         advice = f"Write its lagged regressors out: {name}('y ~ x + slag(x)', data, listw=W)."
-    if advice is None and fit.call.get("dynamic") and not has_unit_effects(fit._model):
+    if advice is None and fit._model.is_dynamic and not has_unit_effects(fit._model):
         advice = f"Write its time lag out: {name}('y ~ lag(y) + x', data, listw=W, index=...)."
     elif advice is None and fit._model.system.is_autoregressive:
         advice = DYNAMIC_ADVICE

@@ -96,7 +96,7 @@ def _from_regressors(
     system, sample, recipe = model.system, model.sample, model.recipe
     source = newdata
     if newdata is None:
-        source = fit._data if model.codings else fit._call.get("X")
+        source = fit._data if model.codings else fit._call.X
     frame = _with_placeholders(fit, as_frame(source)) if model.codings else None
     if changes or newdata is not None or listw is not None:
         recipe = _new_recipe(fit, frame, listw, zero_policy, changes)

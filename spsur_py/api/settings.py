@@ -58,7 +58,7 @@ def read_control(given: Any, exact: bool = False) -> Control:
         return Control()
     if not isinstance(given, Mapping):
         raise SpsurError(f"control must be a dict, such as {{'tol': 0.01}}, not {given!r}.")
-    found: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
     for key, value in given.items():
         name = str(key).replace(".", "_")
         if name not in _CONTROLS + _IGNORED_CONTROLS:
@@ -68,9 +68,9 @@ def read_control(given: Any, exact: bool = False) -> Control:
             )
         if value is not None and name in _CONTROLS:
             read: Any = {"tol": _positive, "maxit": whole_number}.get(name, flag)
-            found[name] = read(f"control's {name}", value)
-    found.pop("fdHess", None)  # the standard errors are always analytic
-    return Control(**found)
+            settings[name] = read(f"control's {name}", value)
+    settings.pop("fdHess", None)  # the standard errors are always analytic
+    return Control(**settings)
 
 
 def _positive(argument: str, value: Any) -> float:

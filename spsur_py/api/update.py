@@ -43,7 +43,7 @@ def updated(fit: Fit, formula: str | None, changes: Mapping[str, Any]) -> Any:
         if not codings:
             raise SpsurError("This model was fitted from Y and X, so it has no formula to update.")
         fitted = [coding.terms for coding in codings]
-        given["formula"] = revised_formula(call.get("formula"), fitted, given["formula"])
+        given["formula"] = revised_formula(call.formula, fitted, given["formula"])
     column: Any = getattr(call.get("time"), "name", None)
     # A fit that was given time=data["year"] finds the new periods in the column "year".
     if given.get("data") is not None and column in list(as_frame(given["data"]).columns):
@@ -84,7 +84,7 @@ def _check_saved_columns(call: Call, changes: Mapping[str, Any]) -> None:
     ]
     texts = (changes.get(name) for name in ("formula", "Durbin", "endog", "instruments"))
     wanted += [name for text in texts if isinstance(text, str) for name in names_in(text)]
-    data = call.get("data")
+    data = call.data
     known = {
         ".",
         "pi",

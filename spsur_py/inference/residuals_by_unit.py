@@ -57,7 +57,7 @@ def residuals_by_unit(fit: Any, listw: Any, order: Any) -> tuple[list[Regression
 def _with_weights(fit: Any, weights: Weights, order: Any) -> Sample:
     """The rows that were fitted, matched to `weights` as they would have been in the fit."""
     model: Model = fit._model
-    data = fit.call.get("data")
+    data = fit.call.data
     own, recipe = model.sample, model.recipe
     if weights.n == len(own.units) < len(own.all_units) and weights.ids is None:
         return replace(own, weights=(weights,))  # already cut to the units that were fitted

@@ -111,7 +111,7 @@ def fit_defects(
         return ()  # R has no such fit
     if options.estimator == "ml":
         defects = design_defects(call, model) + _likelihood_defects(call, model, options)
-        fixed = call.spelling.fixed_interval(call.get("method"))
+        fixed = call.spelling.fixed_interval(call.method)
         deltas = np.concatenate([estimates.lag, estimates.error])
         if fixed and options.search.interval is None and (deltas.clip(*fixed) != deltas).any():
             defects.append("false-bound")

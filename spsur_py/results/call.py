@@ -28,7 +28,26 @@ class Call(Stored):
     left_out: int = 0  # columns of the data that were not saved with the fit
 
     def get(self, name: str, default: Any = None) -> Any:
+        """An argument as it was given, for repeating the call here or in R."""
         return self.arguments.get(name, default)
+
+    @property
+    def formula(self) -> str | None:
+        return self.arguments.get("formula")
+
+    @property
+    def data(self) -> Any:
+        """The copy of the user's table that the call keeps, or None."""
+        return self.arguments.get("data")
+
+    @property
+    def X(self) -> Any:
+        return self.arguments.get("X")
+
+    @property
+    def method(self) -> str:
+        """How R was to take log-determinants. It changes nothing here, and a fit only shows it."""
+        return str(self.arguments.get("method", "eigen"))
 
     def changed(self, **changes: Any) -> Call:
         """The call with some arguments changed. None removes one."""
@@ -38,9 +57,9 @@ class Call(Stored):
     def for_saving(self, model: Model | None = None) -> Call:
         """The call without the values that its model does not use."""
         saved = self.changed(**saved_inputs(self.arguments, model))
-        if saved.get("data") is None:
+        if saved.data is None:
             return saved
-        left_out = self.get("data").shape[1] - saved.get("data").shape[1]
+        left_out = self.data.shape[1] - saved.data.shape[1]
         return replace(saved, left_out=self.left_out + left_out)
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -315,8 +315,10 @@ class SpecificationSearch(Result):
     @property
     def common(self) -> str | None:
         """The spatial parameters that all equations share: 'lag', 'error', 'both' or None."""
-        common: str | None = self._fit.call.get("common")
-        return common
+        structure = self._fit._options.structure
+        if structure.common_lag:
+            return "both" if structure.common_error else "lag"
+        return "error" if structure.common_error else None
 
     @property
     def diagonal(self) -> bool:

@@ -160,7 +160,11 @@ def _model_lines(model: Model) -> list[str]:
     return lines
 
 
-@r_call()
+# Two releases of R's spsur have an lrtestspsur that compares fits.
+@r_call(
+    if_given_fits="lrtestspsur() fits its own models, from a formula and data. To test one fit "
+    "against another, use anova(fit1, fit2)."
+)
 def lrtestspsur(
     call: Call,
     /,

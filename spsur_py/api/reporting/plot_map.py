@@ -106,7 +106,7 @@ def plot_map(
         center = 0.0 if center is None else center
     no_map = where is None
     if no_map:
-        where = fit.call.get("data") if fit is not None else x if _has_shapes(x) else None
+        where = fit.call.data if fit is not None else x if _has_shapes(x) else None
         if where is None:
             raise DataError("Say where the units lie: plot_map(x, shapes_or_coordinates).")
     table = as_table(where)
@@ -211,7 +211,7 @@ def _by_period(values: pd.DataFrame, period: Any) -> tuple[pd.Index, list[str], 
 def _rows_of_fit(
     fit: Any, ids: pd.Index, table: pd.DataFrame, index: Any, needed: Any, labelled: bool
 ) -> Indices:
-    model, data = fit._model, fit.call.get("data")
+    model, data = fit._model, fit.call.data
     sample, recipe = model.sample, model.recipe
     has_ids = recipe.index is not None or any(w.ids is not None for w in sample.weights)
     has_ids = has_ids or sample.units.name in sample.key_columns

@@ -54,6 +54,9 @@ class SurPanelFit(Fit):
     ((2, 2), (100, 2), (500, 2))
     """
 
+    _instead_of_lm_tests = (
+        "For a panel, use lmtestspsur(formula, data, listw=W, index=..., effects=...)."
+    )
     _estimates: Estimates[Array]
 
     def keys(self) -> list[str]:

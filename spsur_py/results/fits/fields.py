@@ -28,7 +28,7 @@ class FitFields(Result):
     ) -> None:
         if "env" in call.arguments:
             # The recipe has copies of the entries in use, which later edits cannot reach.
-            call = call.changed(env={**call.get("env"), **(model.recipe.env or {})})
+            call = call.changed(env={**call.arguments["env"], **(model.recipe.env or {})})
         self._call, self._model, self._options, self._estimates = call, model, options, estimates
         self._system = model.system
 
@@ -41,7 +41,7 @@ class FitFields(Result):
     @property
     def _data(self) -> pd.DataFrame:
         """The fit's table. With `env` alone it has rows and no columns."""
-        return table_of(self._call.get("formula"), self._call.get("data"), self._model.recipe.env)
+        return table_of(self._call.formula, self._call.data, self._model.recipe.env)
 
     @property
     def record(self) -> Fitted:

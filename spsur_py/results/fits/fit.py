@@ -46,6 +46,7 @@ class Fit(FitFields):
     (True, 0.57, 1)
     """
 
+    _instead_of_lm_tests: str | None = None  # advice, where `lmtestspsur(fit)` does not apply
     _usual_residuals = "filtered"
 
     @classmethod

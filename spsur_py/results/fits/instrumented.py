@@ -19,6 +19,8 @@ _FIRST_STAGE = ["equation", "partial_R2", "F", "df1", "df2", "p_value", "conditi
 class Gs3slsFit(SpsurFit):
     """The result of `spsurgs3sls`: an `SpsurFit`, with `first_stage`, `overid` and `het`."""
 
+    _instead_of_lm_tests = "They take every regressor as exogenous. Try moran_test(fit, W)."
+
     @property
     def _checks(self) -> InstrumentChecks:
         checks = self._estimates.details.instruments

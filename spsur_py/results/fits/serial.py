@@ -45,6 +45,9 @@ class SpremlFit(Fit):
     ['(Intercept)', 'x1', 'psi', 'rho']
     """
 
+    _instead_of_lm_tests = (
+        "For a panel with these errors, use bsjktest(formula, data, index, listw)."
+    )
     _usual_residuals = "raw"
 
     def keys(self) -> list[str]:

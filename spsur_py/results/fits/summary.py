@@ -102,7 +102,7 @@ def _heading(fit: SpsurFit) -> Iterator[Block]:
         yield Heading(f"Spatial SUR model type: {fit.type}")
         return
     yield Heading(f"SUR model type: {fit.type} (no spatial term)")
-    if fit.call.get("listw") is not None and fit.call.get("type") is None:
+    if fit._model.recipe.weights and "type" not in fit.call.arguments:
         yield Line(
             "The weights play no part in this model. For one that uses them, add "
             "type='slm' or type='sem'."
@@ -126,7 +126,7 @@ def _opening(fit: SpsurFit) -> Iterator[Block]:
     if (
         spelling.is_paper
         and (structure.lag or structure.error)
-        and not fit.call.get("spsur_version")
+        and "spsur_version" not in fit.call.arguments
     ):
         yield Line(SWAPPED)
     yield from _panel_lines(fit)

@@ -224,7 +224,7 @@ class SpsurFit(PanelFields):
             return None
         asked = options.search.interval
         if asked is None and weights._is_row_standardised and "false-bound" not in self._defects:
-            asked = self._call.spelling.fixed_interval(self._call.get("method"))
+            asked = self._call.spelling.fixed_interval(self._call.method)
         asked = asked or (-np.inf, np.inf)
         operator = weights._operator
         within = -1 / operator.norm <= asked[0] and asked[1] <= 1 / operator.norm
@@ -238,7 +238,7 @@ class SpsurFit(PanelFields):
     @property
     def method(self) -> str:
         """The `method` argument."""
-        return str(self._call.get("method", "eigen"))
+        return self._call.method
 
     @property
     def maxlagW(self) -> int | None:
