@@ -32,9 +32,9 @@ from spsur_py.errors import (
     whole_number,
 )
 from spsur_py.estimators.components.process import ErrorProcess, one_each
+from spsur_py.estimators.reduced_form import Multiplier, Term
 from spsur_py.estimators.spillovers import Dynamics
 from spsur_py.inference.impacts import Stability
-from spsur_py.inference.multiplier import Multiplier, Term
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.call import Call
 from spsur_py.simulation.draws import (

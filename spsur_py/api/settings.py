@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from spsur_py.errors import SpsurError, choose, flag, listing, suggestion, whole_number
-from spsur_py.estimators.options import Instruments, Options, Symbols
+from spsur_py.estimators.options import Options
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.estimators.sur.ml import Search
 from spsur_py.rcompat.spelling import TYPES, Spelling
@@ -126,17 +127,17 @@ def ml_options(
     interval: tuple[float, float] | None,
     cov: Any,
     trace: Any = False,
-) -> Options:
+) -> MLOptions:
     """Maximum likelihood, under this spelling's conventions."""
     exact = bool(control.mle)
     two_steps = not (structure.lag or structure.error or spelling.is_paper or exact)
     tolerance = control.tol or spelling.tolerance
-    return Options(
-        "ml",
+    return MLOptions(
         kind,
         structure,
-        Symbols(spelling.lag, spelling.error),
-        Search(tolerance, 1 if two_steps else control.maxit, two_steps, exact, interval),
+        lag_name=spelling.lag,
+        error_name=spelling.error,
+        search=Search(tolerance, 1 if two_steps else control.maxit, two_steps, exact, interval),
         standard_errors=flag("cov", cov),
         exact_traces=control.exact_traces,
         trace=flag("trace", trace) or control.trace,
@@ -147,6 +148,8 @@ def three_stage_options(
     spelling: Spelling, kind: str, structure: Structure, maxlagW: Any, trace: Any, cov: Any = True
 ) -> Options:
     """Three-stage least squares, under this spelling's conventions."""
+    from spsur_py.estimators.iv.fit import ThreeStageOptions
+
     if kind not in ("slm", "sdm"):
         raise SpsurError(
             f"Three-stage least squares fits type='slm' or 'sdm', not {kind!r}. Fit this type by "
@@ -159,12 +162,13 @@ def three_stage_options(
             f"maxlagW must be {_HIGHEST_POWER} or less, not {highest}: high powers of W only "
             "repeat each other. Two or three is usual."
         )
-    return Options(
-        "3sls",
+    return ThreeStageOptions(
         kind,
         structure,
-        Symbols(spelling.lag, spelling.error),
-        instruments=Instruments(highest, projected_sigma=spelling.projects_sigma),
+        lag_name=spelling.lag,
+        error_name=spelling.error,
+        highest_power=highest,
+        projected_sigma=spelling.projects_sigma,
         standard_errors=flag("cov", cov),
         trace=flag("trace", trace),
     )

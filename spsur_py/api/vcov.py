@@ -14,9 +14,10 @@ from spsur_py.design.formula.outside import table_of
 from spsur_py.design.model import Model
 from spsur_py.design.rows.vectors import by_period_and_unit, check_order
 from spsur_py.errors import DataError, SpsurError, choose, flag, listing, whole_number
-from spsur_py.inference.covariances import KERNELS, Covariance, Kernel, Kind
+from spsur_py.estimators.options import Covariance, CovarianceKind, Kernel
+from spsur_py.inference.covariances import KERNELS
 
-_SETTINGS: dict[Kind, tuple[str, ...]] = {
+_SETTINGS: dict[CovarianceKind, tuple[str, ...]] = {
     "classical": (),
     "textbook": (),
     "robust": (),
@@ -95,14 +96,14 @@ def read_covariance(
     return covariance
 
 
-def _covariance_kind(vcov: Any, cluster: Any, coords: Any) -> Kind | None:
+def _covariance_kind(vcov: Any, cluster: Any, coords: Any) -> CovarianceKind | None:
     """`cluster` or `coords` alone says which covariance is meant."""
     if vcov is None:
         return "cluster" if cluster is not None else None if coords is None else "hac"
     other = _OTHER_KINDS.get(str(vcov).lower())
     if other:
         raise SpsurError(f"vcov={vcov!r} is not known. Here that is called {other!r}.")
-    kinds: tuple[Kind, ...] = get_args(Kind)
+    kinds: tuple[CovarianceKind, ...] = get_args(CovarianceKind)
     return choose("vcov", vcov, kinds)
 
 

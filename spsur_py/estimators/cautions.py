@@ -13,7 +13,6 @@ from spsur_py.design.endogenous import (
 )
 from spsur_py.design.model import Model
 from spsur_py.errors import FormulaError, Note
-from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Structure
 
 DYNAMIC_ADVICE = (
@@ -81,14 +80,16 @@ def refuse_past_responses(model: Model, cause: str) -> None:
         )
 
 
-def panel_notes(model: Model, options: Options) -> list[str]:
+def panel_notes(
+    model: Model, by_likelihood: bool = False, bias_correction: bool = True
+) -> list[str]:
     """On fixed effects."""
     panel, periods = model.panel, len(model.sample.periods)
     notes: list[str] = []
     shortfall = f"{1 - (1 - 1 / periods) ** 0.5:.1%}"
     if model.effects is None:
         return notes
-    if panel.time_effects and not panel.lee_yu and options.estimator == "ml":
+    if panel.time_effects and not panel.lee_yu and by_likelihood:
         notes.append(
             "As in splm, LeeYu=False biases the spatial parameters down under time effects."
         )
@@ -97,6 +98,6 @@ def panel_notes(model: Model, options: Options) -> list[str]:
             f"As in splm, LeeYu=False makes the classical standard errors about {shortfall} "
             "too small."
         )
-    if model.system.is_autoregressive and panel.unit_effects and not options.bias_correction:
+    if model.system.is_autoregressive and panel.unit_effects and not bias_correction:
         notes.append("Without the bias correction the time lag is too low, most in short panels.")
     return notes

@@ -1,78 +1,138 @@
-"""How a model is to be fitted. The public functions turn their arguments into one `Options`."""
+"""How a model is to be fitted: what the four families of estimators have in common."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Literal
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar, Literal
 
-from spsur_py.estimators.components.process import Method, MomentSet, ProcessKind, UnitEffects
+from spsur_py._types import Array, Indices
+from spsur_py.design.model import Model
+from spsur_py.estimators.estimates import Estimates
+from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.estimators.sur.ml import Search
-from spsur_py.inference.covariances import Covariance
+from spsur_py.weights.matrix import Weights
 
-Estimator = Literal["ml", "3sls", "gs3sls", "serial", "components"]
-
-
-@dataclass(frozen=True)
-class Symbols:
-    """What the user calls the spatial parameters. They serve only in labels and messages."""
-
-    lag: str = "rho"
-    error: str = "lambda"
+UnitEffects = Literal["random", "fixed", "pooled", "averaged"]
+ProcessKind = Literal["sar", "sma"]
+CovarianceKind = Literal[
+    "classical", "textbook", "robust", "cluster", "hac", "driscoll-kraay", "bootstrap"
+]
+Kernel = Literal["bartlett", "parzen", "epanechnikov", "bisquare", "uniform"]
+# From a multiple for each row's innovations to the data that those would have made.
+Resampler = Callable[[Array], Model]
 
 
-@dataclass(frozen=True)
-class Instruments:
-    """For the instrumental estimators."""
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """Which covariance is wanted. The arrays are in the order of the system's rows and units."""
 
-    highest_power: int = 2  # of W
-    lag_outside: bool = False  # whether the outside instruments are lagged too
-    projected_sigma: bool = False  # Σ from y − Ẑθ, and not from y − Zθ
-
-
-@dataclass(frozen=True)
-class PanelErrors:
-    """How a panel's errors are built, for the "serial" and "components" estimators."""
-
-    effects: UnitEffects = "pooled"
-    serial: bool = False
-    process: ProcessKind = "sar"  # of the spatial error, if the structure has one
-    filtered_effects: bool = False  # whether that process covers the unit effects too
-    method: Method = "ml"
-    moments: MomentSet = "initial"
-    lee_yu: bool = False  # whether removing the unit means costs a period
-    joint: bool = False  # False gives splm's standard errors and intervals
+    kind: CovarianceKind | None = None  # None is the estimator's own
+    clusters: Indices | None = None  # each row's, from 0; by default its unit
+    cluster_name: str = "unit"
+    points: Array | None = None
+    longlat: bool = False
+    cutoff: float | None = None
+    kernel: Kernel | None = None
+    draws: int = 999
+    seed: int = 0
+    workers: int | None = None
+    adjusted: bool = True  # for small samples; otherwise the textbook's formula
 
 
 @dataclass(frozen=True)
-class Options:
-    """Everything but the data that decides the estimates."""
+class Options(ABC):
+    """Everything but the data that decides the estimates.
 
-    estimator: Estimator
+    Each estimator has a subclass, which adds its own settings. Through these methods the bootstrap,
+    the sandwiches and the tests serve them all.
+    """
+
     type: str  # the model's name, such as "slm"
     structure: Structure
-    symbols: Symbols = field(default_factory=Symbols)
-    search: Search = field(default_factory=Search)
-    instruments: Instruments = field(default_factory=Instruments)
-    panel: PanelErrors = field(default_factory=PanelErrors)
+    _: KW_ONLY
+    lag_name: str = "rho"  # what the user calls the spatial parameters, for labels and messages
+    error_name: str = "lambda"
     covariance: Covariance = field(default_factory=Covariance)
     het: bool = False
-    bias_correction: bool = True  # of a dynamic model with unit effects
     standard_errors: bool = True
-    exact_traces: bool = False
     trace: bool = False
 
+    is_instrumental: ClassVar[bool] = False
+    shows_instrument_checks: ClassVar[bool] = False
+    numbers_equations: ClassVar[bool] = True  # whether labels end in _1, _2, …
+
+    @abstractmethod
+    def fit(self, model: Model) -> Estimates[Any]:
+        """With the estimator's own covariance. Nothing warns: problems are among the notes."""
+
+    @abstractmethod
+    def influence(self, model: Model, estimates: Estimates[Any]) -> Influence:
+        """The scores, for every sandwich."""
+
+    @abstractmethod
+    def resampler(self, model: Model, estimates: Estimates[Any]) -> Resampler:
+        """For the wild bootstrap."""
+
+    def constancy_score(self, model: Model, estimates: Estimates[Any], free: Structure) -> float:
+        """The LM statistic for freeing common spatial parameters, as far as `free` says."""
+        raise NotImplementedError("only a likelihood of several equations has this")
+
+    def residual_products(self, model: Model, estimates: Estimates[Any]) -> list[tuple[Array, int]]:
+        """For each independent part of the innovations: its cross-products and observations."""
+        raise NotImplementedError("only a likelihood of several equations has this")
+
+    def to_the_maximum(self) -> Options:
+        """The same, without a search that stops short as R's does."""
+        return self
+
+    def starting_at(self, estimates: Estimates[Any]) -> Options:
+        """The same, for data whose estimates will lie near these."""
+        return self
+
     @property
-    def is_instrumental(self) -> bool:
-        return self.estimator in ("3sls", "gs3sls")
+    def is_exact(self) -> bool:
+        """False if the search may stop short of the maximum."""
+        return True
+
+    @property
+    def method(self) -> str:
+        """ML, GM, 3SLS or GS3SLS."""
+        return "ML"
+
+    @property
+    def method_in_words(self) -> str:
+        return "maximum likelihood"
+
+    @property
+    def heteroskedasticity_advice(self) -> str:
+        return 'use vcov="robust"'
 
     @property
     def solves_responses(self) -> bool:
         """Whether a response among the regressors is endogenous, and not given."""
         return self.is_instrumental or not self.structure.diagonal
 
+    # How the errors are built. The panel families make settings of these.
+
     @property
-    def method(self) -> str:
-        """ML, GM, 3SLS or GS3SLS."""
-        is_panel = self.estimator in ("serial", "components")
-        return (self.panel.method if is_panel else self.estimator).upper()
+    def effects(self) -> UnitEffects:
+        return "pooled"
+
+    @property
+    def serial(self) -> bool:
+        return False
+
+    @property
+    def process(self) -> ProcessKind:
+        """Of the spatial error, if the structure has one."""
+        return "sar"
+
+    @property
+    def filtered_effects(self) -> bool:
+        """Whether that process covers random effects too."""
+        return True
+
+    def error_weights(self, model: Model, equation: int) -> Weights | None:
+        return model.within.error_weights

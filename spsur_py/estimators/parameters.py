@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from scipy import special
 
 from spsur_py._types import Array, Mask
 from spsur_py.design.system import Regressor, System
@@ -15,9 +16,35 @@ from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.information import DeltaScore
 
 if TYPE_CHECKING:
-    from spsur_py.inference.instruments import InstrumentChecks
+    from spsur_py.estimators.iv.instruments import FirstStage
 
 _SYMBOLS: dict[str | None, str] = {"time lag": "tau", "space-time lag": "eta"}
+
+
+@dataclass(frozen=True)
+class Strength:
+    """How well the excluded instruments explain one endogenous term."""
+
+    partial_r2: float
+    statistic: float  # F
+    excluded: int
+    residual_df: float
+    conditional: float  # the F of Sanderson and Windmeijer (2016)
+
+    @property
+    def p_value(self) -> float:
+        return float(special.fdtrc(self.excluded, self.residual_df, np.maximum(self.statistic, 0)))
+
+
+@dataclass(frozen=True)
+class InstrumentChecks:
+    """What the first stage and the spare instruments show."""
+
+    heteroskedastic: bool
+    strengths: Sequence[tuple[str, int, Strength]]  # with the term's label and its equation
+    overidentification: Sequence[tuple[str, float, int]]  # name, statistic, df
+    # Under a sandwich the statistics are F, with these second degrees of freedom by name.
+    denominator_df: Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -29,6 +56,8 @@ class SurDetails:
     scores: DeltaScore | None = None
     mean_traces: Array | None = None  # tr P / N for the G lags and the G errors
     instruments: InstrumentChecks | None = None
+    # With the residuals, until `inference` has checked the instruments. A result keeps neither.
+    first_stages: tuple[Sequence[FirstStage], Array] | None = None
     beyond_textbook: bool = False  # whether the covariance of 3SLS differs from the textbook's
     # How the bias of a dynamic model was removed: at the root of its equations, or near one.
     correction: Literal["root", "no root"] | None = None
@@ -51,10 +80,10 @@ def coefficient_parameters(system: System) -> list[Parameter]:
 
 def system_parameters(system: System, options: Options) -> tuple[Parameter, ...]:
     """The coefficients, then the spatial lags and the spatial errors that the model has."""
-    structure, symbols = options.structure, options.symbols
-    spatial: list[tuple[Kind, str]] = [("spatial lag", symbols.lag)] if structure.lag else []
+    structure = options.structure
+    spatial: list[tuple[Kind, str]] = [("spatial lag", options.lag_name)] if structure.lag else []
     if structure.error:
-        spatial.append(("spatial error", symbols.error))
+        spatial.append(("spatial error", options.error_name))
     deltas = (
         Parameter(kind, g, name, f"{name}_{g + 1}")
         for kind, name in spatial

@@ -16,12 +16,12 @@ from spsur_py.design.endogenous import is_recursive
 from spsur_py.errors import SpsurError
 from spsur_py.estimators.estimates import Kind
 from spsur_py.estimators.influence import Influence
+from spsur_py.estimators.sur.fit import MLOptions
+from spsur_py.estimators.sur.information import breusch_pagan
 from spsur_py.inference.chosen_covariance import meat_of, need_classical
 from spsur_py.inference.distributions import Statistic, hotelling
-from spsur_py.inference.estimate import family_of
 from spsur_py.inference.fitted import Fitted, need_likelihood
 from spsur_py.inference.leverage import Leverage
-from spsur_py.inference.lm import breusch_pagan
 from spsur_py.inference.wald_and_lr import check_testable, likelihood_ratio, wald_test
 from spsur_py.linalg import correlation
 
@@ -46,9 +46,7 @@ def constancy(fit: Fitted, statistic: str, tested: list[str]) -> Statistic:
     if statistic == "lr":
         large = fit.refitted("unrestricted", structure=free, exact=True)
         return likelihood_ratio(small, large)
-    value = family_of(small.options).constancy_score(
-        small.model, small.options, small.estimates, free
-    )
+    value = small.options.constancy_score(small.model, small.estimates, free)
     return Statistic(value, len(tested) * (fit.model.system.size - 1), notes=tuple(small.notes))
 
 
@@ -58,7 +56,7 @@ def diagonality(fit: Fitted, statistic: str) -> Statistic:
     if (
         statistic == "lm"
         and fit.estimates.covariance_kind != "classical"
-        and fit.options.estimator == "ml"
+        and isinstance(fit.options, MLOptions)
     ):
         return _robust_diagonality(fit)
     need_classical(fit.estimates, "Use statistic='lm' on a fit of spsurml()")
@@ -70,14 +68,14 @@ def diagonality(fit: Fitted, statistic: str) -> Statistic:
             "unrestricted", structure=replace(structure, diagonal=False), exact=True
         )
         test = likelihood_ratio(small, large)
-        return _without_bound(test, small, large) if fit.options.panel.effects == "random" else test
+        return _without_bound(test, small, large) if fit.options.effects == "random" else test
     if is_recursive(fit.model, diagonal=False):
         raise SpsurError(
             "With another equation's response as a regressor, the residuals' correlation says "
             "too little of the errors'. Use statistic='lr'."
         )
     # The score has no means taken out. That matters only where residuals do not sum to zero.
-    strata = family_of(small.options).residual_products(small.model, small.options, small.estimates)
+    strata = small.options.residual_products(small.model, small.estimates)
     value = sum(breusch_pagan(correlation(products), count) for products, count in strata)
     size = fit.model.system.size
     df = len(strata) * size * (size - 1) // 2
@@ -112,7 +110,7 @@ def _without_bound(test: Statistic, small: Fitted, large: Fitted) -> Statistic:
     roots = [linalg.eigvalsh(*fit.estimates.details[::-1]) for fit in (small, large)]
     if np.min(roots) > 1 + 1e-9:
         return test
-    strata = family_of(small.options).residual_products(small.model, small.options, small.estimates)
+    strata = small.options.residual_products(small.model, small.estimates)
     value = -sum(count * np.linalg.slogdet(correlation(products))[1] for products, count in strata)
     note = "Sigma_mu is singular, so this is Wilks's ratio for the residuals of the diagonal model."
     return replace(test, value=float(value), notes=(*test.notes, note))

@@ -13,9 +13,8 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.errors import DataError, Note, SpsurError, counted
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.estimators.options import Options
-from spsur_py.inference.covariances import Covariance, is_by_unit, row_clusters
-from spsur_py.inference.estimate import family_of
+from spsur_py.estimators.options import Covariance, Options
+from spsur_py.inference.covariances import is_by_unit, row_clusters
 from spsur_py.inference.leverage import Leverage
 from spsur_py.resources import someone_is_watching
 from spsur_py.simulation.experiment import Experiment, Step
@@ -38,14 +37,14 @@ class _Replication:
 
     @cached_property
     def _resample(self) -> Callable[[Array], Model]:
-        return family_of(self.options).resampler(self.model, self.options, self.estimates)
+        return self.options.resampler(self.model, self.estimates)
 
     def signs(self, generator: np.random.Generator) -> Array:
         signs: Array = generator.choice([-self.size, self.size], self.groups.max() + 1)
         return signs[self.groups]
 
     def refit(self, signs: Array) -> Array:
-        return family_of(self.options).fit(self._resample(signs), self.options).values
+        return self.options.fit(self._resample(signs)).values
 
 
 def bootstrap(
@@ -66,10 +65,7 @@ def bootstrap(
         groups, by, count = np.arange(system.panel.rows), "unit and period", system.panel.rows
         size = count / (count - system.panel.rank)
     quiet = replace(options, covariance=Covariance(), standard_errors=False, trace=False)
-    if options.structure.lag != options.structure.error and not options.search.fixed_rounds:
-        start = (*estimates.lag.tolist(), *estimates.error.tolist())
-        quiet = replace(quiet, search=replace(options.search, start=start))
-    replication = _Replication(model, quiet, estimates, groups, size**0.5)
+    replication = _Replication(model, quiet.starting_at(estimates), estimates, groups, size**0.5)
     replication.refit(np.ones(system.panel.rows))  # a model that cannot be resampled says so here
     steps = Step(replication.signs, ()), Step(replication.refit, ())
     experiment = Experiment(*steps, [Cell({}, {})], wanted.seed)

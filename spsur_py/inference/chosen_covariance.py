@@ -14,14 +14,20 @@ from spsur_py.design.system import System
 from spsur_py.errors import DataError, SpsurError, listing
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence, NoScoresError
-from spsur_py.estimators.options import Options
-from spsur_py.inference.covariances import SANDWICHES, Kind, Meat, is_by_unit, row_clusters
-from spsur_py.inference.estimate import family_of
+from spsur_py.estimators.options import CovarianceKind, Options
+from spsur_py.inference.covariances import SANDWICHES, Meat, is_by_unit, row_clusters
 from spsur_py.inference.leverage import Leverage
+
+
+def estimate(model: Model, options: Options) -> Estimates[Any]:
+    """Fit by whichever estimator the options belong to, with the covariance that they ask for."""
+    return with_covariance(model, options, options.fit(model))
 
 
 def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -> Estimates[Any]:
     """The estimator's own covariance stays in `original`, so any other can follow."""
+    if options.is_instrumental and estimates.details.first_stages is not None:
+        estimates = _with_instrument_checks(model, options, estimates)
     original, kind = estimates.original or estimates, _kind(options)
     if kind == original.covariance_kind and not (options.het and kind == "classical"):
         return original
@@ -82,12 +88,33 @@ def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -
     )
 
 
-def _kind(options: Options) -> Kind:
+def _with_instrument_checks(
+    model: Model, options: Options, estimates: Estimates[Any]
+) -> Estimates[Any]:
+    """Under the covariance that the fit has. Only GS3SLS shows them; 3SLS just warns."""
+    from spsur_py.inference.instruments import check_instruments, weak_instruments
+
+    system, kind = model.within, _kind(options)
+    stages, residuals = estimates.details.first_stages
+    if kind in ("classical", "textbook") or (kind == "robust" and not system.panel.unit_effects):
+        checks = check_instruments(system, stages, residuals, kind == "robust")
+    else:
+        check_valid(model, options, kind)
+        with system.blas_threads():
+            checks = check_instruments(
+                system, stages, residuals, True, lambda scores: meat_of(scores, system, options)
+            )
+    shown = checks if options.shows_instrument_checks else None
+    details = replace(estimates.details, instruments=shown, first_stages=None)
+    return replace(estimates, details=details, notes=(*estimates.notes, *weak_instruments(checks)))
+
+
+def _kind(options: Options) -> CovarianceKind:
     return options.covariance.kind or ("robust" if options.het else "classical")
 
 
 def _meat(model: Model, options: Options, estimates: Estimates[Any]) -> Meat:
-    influence = family_of(options).influence(model, options, estimates.original or estimates)
+    influence = options.influence(model, estimates.original or estimates)
     return meat_of(influence, model.within, options)
 
 
@@ -145,7 +172,7 @@ def need_classical(estimates: Estimates[Any], instead: str) -> None:
         )
 
 
-def check_valid(model: Model, options: Options, kind: Kind) -> None:
+def check_valid(model: Model, options: Options, kind: CovarianceKind) -> None:
     """Refuse a covariance whose assumptions would bias the estimates themselves."""
     structure, asked = options.structure, f"vcov={kind!r}"
     if kind == "textbook":

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +15,9 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.system import System
 from spsur_py.errors import DataError, counted
 from spsur_py.estimators.influence import Influence
+from spsur_py.estimators.options import Covariance, CovarianceKind, Kernel
 from spsur_py.inference.neighbour_scores import neighbour_products
 from spsur_py.resources import check_fits
-
-Kind = Literal["classical", "textbook", "robust", "cluster", "hac", "driscoll-kraay", "bootstrap"]
-Kernel = Literal["bartlett", "parzen", "epanechnikov", "bisquare", "uniform"]
 
 # The weight of a pair whose distance is the share z < 1 of the cutoff.
 KERNELS: dict[Kernel, Callable[[Array], Array]] = {
@@ -31,23 +29,6 @@ KERNELS: dict[Kernel, Callable[[Array], Array]] = {
 }
 _EARTH_RADIUS = 6371.0  # km
 _LEAST_PERIODS = 8  # that give two cosines
-
-
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    """Which covariance is wanted. The arrays are in the order of the system's rows and units."""
-
-    kind: Kind | None = None  # None is the estimator's own
-    clusters: Indices | None = None  # each row's, from 0; by default its unit
-    cluster_name: str = "unit"
-    points: Array | None = None
-    longlat: bool = False
-    cutoff: float | None = None
-    kernel: Kernel | None = None
-    draws: int = 999
-    seed: int = 0
-    workers: int | None = None
-    adjusted: bool = True  # for small samples; otherwise the textbook's formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +173,7 @@ def _driscoll_kraay(influence: Influence, system: System, wanted: Covariance) ->
     return Meat(influence, system, f"Driscoll-Kraay ({settings})", members, kernel)
 
 
-SANDWICHES: dict[Kind, Callable[[Influence, System, Covariance], Meat]] = {
+SANDWICHES: dict[CovarianceKind, Callable[[Influence, System, Covariance], Meat]] = {
     "robust": _robust,
     "cluster": _cluster,
     "hac": _spatial_hac,

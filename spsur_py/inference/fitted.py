@@ -11,10 +11,10 @@ from spsur_py._types import Indices
 from spsur_py.design.model import Model
 from spsur_py.errors import Note, SpsurError
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.estimators.options import Options
+from spsur_py.estimators.options import Covariance, Options
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.inference.covariances import Covariance
-from spsur_py.inference.estimate import estimate
+from spsur_py.inference.chosen_covariance import estimate
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Fitted:
     @property
     def is_exact(self) -> bool:
         """Whether it is at the maximum. Only R's iteration for SUR stops short of that."""
-        return self.options.search.exact or self.options.estimator != "ml"
+        return self.options.is_exact
 
     @property
     def notes(self) -> list[str]:
@@ -59,10 +59,11 @@ class Fitted:
     @property
     def classical(self) -> Fitted:
         """The model at the likelihood's own maximum, for tests that rest on that."""
-        plain = replace(self.options, covariance=Covariance(), het=False, bias_correction=False)
-        adjusted = self.options.het or self.model.system.is_autoregressive
-        if adjusted and self.options.estimator == "ml":
-            return fitted(self.name, self.model, replace(plain, trace=False))
+        plain = replace(self.options, covariance=Covariance(), het=False)
+        if isinstance(plain, MLOptions):
+            plain = replace(plain, bias_correction=False)
+            if self.options.het or self.model.system.is_autoregressive:
+                return fitted(self.name, self.model, replace(plain, trace=False))
         return replace(self, options=plain, estimates=self.estimates.original or self.estimates)
 
     def refitted(
@@ -75,14 +76,14 @@ class Fitted:
         covariance: bool = False,
     ) -> Fitted:
         """The same fit under another structure or restrictions, or at the exact maximum."""
-        options, search = self.options, self.options.search
+        options = self.options
         structure = structure or options.structure
         same = model is None and structure == options.structure
         if same and self.is_exact >= exact and options.standard_errors >= covariance:
             return replace(self, name=name or self.name)
         if exact:
-            search = replace(search, exact=True, fixed_rounds=False)
-        options = replace(options, structure=structure, search=search, standard_errors=covariance)
+            options = options.to_the_maximum()
+        options = replace(options, structure=structure, standard_errors=covariance)
         return fitted(name or self.name, model or self.model, replace(options, trace=False))
 
 

@@ -13,13 +13,18 @@ from spsur_py.design.system import System
 from spsur_py.errors import (
     SpsurError,
 )
+from spsur_py.estimators.reduced_form import (
+    Multiplier,
+    ReducedForm,
+    Term,
+    multiplier_of,
+    refuse_unsolved,
+)
 from spsur_py.estimators.spillovers import Dynamics
 from spsur_py.inference.distributions import critical_value
 from spsur_py.inference.fitted import Fitted
 from spsur_py.inference.fixed_effects import FixedEffects, unit_shocks
 from spsur_py.inference.impacts import Stability
-from spsur_py.inference.multiplier import Multiplier, Term, multiplier_of, refuse_unsolved
-from spsur_py.inference.reduced_form import ReducedForm
 from spsur_py.linalg import covariance_root
 from spsur_py.weights.matrix import Weights
 

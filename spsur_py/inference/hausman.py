@@ -16,7 +16,8 @@ from spsur_py.design.model import Model
 from spsur_py.design.panel import Panel, is_rounding
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import SpsurError
-from spsur_py.inference.covariances import Covariance
+from spsur_py.estimators.options import Covariance
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.inference.distributions import Statistic
 from spsur_py.inference.fitted import Fitted, fitted
 from spsur_py.inference.wald_and_lr import same_weights
@@ -82,7 +83,7 @@ def _check_fixed(fixed: Fitted) -> None:
     model = fixed.model
     obstacles = {
         "unit effects": not model.absorbs_unit_effects,
-        "maximum likelihood": fixed.options.estimator != "ml",
+        "maximum likelihood": not isinstance(fixed.options, MLOptions),
         "one equation, as spreml() has": model.system.size > 1,
         "no time lag": model.system.is_autoregressive,
         "no restrictions": model.imposed is not None,
@@ -94,7 +95,7 @@ def _check_fixed(fixed: Fitted) -> None:
 
 def _check_same_model(fixed: Fitted, random: Fitted) -> None:
     panel, structure, other = (
-        random.options.panel,
+        random.options,
         fixed.options.structure,
         random.options.structure,
     )

@@ -2,49 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array
 from spsur_py.design.system import System
+from spsur_py.errors import Note, listing
 from spsur_py.estimators.influence import Influence, Products
 from spsur_py.estimators.iv.instruments import COORDINATE_ROUNDING, FirstStage
+from spsur_py.estimators.parameters import InstrumentChecks, Strength
 from spsur_py.inference.covariances import Meat
-from spsur_py.inference.distributions import f_p_value
 from spsur_py.inference.leverage import Leverage
 from spsur_py.linalg import correlation, orthonormal_basis, solve_positive
 
+_WEAK = 10  # Staiger and Stock's (1997) rule of thumb
 # A covariance for errors that are correlated between rows, as a function of the scores.
 Sandwich = Callable[[Influence], Meat]
-
-
-@dataclass(frozen=True)
-class Strength:
-    """How well the excluded instruments explain one endogenous term."""
-
-    partial_r2: float
-    statistic: float  # F
-    excluded: int
-    residual_df: float
-    conditional: float  # the F of Sanderson and Windmeijer (2016)
-
-    @property
-    def p_value(self) -> float:
-        return f_p_value(self.statistic, self.excluded, self.residual_df)
-
-
-@dataclass(frozen=True)
-class InstrumentChecks:
-    """What the first stage and the spare instruments show."""
-
-    heteroskedastic: bool
-    strengths: Sequence[tuple[str, int, Strength]]  # with the term's label and its equation
-    overidentification: Sequence[tuple[str, float, int]]  # name, statistic, df
-    # Under a `Sandwich` the statistics are F, with these second degrees of freedom by name.
-    denominator_df: Mapping[str, float] | None = None
 
 
 def check_instruments(
@@ -182,3 +157,17 @@ def overidentification(
         return float(moments @ solve_positive(covariance, moments)), df
     except np.linalg.LinAlgError:
         return float("nan"), df
+
+
+def weak_instruments(checks: InstrumentChecks) -> list[str]:
+    """A warning, if any endogenous term has them."""
+    weak = [
+        f"{label} ({strength.conditional:.3g})"
+        for label, _, strength in checks.strengths
+        if strength.conditional < _WEAK
+    ]
+    text = (
+        f"The instruments are weak, with a first-stage F below {_WEAK}, for {listing(weak)}. "
+        "The estimates may be biased and their intervals too narrow."
+    )
+    return [Note("weak-instruments", text, warns=True)] if weak else []

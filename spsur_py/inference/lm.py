@@ -5,12 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
-from spsur_py._types import Array
 from spsur_py.design.system import System
 from spsur_py.estimators.moments import Moments
-from spsur_py.estimators.sur.information import DeltaScore, information_at
+from spsur_py.estimators.sur.information import information_at
 from spsur_py.estimators.sur.likelihood import Likelihood, Point, Structure
 from spsur_py.estimators.sur.ml import Search, maximise_likelihood
 
@@ -51,26 +49,3 @@ def spatial_tests(system: System, exact: bool = False) -> SpatialTests:
         joint=at_null.test(both, neither),
         strongest_correlation=float(np.abs(np.triu(information.residual_correlation, 1)).max()),
     )
-
-
-def marginal_test(deltas: DeltaScore, structure: Structure) -> float | None:
-    """LMM: the test for the spatial error given the lag, or for the lag given the error."""
-    if structure.lag == structure.error:
-        return None
-    size = len(deltas.score) // 2
-    omitted = Structure(lag=structure.error, error=structure.lag)
-    return deltas.test(omitted.selector(size), structure.selector(size))
-
-
-def constancy_test(deltas: DeltaScore, null: Structure, alternative: Structure) -> float:
-    """The test that frees the spatial parameters which `null` ties (equations 24, 27 and 30)."""
-    size = len(deltas.score) // 2
-    kept = null.selector(size)
-    freed = linalg.null_space(kept.T @ alternative.selector(size))
-    # At an inner maximum the correction is zero. On a bound it keeps the tied value's score out.
-    return deltas.test(alternative.selector(size) @ freed, kept, robust=True)
-
-
-def breusch_pagan(correlations: Array, rows: int) -> float:
-    """N·Tm times the sum of squared correlations over pairs of equations."""
-    return float(rows * np.square(np.triu(correlations, 1)).sum())

@@ -7,11 +7,12 @@ import numpy as np
 from spsur_py._types import Array, Indices
 from spsur_py.design.system import System
 from spsur_py.estimators.moments import Moments
+from spsur_py.estimators.options import Covariance
 from spsur_py.estimators.sur.adjusted import AdjustedScores
 from spsur_py.estimators.sur.information import information_at
 from spsur_py.estimators.sur.likelihood import Likelihood, Structure
 from spsur_py.estimators.sur.ml import Search, maximise_likelihood
-from spsur_py.inference.covariances import SANDWICHES, Covariance
+from spsur_py.inference.covariances import SANDWICHES
 from spsur_py.inference.lm import SpatialTests
 from spsur_py.linalg import correlation, solve_positive
 

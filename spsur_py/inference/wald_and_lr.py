@@ -19,6 +19,8 @@ from spsur_py.design.model import Model
 from spsur_py.design.restrictions import Restrictions, solve_restrictions
 from spsur_py.design.system import System
 from spsur_py.errors import DataError, Note, RestrictionError, SpsurError
+from spsur_py.estimators.components.fit import ComponentsOptions
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.inference.chosen_covariance import degrees_of_freedom
 from spsur_py.inference.distributions import (
@@ -165,7 +167,7 @@ def restriction_ratio(fit: Fitted, tested: Restrictions) -> Statistic:
 
 def nested_p_value(statistic: float, df: int, small: Fitted, large: Fitted) -> float:
     """Of a likelihood ratio. A null without random effects lies on their boundary."""
-    if small.options.panel.effects != large.options.panel.effects == "random":
+    if small.options.effects != large.options.effects == "random":
         diagonal = large.options.structure.diagonal
         return boundary_p_value(statistic, df, large.model.system.size, diagonal)
     return chi2_p_value(statistic, df)
@@ -176,7 +178,7 @@ def difference_in_data(first: Fitted, other: Fitted) -> str | None:
 
     def absorbed(fit: Fitted) -> tuple[bool, bool]:
         panel = fit.model.panel
-        return panel.unit_effects or fit.options.panel.effects == "fixed", panel.time_effects
+        return panel.unit_effects or fit.options.effects == "fixed", panel.time_effects
 
     if absorbed(first) != absorbed(other):
         return (
@@ -196,25 +198,22 @@ def difference_in_data(first: Fitted, other: Fitted) -> str | None:
 def is_special_case(small: Fitted, large: Fitted) -> bool | None:
     """Judged by the models' arrays, and not their names. None for different estimators."""
     few, many = small.options, large.options
-    if few.estimator != many.estimator:
+    if type(few) is not type(many):
         return None
-    if (
-        few.panel.effects not in ("pooled", many.panel.effects)
-        or few.panel.serial > many.panel.serial
-    ):
+    if few.effects not in ("pooled", many.effects) or few.serial > many.serial:
         return False
     if few.structure.error:
-        filtered_alike = few.panel.filtered_effects == many.panel.filtered_effects
-        if few.panel.process != many.panel.process or (
-            few.panel.effects == "random" and not filtered_alike
-        ):
+        filtered_alike = few.filtered_effects == many.filtered_effects
+        if few.process != many.process or (few.effects == "random" and not filtered_alike):
             return False
         # spsurpanel() may have a matrix for each equation.
         size = small.model.system.size
         matrices = (islice(cycle(fit.model.sample.weights), size) for fit in (small, large))
-        if few.estimator == "components" and not all(map(same_weights, *matrices)):
+        if isinstance(few, ComponentsOptions) and not all(map(same_weights, *matrices)):
             return False
-    return _is_nested(small, large) or (few.estimator == "ml" and is_common_factor(small, large))
+    return _is_nested(small, large) or (
+        isinstance(few, MLOptions) and is_common_factor(small, large)
+    )
 
 
 def _is_nested(small_fit: Fitted, large_fit: Fitted) -> bool:

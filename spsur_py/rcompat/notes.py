@@ -12,6 +12,7 @@ from spsur_py.design.sample import Sample
 from spsur_py.errors import Note, counted, listing
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Options
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.results.call import Call
 
 DIFFERS = "r-differs"  # the code of a note on one of R's defects
@@ -107,9 +108,9 @@ def fit_defects(
     call: Call, model: Model, options: Options, estimates: Estimates[Any]
 ) -> tuple[str, ...]:
     """The keys of `R_DEFECTS` that R's own fit of this call would show."""
-    if model.effects is not None or (options.het and options.estimator == "ml"):
+    if model.effects is not None or (options.het and isinstance(options, MLOptions)):
         return ()  # R has no such fit
-    if options.estimator == "ml":
+    if isinstance(options, MLOptions):
         defects = design_defects(call, model) + _likelihood_defects(call, model, options)
         fixed = call.spelling.fixed_interval(call.method)
         deltas = np.concatenate([estimates.lag, estimates.error])
@@ -118,20 +119,20 @@ def fit_defects(
         if estimates.details.left_lower_peak:
             defects.append("local-peak")
         return tuple(defects)
-    if options.estimator == "3sls":
+    if not options.is_instrumental:
+        return ()
+    if call.function != "spsurgs3sls":
         defects = design_defects(call, model) + _three_stage_defects(call, model)
         in_r = not (options.structure.common_lag or options.structure.diagonal)
         if in_r and estimates.details.beyond_textbook and estimates.covariance_kind == "classical":
             defects.append("3sls-se")
         return tuple(dict.fromkeys(defects))
-    if options.estimator != "gs3sls":
-        return ()
     endogenous = any(model.extras.get("endog", ()))
     defects = ["gs3sls"] if endogenous else [] if options.type == "sim" else ["gs3sls-steps"]
     return (*defects, *["missing-durbin"] * (model.recipe.durbin is True))
 
 
-def _likelihood_defects(call: Call, model: Model, options: Options) -> list[str]:
+def _likelihood_defects(call: Call, model: Model, options: MLOptions) -> list[str]:
     structure = options.structure
     beyond_r = structure.common_lag or structure.common_error or structure.diagonal
     if (

@@ -15,6 +15,7 @@ import pandas as pd
 from spsur_py.design.system import Equation
 from spsur_py.errors import SpsurError, counted, listing, suggestion
 from spsur_py.estimators.estimates import COEFFICIENTS
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.results.escaping import unquoted
 from spsur_py.results.fits.diagnostics import diagnostic_tests
 from spsur_py.results.fits.fit import Fit
@@ -131,10 +132,12 @@ def foot(fit: Any) -> dict[str, Any]:
         return {}
     options = fit._options
     found = fit._facts() | {"Estimator": options.method}
-    if options.het and options.estimator == "ml":
+    if options.het and not options.is_instrumental:
         found["Estimator"] = "Adjusted QML"
     if fit._model.system.is_autoregressive and fit._model.absorbs_unit_effects:
-        found["Bias correction"] = "yes" if options.bias_correction else "no"
+        found["Bias correction"] = (
+            "yes" if isinstance(options, MLOptions) and options.bias_correction else "no"
+        )
     found["Pooled R²"] = float(fit.R2.iloc[0]) if fit.G > 1 else None
     imposed, periods = fit._model.imposed, len(fit._model.sample.periods)
     found |= {"Units": fit.N, "Periods": periods if periods > 1 else None}

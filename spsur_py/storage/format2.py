@@ -23,6 +23,14 @@ _JOINED = {
     "response": ("multiplier",),
     "simulated data": ("regressors",),
 }
+# One kind held the settings of all estimators. Each now keeps only these of them.
+_SETTINGS = {
+    "ml": "tolerance most_rounds fixed_rounds exact interval start exact_traces bias_correction",
+    "3sls": "highest_power lag_outside projected_sigma",
+    "gs3sls": "highest_power lag_outside",
+    "serial": "effects serial filtered_effects joint",
+    "components": "effects process by_moments moments lee_yu",
+}
 _DROPPED = {"estimates": ("unbounded",), "origin": ("sums",)}
 
 
@@ -59,6 +67,10 @@ def _upgraded_kind(old: Plain) -> Any:
     elif kind == "options":
         symbols = new.pop("symbols")
         new["lag_symbol"], new["error_symbol"] = symbols["lag"], symbols["error"]
+        estimator, new["by_moments"] = new.pop("estimator"), new.pop("method", None) == "gm"
+        new[MARK] = f"{estimator} options"
+        for name in set(" ".join(_SETTINGS.values()).split()) - set(_SETTINGS[estimator].split()):
+            new.pop(name, None)
     elif kind == "estimates":
         _drop_dummy_estimates(new)
     elif kind == "sur details" and new.get("correction") == "step":

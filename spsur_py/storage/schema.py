@@ -62,6 +62,14 @@ def _fit(place: str) -> Kind:
     )
 
 
+def _options(place: str, entries: str, **parts: Kind) -> Kind:
+    shared = "type lag_symbol=lag_name error_symbol=error_name covariance het standard_errors trace"
+    structure = Kind(
+        "spsur_py.estimators.sur.likelihood.Structure", "lag error common_lag common_error diagonal"
+    )
+    return Kind(place, f"{shared} {entries}", None, None, structure=structure, **parts)
+
+
 _WEIGHTS = {
     "weights": Kind(
         "spsur_py.weights.matrix.Weights", "matrix=_matrix ids=_ids style=_style origin=_origin"
@@ -136,28 +144,29 @@ _FITS = {
     "instrumented fit": _fit("spsur_py.results.fits.instrumented.Gs3slsFit"),
     "serial fit": _fit("spsur_py.results.fits.serial.SpremlFit"),
     "components fit": _fit("spsur_py.results.fits.components.SurPanelFit"),
-    "options": Kind(
-        "spsur_py.estimators.options.Options",
-        "estimator type covariance het bias_correction standard_errors exact_traces trace",
-        structure=Kind(
-            "spsur_py.estimators.sur.likelihood.Structure",
-            "lag error common_lag common_error diagonal",
-        ),
-        symbols=Kind("spsur_py.estimators.options.Symbols", "lag_symbol=lag error_symbol=error"),
+    "ml options": _options(
+        "spsur_py.estimators.sur.fit.MLOptions",
+        "exact_traces bias_correction",
         search=Kind(
             "spsur_py.estimators.sur.ml.Search",
             "tolerance most_rounds fixed_rounds exact interval start",
         ),
-        instruments=Kind(
-            "spsur_py.estimators.options.Instruments", "highest_power lag_outside projected_sigma"
-        ),
-        panel=Kind(
-            "spsur_py.estimators.options.PanelErrors",
-            "effects serial process filtered_effects method moments lee_yu joint",
-        ),
+    ),
+    "3sls options": _options(
+        "spsur_py.estimators.iv.fit.ThreeStageOptions", "highest_power lag_outside projected_sigma"
+    ),
+    "gs3sls options": _options(
+        "spsur_py.estimators.iv.fit.Gs3slsOptions", "highest_power lag_outside"
+    ),
+    "serial options": _options(
+        "spsur_py.estimators.serial.fit.SerialOptions", "effects serial filtered_effects joint"
+    ),
+    "components options": _options(
+        "spsur_py.estimators.components.fit.ComponentsOptions",
+        "effects process by_moments moments lee_yu",
     ),
     "covariance": Kind(
-        "spsur_py.inference.covariances.Covariance",
+        "spsur_py.estimators.options.Covariance",
         "kind clusters cluster_name points longlat cutoff kernel draws seed workers adjusted",
     ),
     "estimates": Kind(
@@ -173,11 +182,11 @@ _FITS = {
     ),
     "scores": Kind("spsur_py.estimators.sur.information.DeltaScore", "score information"),
     "instrument checks": Kind(
-        "spsur_py.inference.instruments.InstrumentChecks",
+        "spsur_py.estimators.parameters.InstrumentChecks",
         "heteroskedastic strengths overidentification denominator_df",
     ),
     "instrument strength": Kind(
-        "spsur_py.inference.instruments.Strength",
+        "spsur_py.estimators.parameters.Strength",
         "partial_r2 statistic excluded residual_df conditional",
     ),
     "residuals": Kind(
@@ -222,10 +231,12 @@ _INFERENCE = {
     "response": Kind(
         "spsur_py.inference.impacts.Response",
         "weights values",
-        multiplier=Kind("spsur_py.inference.multiplier.Multiplier", "size feedback inputs names"),
+        multiplier=Kind(
+            "spsur_py.estimators.reduced_form.Multiplier", "size feedback inputs names"
+        ),
     ),
     "multiplier term": Kind(
-        "spsur_py.inference.multiplier.Term", "place equation source space_order time_order"
+        "spsur_py.estimators.reduced_form.Term", "place equation source space_order time_order"
     ),
 }
 

@@ -16,6 +16,7 @@ from spsur_py.inference.distributions import Statistic
 from spsur_py.inference.hausman import fixed_against_random
 from spsur_py.results.fits.components import SurPanelFit
 from spsur_py.results.fits.fit import Fit
+from spsur_py.results.fits.serial import SpremlFit
 from spsur_py.results.hypothesis import HypothesisTest
 
 _HAUSMAN = (
@@ -61,13 +62,12 @@ def hausmantest(fit: Fit, other: Fit | None = None) -> HypothesisTest:
         if not isinstance(own, Fit):
             raise SpsurError(f"hausmantest() needs fits of spsurpanel(), not {type(own).__name__}.")
     fits.sort(key=lambda own: own._model.effects is None)
-    estimators = [own._options.estimator for own in fits]
-    if fits[0]._model.effects is not None and estimators[1:] in ([], ["serial"]):
+    if fits[0]._model.effects is not None and all(isinstance(fit, SpremlFit) for fit in fits[1:]):
         fixed, *random = (given("hausmantest", own) for own in fits)
         test = fixed_against_random(fixed, next(iter(random), None))
         warn_of(test.notes)
         return labelled(*_HAUSMAN, test)
-    if set(estimators) != {"components"}:
+    if not all(isinstance(fit, SurPanelFit) for fit in fits):
         raise SpsurError(
             "hausmantest() needs fits of spsurpanel(), or one of spsurml(effects='unit') with or "
             "without its counterpart from spreml()."

@@ -42,6 +42,7 @@ from spsur_py.errors import (
     warn,
     warn_of,
 )
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.inference.chosen_covariance import need_classical
 from spsur_py.inference.distributions import Statistic, chi2_p_value
 from spsur_py.inference.fitted import Fitted, fitted, need_likelihood
@@ -298,7 +299,7 @@ def lr_betas(obj: Fit, R: Any = None, b: Any = None) -> HypothesisTest:
 
 def _labelled_ratio(fit: Fitted, tested: Restrictions, ratio: Statistic) -> HypothesisTest:
     warn_of(ratio.notes)
-    if fit.options.estimator == "ml" and not (tested.only_equalities or fit.model.effects):
+    if isinstance(fit.options, MLOptions) and not (tested.only_equalities or fit.model.effects):
         ratio = replace(ratio, notes=(*ratio.notes, difference("restrictions")))
     null = in_words(tested, fit.model.labels)
     return labelled("Likelihood ratio on beta parameters", null, ratio)

@@ -15,9 +15,8 @@ from spsur_py.api.specify import (
 )
 from spsur_py.design.effects import without_unit_effects
 from spsur_py.errors import choose, flag, listing, warn_of
-from spsur_py.estimators.options import Options, PanelErrors
+from spsur_py.estimators.serial.fit import SerialOptions, fit_serial
 from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.inference.estimate import estimate
 from spsur_py.inference.serial_scores import demeaned_variance_ratio
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results.call import Call
@@ -84,7 +83,7 @@ def serialtest(
     """
     transform = choose("transform", str(transform).lower(), _TRANSFORMS)
     structure = Structure(flag("lag", lag), error=True)
-    options = Options("serial", "semsr", structure, panel=PanelErrors(serial=True))
+    options = SerialOptions("semsr", structure, serial=True)
     name, forward = f"AR_{transform.upper()}", transform == "od"
     recipe = read_recipe(call, listw, listw2, zero_policy, index, order, na_action, env)
     model = panel_model(call, formula, data, recipe)
@@ -93,7 +92,7 @@ def serialtest(
     kept = slice(system.panel.periods)
     sample = replace(model.sample, rows=model.sample.rows[kept], periods=model.sample.periods[kept])
     swept = replace(model, system=system, sample=sample, slots=np.arange(len(system.regressors)))
-    estimates = estimate(swept, options)
+    estimates = fit_serial(swept, options)
     warn_of(estimates.notes)
     remarks = [f"The data are in {_TRANSFORMS[transform]}.", *estimates.notes]
     if dropped:

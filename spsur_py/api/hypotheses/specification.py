@@ -333,7 +333,8 @@ def constancytest(
     test = constancy(record, statistic, tested)
     warn_of(test.notes)
     method = {"lm": "LM", "lr": "LR", "wald": "Wald"}[statistic]
-    spelled = (f"the spatial {name} ({getattr(options.symbols, name)})" for name in tested)
+    symbols = {"lag": options.lag_name, "error": options.error_name}
+    spelled = (f"the spatial {name} ({symbols[name]})" for name in tested)
     verb = "is" if len(tested) == 1 else "are each"
     null = f"{' and '.join(spelled)} {verb} the same in all equations"
     return labelled(f"{method} test for constant spatial parameters", null, test)

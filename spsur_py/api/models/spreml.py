@@ -12,8 +12,7 @@ from spsur_py.api.specify import (
 )
 from spsur_py.api.vcov import read_covariance
 from spsur_py.errors import choose, flag
-from spsur_py.estimators.options import Options, PanelErrors
-from spsur_py.estimators.serial.fit import components_of
+from spsur_py.estimators.serial.fit import SerialOptions
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.results.call import Call
 from spsur_py.results.fits.serial import SpremlFit
@@ -110,13 +109,14 @@ def spreml(
     """
     errors = choose("errors", errors, _ERRORS)
     structure = Structure(flag("lag", lag), error=errors.startswith("sem"))
-    panel = PanelErrors(
+    options = SerialOptions(
+        errors,
+        structure,
         effects="random" if errors.endswith("re") else "pooled",
         serial="sr" in errors,
         filtered_effects=errors.startswith("sem2"),
         joint=flag("joint", joint),
     )
-    options = Options("serial", errors, structure, panel=panel)
     durbin = Durbin if isinstance(Durbin, str) else flag("Durbin", Durbin)
     spatial = structure.lag or structure.error or bool(durbin)
     recipe = read_recipe(
@@ -133,7 +133,7 @@ def spreml(
         needs_time=vcov == "driscoll-kraay",
     )
     model = panel_model(call, formula, data, recipe)
-    check_periods(model, components_of(options).fewest_periods, panel.serial, f"errors={errors!r}")
+    check_periods(model, options.components.fewest_periods, options.serial, f"errors={errors!r}")
     covariance = read_covariance(
         model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
     )

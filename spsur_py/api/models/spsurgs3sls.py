@@ -20,10 +20,10 @@ from spsur_py.errors import (
     choose,
     flag,
 )
+from spsur_py.estimators.iv.fit import Gs3slsOptions
 from spsur_py.estimators.iv.gs3sls import (
     HIGHEST_POWER,
 )
-from spsur_py.estimators.options import Instruments, Options
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
@@ -131,11 +131,11 @@ def spsurgs3sls(
         raise SpsurError(f"initial_value must be a number, not {initial_value!r}.")
     if lag_instr and listw is None:
         raise WeightsError("lag_instr=True needs spatial weights: pass listw=.")
-    options = Options(
-        "gs3sls",
+    options = Gs3slsOptions(
         kind,
         Structure(switches.lag, switches.error),
-        instruments=Instruments(HIGHEST_POWER if switches.lag or lag_instr else 0, lag_instr),
+        highest_power=HIGHEST_POWER if switches.lag or lag_instr else 0,
+        lag_outside=lag_instr,
         het=flag("het", het),
         trace=flag("trace", trace),
     )

@@ -24,13 +24,9 @@ from spsur_py.errors import (
     flag,
     listing,
 )
-from spsur_py.estimators.components.process import (
-    Method,
-    MomentSet,
-    ProcessKind,
-    UnitEffects,
-)
-from spsur_py.estimators.options import Options, PanelErrors
+from spsur_py.estimators.components.fit import ComponentsOptions
+from spsur_py.estimators.components.process import MomentSet
+from spsur_py.estimators.options import ProcessKind, UnitEffects
 from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.results.call import Call
 from spsur_py.results.fits.components import SurPanelFit
@@ -126,18 +122,17 @@ def spsurpanel(
     (3, 2)
     """
     process = process_kind(errors)
-    panel = PanelErrors(
+    options = ComponentsOptions(
+        f"{effects} {process or ''}".strip(),
+        Structure(error=bool(process), diagonal=flag("diagonal", diagonal)),
         effects=choose("effects", effects, get_args(UnitEffects)),
         process=process or "sar",
-        filtered_effects=True,
-        method=choose("method", method, get_args(Method)),
+        by_moments=choose("method", method, ("ml", "gm")) == "gm",
         moments=choose("moments", "initial" if moments is None else moments, get_args(MomentSet)),
         lee_yu=flag("LeeYu", LeeYu) and effects == "fixed",
     )
     if moments is not None:
-        _check_moments(panel, process)
-    structure = Structure(error=bool(process), diagonal=flag("diagonal", diagonal))
-    options = Options("components", f"{effects} {process or ''}".strip(), structure, panel=panel)
+        _check_moments(options, process)
     if index is None:
         labelled = None if data is None else labelled_index(data, all_weights(listw))
         if labelled is None or None in labelled:
@@ -161,8 +156,8 @@ def spsurpanel(
         needs_time=vcov == "driscoll-kraay",
     )
     model = build_model(call, formula, data, recipe)
-    if panel.effects in ("random", "fixed"):
-        model = _with_unit_effects(model, panel.effects)
+    if options.effects in ("random", "fixed"):
+        model = _with_unit_effects(model, options.effects)
     model = model.restricted(R, b)
     covariance = read_covariance(
         model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
@@ -183,15 +178,15 @@ def process_kind(errors: Any) -> ProcessKind | None:
         raise SpsurError(f"{error} For no spatial error, pass None.") from None
 
 
-def _check_moments(panel: PanelErrors, process: ProcessKind | None) -> None:
-    asked, weighted = f"moments={panel.moments!r}", panel.moments.endswith("weights")
-    if panel.method != "gm" or process is None:
+def _check_moments(options: ComponentsOptions, process: ProcessKind | None) -> None:
+    asked, weighted = f"moments={options.moments!r}", options.moments.endswith("weights")
+    if not options.by_moments or process is None:
         raise SpsurError(f"{asked} needs method='gm' and a spatial error.")
     if weighted and process == "sma":
         raise SpsurError(f"{asked} is defined only for errors='sar'. Use 'initial'.")
     # As in splm, fixed effects leave no between moments to weight, and take the initial ones.
-    allowed = panel.moments == "initial" or (weighted and panel.effects == "fixed")
-    if panel.effects != "random" and not allowed:
+    allowed = options.moments == "initial" or (weighted and options.effects == "fixed")
+    if options.effects != "random" and not allowed:
         raise SpsurError(f"{asked} needs effects='random'.")
 
 

@@ -16,6 +16,8 @@ from spsur_py.errors import (
     warn_of,
     whole_number,
 )
+from spsur_py.estimators.parameters import SurDetails
+from spsur_py.estimators.reduced_form import Multiplier
 from spsur_py.inference.fitted import Fitted
 from spsur_py.inference.impacts import (
     Horizon,
@@ -27,7 +29,6 @@ from spsur_py.inference.impacts import (
     sources_of,
     static_impacts,
 )
-from spsur_py.inference.multiplier import Multiplier
 from spsur_py.rcompat.notes import difference
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.impact_tables import EquationImpacts, Impacts
@@ -198,16 +199,15 @@ def _label(fit: Fitted, multiplier: Multiplier, g: int, source: int) -> str:
         regressor = fit.model.system.regressors[term.place]
         if (term.equation, regressor.name) == (g, name) and term.place in fit.model.listed:
             return regressor.label
-    return name if fit.options.estimator == "serial" else f"{name}_{g + 1}"
+    return f"{name}_{g + 1}" if fit.options.numbers_equations else name
 
 
 def _defects(fit: Fitted, paper: bool) -> list[str]:
     """Where the R function of the same name gives something else."""
-    estimator = fit.options.estimator
     if fit.model.effects is not None:
         return []
-    if paper or estimator in ("serial", "components"):
-        return ["impact-draws"] if estimator == "3sls" else []
+    if paper or not isinstance(fit.estimates.details, SurDetails):
+        return ["impact-draws"] if fit.options.is_instrumental else []
     if not fit.options.structure.lag:
         return [] if fit.estimates.covariance is None else ["impact-se"]
     weights = fit.model.sample.weights[0]

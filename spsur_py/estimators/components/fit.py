@@ -16,12 +16,81 @@ from spsur_py.estimators.cautions import refuse_past_responses, refuse_recursion
 from spsur_py.estimators.components import gm
 from spsur_py.estimators.components.columns import Columns
 from spsur_py.estimators.components.information import likelihood_covariance, moment_covariance
-from spsur_py.estimators.components.ml import maximum_likelihood
-from spsur_py.estimators.components.process import ErrorProcess, Specification, one_each
+from spsur_py.estimators.components.ml import Likelihood, maximum_likelihood
+from spsur_py.estimators.components.process import (
+    ErrorProcess,
+    Method,
+    MomentSet,
+    Specification,
+    one_each,
+)
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.estimators.options import Options
+from spsur_py.estimators.gls_scores import Score, gls_influence
+from spsur_py.estimators.influence import Influence, NoScoresError
+from spsur_py.estimators.options import Options, ProcessKind, Resampler, UnitEffects
 from spsur_py.estimators.parameters import covariance_count, system_parameters
+from spsur_py.estimators.reduced_form import with_changes
+from spsur_py.estimators.sampling import with_sampling_note
+from spsur_py.estimators.spillovers import Dynamics
+from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.linalg import solve_positive
 from spsur_py.resources import step_done
+from spsur_py.weights.matrix import Weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComponentsOptions(Options):
+    """A SUR panel with error components."""
+
+    effects: UnitEffects = "pooled"
+    process: ProcessKind = "sar"
+    by_moments: bool = False
+    moments: MomentSet = "initial"
+    lee_yu: bool = False  # whether removing the unit means costs a period
+
+    def fit(self, model: Model) -> Estimates[Array]:
+        return fit_components(model, self)
+
+    def influence(self, model: Model, estimates: Estimates[Array]) -> Influence:
+        return _components_influence(model, self, estimates)
+
+    def resampler(self, model: Model, estimates: Estimates[Array]) -> Resampler:
+        process, innovations = process_of(model, self), _innovations(model, self, estimates)
+        return lambda multiples: with_changes(
+            model, process.spread(innovations * (multiples - 1)[:, None], estimates.error)
+        )
+
+    def constancy_score(self, model: Model, estimates: Estimates[Array], free: Structure) -> float:
+        """From the observed information. NaN if the free likelihood is not concave there."""
+        columns, theta = _at_estimates(model, replace(self, structure=free), estimates)
+        _, score, hessian = Likelihood(columns)(np.concatenate([theta, estimates.error]))
+        try:
+            return float(score @ solve_positive(-hessian, score))
+        except np.linalg.LinAlgError:
+            return float("nan")
+
+    def residual_products(
+        self, model: Model, estimates: Estimates[Array]
+    ) -> list[tuple[Array, int]]:
+        columns, theta = _at_estimates(model, self, estimates)
+        strata = columns.anova(columns.products(estimates.error), columns.gamma(theta))
+        counts = columns.counts.astype(int).tolist()
+        if self.effects == "fixed":  # the unit means cost a period, whatever LeeYu says
+            counts = [model.panel.rows - model.panel.units]
+        return list(zip(strata, counts, strict=True))
+
+    def error_weights(self, model: Model, equation: int) -> Weights | None:
+        weights = model.sample.weights
+        return weights[equation] if len(weights) > 1 else model.within.error_weights
+
+    @property
+    def method(self) -> str:
+        return "GM" if self.by_moments else "ML"
+
+    @property
+    def heteroskedasticity_advice(self) -> str:
+        no_sandwich = self.effects == "averaged" or (self.by_moments and self.structure.error)
+        return 'use vcov="bootstrap"' if no_sandwich else super().heteroskedasticity_advice
 
 
 @dataclass(frozen=True)
@@ -39,21 +108,22 @@ class PanelEstimates:
     loglik: float | None = None
 
 
-def specification_of(options: Options) -> Specification:
+def specification_of(options: ComponentsOptions) -> Specification:
     """The options, as this family's estimators take them."""
-    panel, structure = options.panel, options.structure
-    process = panel.process if structure.error else None
-    ties = structure.diagonal, panel.lee_yu, structure.common_error
-    return Specification(panel.effects, process, panel.method, panel.moments, *ties)
+    structure = options.structure
+    process = options.process if structure.error else None
+    ties = structure.diagonal, options.lee_yu, structure.common_error
+    method: Method = "gm" if options.by_moments else "ml"
+    return Specification(options.effects, process, method, options.moments, *ties)
 
 
-def process_of(model: Model, options: Options) -> ErrorProcess:
+def process_of(model: Model, options: ComponentsOptions) -> ErrorProcess:
     """The spatial error, with each equation's weights."""
     weights = one_each(model.sample.weights, model.system.size)
     return ErrorProcess(specification_of(options).process, weights)
 
 
-def fit_components(model: Model, options: Options) -> Estimates[Array]:
+def fit_components(model: Model, options: ComponentsOptions) -> Estimates[Array]:
     """The estimates. Their `details` are `PanelEstimates.covariances`."""
     system, wanted = model.system, specification_of(options)
     process, periods = process_of(model, options), list(model.sample.periods)
@@ -68,12 +138,14 @@ def fit_components(model: Model, options: Options) -> Estimates[Array]:
             "are too few for so many equations and regressors, or the responses are dependent."
         ) from None
     estimates = components_estimates(system, options, found, _problems(found, wanted))
+    if not options.by_moments:
+        estimates = with_sampling_note(system, estimates)
     spare = estimates.observations - estimates.free
     return replace(estimates, t_df=spare) if wanted.lee_yu and spare > 0 else estimates
 
 
 def components_estimates(
-    system: System, options: Options, found: PanelEstimates, notes: Sequence[str]
+    system: System, options: ComponentsOptions, found: PanelEstimates, notes: Sequence[str]
 ) -> Estimates[Array]:
     """In large samples β and the spatial parameters are uncorrelated."""
     structure, parameters = options.structure, system_parameters(system, options)
@@ -86,7 +158,7 @@ def components_estimates(
         covariance[:count, :count],
         found.covariances[0],
         system.free_coefficients + spatial + each * len(found.covariances),
-        system.size * system.panel.units * (system.panel.periods - options.panel.lee_yu),
+        system.size * system.panel.units * (system.panel.periods - options.lee_yu),
         found.covariances,
         found.loglik,
         converged=found.converged,
@@ -203,9 +275,9 @@ def _mean_covariance(
     return np.asarray(covariance * np.outer(widening, widening))
 
 
-def unit_effects(model: Model, options: Options, estimates: Estimates[Array]) -> Array:
+def unit_effects(model: Model, options: ComponentsOptions, estimates: Estimates[Array]) -> Array:
     """What each unit adds to Xβ in every period: its fixed effect, or the BLUP of Hμ."""
-    system, process, effects = model.system, process_of(model, options), options.panel.effects
+    system, process, effects = model.system, process_of(model, options), options.effects
     if effects in ("pooled", "averaged"):
         return np.zeros((system.panel.units, system.size))
     means = system.panel.unit_means(system.y - system.linear_part(estimates.beta))
@@ -247,3 +319,54 @@ def _problems(estimates: PanelEstimates, options: Specification) -> list[str]:
         )
         problems.append(Note("on-bound", text, warns=True))
     return problems
+
+
+def _at_estimates(
+    model: Model, options: ComponentsOptions, estimates: Estimates[Array]
+) -> tuple[Columns, Array]:
+    """The columns, and θ by GLS at the estimated spatial parameters and covariances."""
+    columns = Columns(model.system, process_of(model, options), specification_of(options))
+    precisions = np.linalg.inv(estimates.details / np.outer(columns.scales, columns.scales))
+    return columns, columns.gls(columns.products(estimates.error), precisions)
+
+
+def _innovations(model: Model, options: ComponentsOptions, estimates: Estimates[Array]) -> Array:
+    """H⁻¹ times the errors, less the unit means if those are fixed effects."""
+    system = model.system
+    errors = system.y - system.linear_part(estimates.beta)
+    filtered = process_of(model, options).filtered(errors, estimates.error)
+    return system.panel.within(filtered) if options.effects == "fixed" else filtered
+
+
+def _components_influence(
+    model: Model, options: ComponentsOptions, estimates: Estimates[Array]
+) -> Influence:
+    system, process = model.system, process_of(model, options)
+    if options.effects == "averaged" or (options.by_moments and process.kind):
+        raise NoScoresError(
+            "A sandwich covariance needs one likelihood, or GLS without a spatial error. For this "
+            "fit use vcov='bootstrap'; or use method='ml', with effects other than 'averaged'."
+        )
+    innovations = _innovations(model, options, estimates)
+    deviations = system.panel.within(innovations) if options.effects == "random" else innovations
+    precisions = np.linalg.inv(estimates.details)
+    v = deviations @ precisions[0] + (innovations - deviations) @ precisions[-1]
+    scores = []
+    for g, equation in enumerate(system.equations):
+        own = replace(process, weights=process.weights[g : g + 1])
+        x = system.panel.within(equation.x) if options.effects == "fixed" else equation.x
+        scores += [Score(g, own.filtered(col[:, None], estimates.error[[g]])[:, 0]) for col in x.T]
+    shares = -process.logdet(estimates.error)[1] / system.panel.units
+    for g, weights in enumerate(process.weights if process.kind else ()):
+        dynamics = Dynamics(weights, system.panel.units, process.sign * estimates.error[g])
+        spillover = dynamics.spillover(in_space=True, in_time=False)
+        scores.append(Score(g, spillover(innovations[:, g], False), shares[g], spillover))
+    # The inverse of the information that goes with these scores.
+    columns = _at_estimates(model, options, estimates)[0]
+    scaled = precisions * np.outer(columns.scales, columns.scales)
+    count, covariance = len(system.regressors), estimates.covariance
+    assert covariance is not None
+    on_beta = columns.beta_covariance(columns.products(estimates.error), scaled)
+    bread = linalg.block_diag(on_beta, covariance[count:, count:]).reshape(covariance.shape)
+    influence = gls_influence(bread, scores, innovations, v)
+    return replace(influence, by_unit=options.effects != "pooled")

@@ -9,10 +9,9 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.errors import WeightsError, counted
+from spsur_py.estimators.options import ProcessKind, UnitEffects
 from spsur_py.weights.matrix import Weights
 
-UnitEffects = Literal["random", "fixed", "pooled", "averaged"]
-ProcessKind = Literal["sar", "sma"]
 Method = Literal["ml", "gm"]
 MomentSet = Literal["initial", "weights", "fullweights", "anova", "averaged"]
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,14 +33,14 @@ from spsur_py.estimators.iv.three_stage import (
     first_stages_leak,
     spatial_three_stage,
 )
-from spsur_py.estimators.options import Options
-from spsur_py.estimators.parameters import SurDetails, present_places, sur_estimates
-from spsur_py.inference.chosen_covariance import check_valid
-from spsur_py.inference.covariances import SANDWICHES
-from spsur_py.inference.estimate import Family
-from spsur_py.inference.instruments import InstrumentChecks, check_instruments
-from spsur_py.inference.lm import breusch_pagan
-from spsur_py.inference.resampling import sur_resampler
+from spsur_py.estimators.options import Options, Resampler
+from spsur_py.estimators.parameters import (
+    SurDetails,
+    present_places,
+    sur_estimates,
+)
+from spsur_py.estimators.reduced_form import sur_resampler
+from spsur_py.estimators.sur.information import breusch_pagan
 from spsur_py.linalg import correlation
 
 _MERGED = (
@@ -51,18 +51,81 @@ _NOT_MERGED = (
     "R merges the instruments of tied regressors, which here would leave too few. Each equation "
     "keeps its own."
 )
-_WEAK = 10  # Staiger and Stock's (1997) rule of thumb
 
 
-def _stages(model: Model, options: Options) -> tuple[list[FirstStage], list[list[Array]]]:
-    """For a model that may have other endogenous terms than its own Wy."""
-    instruments, structure = options.instruments, options.structure
-    highest = instruments.highest_power if options.estimator == "3sls" else HIGHEST_POWER
-    stages, kept = unfiltered_stages(
-        model.within, structure.lag, endogeneity_of(model), instruments.lag_outside, highest
-    )
-    _check_first_stages(model, stages)
-    return stages, kept
+@dataclass(frozen=True, kw_only=True)
+class InstrumentOptions(Options):
+    """What the two instrumental estimators share."""
+
+    highest_power: int = 2  # of W
+    lag_outside: bool = False  # whether the outside instruments are lagged too
+
+    is_instrumental = True
+
+    def first_stages(
+        self, model: Model, highest: int
+    ) -> tuple[list[FirstStage], list[list[Array]]]:
+        """For a model that may have other endogenous terms than its own Wy."""
+        stages, kept = unfiltered_stages(
+            model.within, self.structure.lag, endogeneity_of(model), self.lag_outside, highest
+        )
+        _check_first_stages(model, stages)
+        return stages, kept
+
+    def _resampler(self, model: Model, estimates: Estimates[SurDetails], highest: int) -> Resampler:
+        """Endogenous regressors stay correlated with the errors (Davidson and MacKinnon 2010)."""
+        unexplained: dict[int, Array] = {}
+        for stage in self.first_stages(model, highest)[0]:
+            places = stage.positions[stage.exogenous.shape[1] :].tolist()
+            unexplained |= dict(zip(places, stage.unexplained().T, strict=True))
+        count = len(model.system.regressors)
+        columns = {at: column for at, column in unexplained.items() if at < count}
+        return sur_resampler(model, self, estimates, columns)
+
+    def _of_present(self, model: Model, influence: Influence) -> Influence:
+        present = present_places(model.system, self)[: len(influence.bread)]
+        return replace(influence, bread=influence.bread[present], by_unit=model.recipe.demean)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThreeStageOptions(InstrumentOptions):
+    """Three-stage least squares."""
+
+    projected_sigma: bool = False  # Σ from y − Ẑθ, and not from y − Zθ
+
+    method = "3SLS"
+    method_in_words = "three-stage least squares"
+
+    def fit(self, model: Model) -> Estimates[SurDetails]:
+        return fit_3sls(model, self)
+
+    def influence(self, model: Model, estimates: Estimates[SurDetails]) -> Influence:
+        return self._of_present(model, _three_stage(model, self, every_row=True).influence())
+
+    def resampler(self, model: Model, estimates: Estimates[SurDetails]) -> Resampler:
+        return self._resampler(model, estimates, self.highest_power)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gs3slsOptions(InstrumentOptions):
+    """Generalised spatial three-stage least squares."""
+
+    method = "GS3SLS"
+    method_in_words = "generalised spatial three-stage least squares"
+    shows_instrument_checks = True
+
+    def fit(self, model: Model) -> Estimates[SurDetails]:
+        return fit_gs3sls(model, self)
+
+    def influence(self, model: Model, estimates: Estimates[SurDetails]) -> Influence:
+        return self._of_present(model, _generalised(model, self).influence())
+
+    def resampler(self, model: Model, estimates: Estimates[SurDetails]) -> Resampler:
+        return self._resampler(model, estimates, HIGHEST_POWER)
+
+    @property
+    def heteroskedasticity_advice(self) -> str:
+        return "use het=True" if self.structure.error else "use vcov='robust'"
 
 
 def _has_ties(model: Model) -> bool:
@@ -72,26 +135,26 @@ def _has_ties(model: Model) -> bool:
     return tied and not model.shares_coefficients and not any(simultaneous_terms(model))
 
 
-def _three_stage(model: Model, options: Options, every_row: bool) -> ThreeStageEstimate:
+def _three_stage(model: Model, options: ThreeStageOptions, every_row: bool) -> ThreeStageEstimate:
     """Without `every_row`, a few rows may stand in for long data."""
-    system, highest = model.within, options.instruments.highest_power
+    system, highest = model.within, options.highest_power
     with system.blas_threads():
         if any(simultaneous_terms(model)):
-            stages = _stages(model, options)[0]
+            stages = options.first_stages(model, highest)[0]
         else:
             stages = lag_stages(system, highest, shorten=not every_row)
             _check_instrument_counts(system, stages)
-        choices = highest, _has_ties(model), options.instruments.projected_sigma
+        choices = highest, _has_ties(model), options.projected_sigma
         return spatial_three_stage(system, options.structure, stages, *choices)
 
 
-def _generalised(model: Model, options: Options) -> GeneralisedEstimate:
+def _generalised(model: Model, options: Gs3slsOptions) -> GeneralisedEstimate:
     with model.within.blas_threads():
-        stages, kept = _stages(model, options)
+        stages, kept = options.first_stages(model, HIGHEST_POWER)
         return generalised_three_stage(model.within, options.structure, stages, kept, options.het)
 
 
-def fit_3sls(model: Model, options: Options) -> Estimates[SurDetails]:
+def fit_3sls(model: Model, options: ThreeStageOptions) -> Estimates[SurDetails]:
     """A spatial lag system, with each equation's own X, WX, … as its instruments."""
     system, is_textbook = model.within, options.covariance.kind == "textbook"
     is_corrected = options.standard_errors and not is_textbook
@@ -99,9 +162,7 @@ def fit_3sls(model: Model, options: Options) -> Estimates[SurDetails]:
     found = _three_stage(model, options, every_row=is_corrected and leaks)
     theta, stages = found.solution.theta, found.instrumented.stages
     notes = _first_notes(model, options, theta, stages)
-    if any(simultaneous_terms(model)) and options.standard_errors:
-        residuals = found.instrumented.residuals(theta)
-        notes += _weak_instruments(_checks(model, options, stages, residuals))
+    to_check = any(simultaneous_terms(model)) and options.standard_errors
     if _has_ties(model):
         notes.append(_MERGED if found.merged else _NOT_MERGED)
     covariance = None
@@ -111,7 +172,8 @@ def fit_3sls(model: Model, options: Options) -> Estimates[SurDetails]:
         covariance = np.pad(covariance, (0, system.size))
     details = SurDetails(
         breusch_pagan(correlation(found.sigma), system.panel.observations),
-        beyond_textbook=is_corrected and (found.leaks or options.instruments.projected_sigma),
+        first_stages=(stages, found.instrumented.residuals(theta)) if to_check else None,
+        beyond_textbook=is_corrected and (found.leaks or options.projected_sigma),
     )
     values = theta, np.zeros(system.size)
     estimates = sur_estimates(system, options, values, covariance, found.sigma, details, notes)
@@ -120,14 +182,14 @@ def fit_3sls(model: Model, options: Options) -> Estimates[SurDetails]:
     return estimates
 
 
-def fit_gs3sls(model: Model, options: Options) -> Estimates[SurDetails]:
-    """Kelejian and Prucha's estimator, with the checks on its instruments."""
+def fit_gs3sls(model: Model, options: Gs3slsOptions) -> Estimates[SurDetails]:
+    """Kelejian and Prucha's estimator."""
     system, found = model.within, _generalised(model, options)
-    checks = _checks(model, options, found.stages, found.residuals)
     notes = _first_notes(model, options, found.theta, found.stages)
-    notes += _weak_instruments(checks) + _errors_on_bound(options, found)
+    notes += _errors_on_bound(options, found)
     diagonality = breusch_pagan(correlation(found.sigma), system.panel.observations)
-    details, values = SurDetails(diagonality, instruments=checks), (found.theta, found.error)
+    details = SurDetails(diagonality, first_stages=(found.stages, found.residuals))
+    values = found.theta, found.error
     estimates = sur_estimates(
         system, options, values, found.covariance, found.sigma, details, notes
     )
@@ -135,42 +197,6 @@ def fit_gs3sls(model: Model, options: Options) -> Estimates[SurDetails]:
         name = "robust to heteroskedasticity"
         return replace(estimates, covariance_kind="robust", covariance_name=name)
     return estimates
-
-
-def _checks(
-    model: Model, options: Options, stages: Sequence[FirstStage], residuals: Array
-) -> InstrumentChecks:
-    """Under the covariance that the fit has. The bootstrap draws by cluster."""
-    system, wanted = model.within, options.covariance
-    kind = wanted.kind or ("robust" if options.het else "classical")
-    if kind in ("classical", "textbook") or (kind == "robust" and not system.panel.unit_effects):
-        return check_instruments(system, stages, residuals, kind == "robust")
-    check_valid(model, options, kind)
-    meat = SANDWICHES["cluster" if kind == "bootstrap" else kind]
-    with system.blas_threads():
-        return check_instruments(
-            system, stages, residuals, True, lambda scores: meat(scores, system, wanted)
-        )
-
-
-def _influence(model: Model, options: Options, estimates: Estimates[SurDetails]) -> Influence:
-    is_plain = options.estimator == "3sls"
-    found = _three_stage(model, options, True) if is_plain else _generalised(model, options)
-    influence = found.influence()
-    present = present_places(model.system, options)[: len(influence.bread)]
-    return replace(influence, bread=influence.bread[present], by_unit=model.recipe.demean)
-
-
-def _resampler(
-    model: Model, options: Options, estimates: Estimates[SurDetails]
-) -> Callable[[Array], Model]:
-    """Endogenous regressors stay correlated with the errors (Davidson and MacKinnon 2010)."""
-    unexplained: dict[int, Array] = {}
-    for stage in _stages(model, options)[0]:
-        places = stage.positions[stage.exogenous.shape[1] :].tolist()
-        unexplained |= dict(zip(places, stage.unexplained().T, strict=True))
-    columns = {at: own for at, own in unexplained.items() if at < len(model.system.regressors)}
-    return sur_resampler(model, options, estimates, columns)
 
 
 def _simultaneity_notes(model: Model) -> list[str]:
@@ -201,7 +227,7 @@ def _first_notes(
     lag = theta[len(system.regressors) :]
     problems = _unstable_lags(options, system, lag)
     notes = _simultaneity_notes(model) + starting_values(model, options.structure)
-    return [*problems, *notes, *panel_notes(model, options)]
+    return [*problems, *notes, *panel_notes(model)]
 
 
 def _unstable_lags(options: Options, system: System, lag: Array) -> list[str]:
@@ -214,7 +240,7 @@ def _unstable_lags(options: Options, system: System, lag: Array) -> list[str]:
     outside = np.flatnonzero(np.logical_not(operator.is_stable(lag)))
     if not len(outside):
         return []
-    named = listing(f"{options.symbols.lag}_{g + 1} = {lag[g]:.4g}" for g in outside)
+    named = listing(f"{options.lag_name}_{g + 1} = {lag[g]:.4g}" for g in outside)
     text = (
         f"The spatial lag lies outside the stable interval of these weights: {named}. Three-stage "
         "least squares does not bound it, and impacts and predictions mean nothing there. The "
@@ -260,27 +286,10 @@ def _check_first_stages(model: Model, stages: Sequence[FirstStage]) -> None:
                 )
 
 
-def _weak_instruments(checks: InstrumentChecks) -> list[str]:
-    weak = [
-        f"{label} ({strength.conditional:.3g})"
-        for label, _, strength in checks.strengths
-        if strength.conditional < _WEAK
-    ]
-    text = (
-        f"The instruments are weak, with a first-stage F below {_WEAK}, for {listing(weak)}. "
-        "The estimates may be biased and their intervals too narrow."
-    )
-    return [Note("weak-instruments", text, warns=True)] if weak else []
-
-
 def _errors_on_bound(options: Options, estimate: GeneralisedEstimate) -> list[str]:
-    held = [f"{options.symbols.error}_{g + 1} = {estimate.error[g]:.4g}" for g in estimate.at_bound]
+    held = [f"{options.error_name}_{g + 1} = {estimate.error[g]:.4g}" for g in estimate.at_bound]
     text = (
         f"The spatial error's moments have no minimum in the stable interval: {listing(held)} "
         "is held at its edge. Standard errors and tests do not hold there."
     )
     return [Note("moments-on-bound", text, warns=True)] if held else []
-
-
-THREE_STAGE = Family(fit_3sls, _influence, _resampler)
-GENERALISED = Family(fit_gs3sls, _influence, _resampler)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -15,8 +15,10 @@ from spsur_py.estimators.cautions import refuse_past_responses
 from spsur_py.estimators.estimates import Estimates, Kind, Parameter
 from spsur_py.estimators.gls_scores import Score, gls_influence
 from spsur_py.estimators.influence import Influence
-from spsur_py.estimators.options import Options
+from spsur_py.estimators.options import Options, Resampler, UnitEffects
 from spsur_py.estimators.parameters import coefficient_parameters
+from spsur_py.estimators.reduced_form import sur_resampler
+from spsur_py.estimators.sampling import with_sampling_note
 from spsur_py.estimators.serial.likelihood import SerialLikelihood
 from spsur_py.estimators.serial.ml import (
     Components,
@@ -26,8 +28,6 @@ from spsur_py.estimators.serial.ml import (
     fit_serial_panel,
 )
 from spsur_py.estimators.spillovers import spatial_spillovers
-from spsur_py.inference.estimate import Family
-from spsur_py.inference.resampling import sur_resampler
 from spsur_py.linalg import invert_positive
 from spsur_py.weights.matrix import Weights
 
@@ -40,21 +40,54 @@ MEANINGS: dict[str, Kind] = {
 }
 
 
-def components_of(options: Options) -> Components:
-    """Which of the likelihood's four parameters are free."""
-    panel, structure = options.panel, options.structure
-    return Components(panel.effects == "random", panel.serial, structure.error, structure.lag)
+@dataclass(frozen=True, kw_only=True)
+class SerialOptions(Options):
+    """Maximum likelihood for one equation whose errors last over time."""
+
+    effects: UnitEffects = "pooled"
+    serial: bool = False
+    filtered_effects: bool = False
+    joint: bool = False  # False gives splm's standard errors and intervals
+
+    numbers_equations = False
+
+    @property
+    def components(self) -> Components:
+        """Which of the likelihood's four parameters are free."""
+        structure = self.structure
+        return Components(self.effects == "random", self.serial, structure.error, structure.lag)
+
+    def fit(self, model: Model) -> Estimates[None]:
+        return fit_serial(model, self)
+
+    def influence(self, model: Model, estimates: Estimates[None]) -> Influence:
+        return _serial_influence(model, self, estimates)
+
+    def resampler(self, model: Model, estimates: Estimates[None]) -> Resampler:
+        if self.serial or self.effects == "random":
+            raise SpsurError(
+                "Flipping a unit's signs leaves its own variances as they were, so the wild "
+                "bootstrap cannot give the errors of phi and psi. Use vcov='cluster'."
+            )
+        return sur_resampler(model, self, estimates)
+
+    @property
+    def heteroskedasticity_advice(self) -> str:
+        if self.effects == "random" and self.structure.error and not self.filtered_effects:
+            return f"use errors={self.type.replace('sem', 'sem2')!r} with vcov='cluster'"
+        return super().heteroskedasticity_advice
 
 
-def fit_serial(model: Model, options: Options) -> Estimates[None]:
+def fit_serial(model: Model, options: SerialOptions) -> Estimates[None]:
     """The estimates, with the covariance from the observed information."""
-    components = components_of(options)
+    components = options.components
     if components.effects or components.serial:
         refuse_past_responses(model, "unit effects" if components.effects else "serial correlation")
     likelihood = SerialLikelihood(model.system, components.lag, components.error)
-    found = fit_serial_panel(likelihood, components, options.panel.filtered_effects)
+    found = fit_serial_panel(likelihood, components, options.filtered_effects)
     notes = search_notes(found.optimum)
-    return serial_estimates(model.system, found, notes, options.panel.joint and components.lag)
+    estimates = serial_estimates(model.system, found, notes, options.joint and components.lag)
+    return with_sampling_note(model.system, estimates)
 
 
 def serial_estimates(
@@ -86,13 +119,13 @@ def serial_estimates(
     )
 
 
-def profile_of(model: Model, options: Options, estimates: Estimates[None]) -> Profile:
+def profile_of(model: Model, options: SerialOptions, estimates: Estimates[None]) -> Profile:
     """The likelihood around the estimates."""
-    components = components_of(options)
+    components = options.components
     likelihood = SerialLikelihood(model.system, components.lag, components.error)
     parameters = np.array([estimates.by_equation(kind)[0] for kind in MEANINGS.values()])
     assert estimates.loglik is not None
-    filtered = options.panel.filtered_effects
+    filtered = options.filtered_effects
     return Profile(likelihood, components, filtered, parameters, estimates.loglik)
 
 
@@ -125,9 +158,11 @@ def time_covariance(estimates: Estimates[None], periods: int) -> tuple[Array, Ar
     return phi + serial, slope
 
 
-def _influence(model: Model, options: Options, estimates: Estimates[None]) -> Influence:
-    system, panel, structure = model.system, options.panel, options.structure
-    if panel.effects == "random" and structure.error and not panel.filtered_effects:
+def _serial_influence(
+    model: Model, options: SerialOptions, estimates: Estimates[None]
+) -> Influence:
+    system, structure = model.system, options.structure
+    if options.effects == "random" and structure.error and not options.filtered_effects:
         raise SpsurError(
             f"In errors={options.type!r} no filter makes the units independent, so it has only the "
             f"classical covariance. Use errors={options.type.replace('sem', 'sem2')!r}, whose "
@@ -146,7 +181,7 @@ def _influence(model: Model, options: Options, estimates: Estimates[None]) -> In
     raw = system.residuals(estimates.beta, lag, 0 * error)[:, 0]
     innovations, equation = filtered(raw), system.equations[0]
     scores = [Score(0, filtered(column)) for column in equation.x.T]
-    for free, change in zip(components_of(options), (np.ones_like(slope), slope), strict=False):
+    for free, change in zip(options.components, (np.ones_like(slope), slope), strict=False):
         if free:
             half = change @ precision / 2
             scores.append(Score(0, over_time(half, innovations), np.trace(half) / periods))
@@ -166,17 +201,3 @@ def _influence(model: Model, options: Options, estimates: Estimates[None]) -> In
 
 def _mean_trace(weights: Weights, value: Array) -> float:
     return float(weights._operator.traces(value)[0, 0]) / weights.n
-
-
-def _resampler(
-    model: Model, options: Options, estimates: Estimates[None]
-) -> Callable[[Array], Model]:
-    if options.panel.serial or options.panel.effects == "random":
-        raise SpsurError(
-            "Flipping a unit's signs leaves its own variances as they were, so the wild bootstrap "
-            "cannot give the errors of phi and psi. Use vcov='cluster'."
-        )
-    return sur_resampler(model, options, estimates)
-
-
-SERIAL = Family(fit_serial, _influence, _resampler)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -12,14 +12,16 @@ from spsur_py.errors import DataError, SpsurError
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
-from spsur_py.estimators.options import Options
 from spsur_py.estimators.parameters import SurDetails, present_places, sur_estimates
 from spsur_py.estimators.sur.adjusted import AdjustedScores
+from spsur_py.estimators.sur.information import breusch_pagan
 from spsur_py.estimators.sur.likelihood import Likelihood
 from spsur_py.estimators.sur.ml import MLEstimate
 from spsur_py.estimators.sur.turning_point import secant_jacobian, turning_point
-from spsur_py.inference.lm import breusch_pagan
 from spsur_py.linalg import correlation
+
+if TYPE_CHECKING:
+    from spsur_py.estimators.sur.fit import MLOptions
 
 _NO_ROOT = (
     "The bias-corrected equations have no root, as happens near a unit root or in a short panel. "
@@ -28,7 +30,7 @@ _NO_ROOT = (
 
 
 def adjusted_estimates(
-    likelihood: Likelihood, options: Options, plain: MLEstimate, corrected: bool, notes: list[str]
+    likelihood: Likelihood, options: MLOptions, plain: MLEstimate, corrected: bool, notes: list[str]
 ) -> Estimates[SurDetails]:
     """The root of the adjusted scores that lies nearest to the likelihood's maximum."""
     system, scale = likelihood.moments.system, likelihood.moments.scale
@@ -74,7 +76,7 @@ def adjusted_estimates(
 
 
 def likelihood_influence(
-    system: System, options: Options, estimates: Estimates[SurDetails]
+    system: System, options: MLOptions, estimates: Estimates[SurDetails]
 ) -> Influence:
     """For a maximum of the likelihood, or a root of its adjusted scores."""
     structure, correction = options.structure, estimates.details.correction

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -16,15 +16,18 @@ from spsur_py.estimators.cautions import check_responses, panel_notes, refuse_re
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
-from spsur_py.estimators.options import Options
+from spsur_py.estimators.options import Options, Resampler
 from spsur_py.estimators.parameters import SurDetails, sur_estimates
+from spsur_py.estimators.reduced_form import sur_resampler
 from spsur_py.estimators.sampling import refined_maximum, sampling_notes
-from spsur_py.estimators.sur.information import information_at
+from spsur_py.estimators.sur.information import (
+    breusch_pagan,
+    constancy_test,
+    information_at,
+    marginal_test,
+)
 from spsur_py.estimators.sur.likelihood import Likelihood, Structure
-from spsur_py.estimators.sur.ml import MLEstimate, maximise_likelihood, ridge_covariance
-from spsur_py.inference.estimate import Family
-from spsur_py.inference.lm import breusch_pagan, constancy_test, marginal_test
-from spsur_py.inference.resampling import sur_resampler
+from spsur_py.estimators.sur.ml import MLEstimate, Search, maximise_likelihood, ridge_covariance
 
 _MOST_HOLDS = 30
 _RIDGE = (
@@ -33,7 +36,65 @@ _RIDGE = (
 )
 
 
-def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
+@dataclass(frozen=True, kw_only=True)
+class MLOptions(Options):
+    """Maximum likelihood for a spatial SUR."""
+
+    search: Search = field(default_factory=Search)
+    exact_traces: bool = False
+    bias_correction: bool = True  # of a dynamic model with unit effects
+
+    def fit(self, model: Model) -> Estimates[SurDetails]:
+        return fit_ml(model, self)
+
+    def influence(self, model: Model, estimates: Estimates[SurDetails]) -> Influence:
+        from spsur_py.estimators.sur.adjusted_fit import likelihood_influence
+
+        refuse_recursion(model, self.structure, "With vcov=, maximum likelihood")
+        influence = likelihood_influence(model.within, self, estimates)
+        return replace(influence, by_unit=influence.by_unit or model.recipe.demean)
+
+    def resampler(self, model: Model, estimates: Estimates[SurDetails]) -> Resampler:
+        return sur_resampler(model, self, estimates)
+
+    def constancy_score(
+        self, model: Model, estimates: Estimates[SurDetails], free: Structure
+    ) -> float:
+        assert estimates.details.scores is not None
+        return constancy_test(estimates.details.scores, self.structure, free)
+
+    def residual_products(
+        self, model: Model, estimates: Estimates[SurDetails]
+    ) -> list[tuple[Array, int]]:
+        residuals = model.within.residuals(estimates.beta, estimates.lag, estimates.error)
+        return [(residuals.T @ residuals, model.within.panel.observations)]
+
+    def to_the_maximum(self) -> MLOptions:
+        return replace(self, search=replace(self.search, exact=True, fixed_rounds=False))
+
+    def starting_at(self, estimates: Estimates[SurDetails]) -> MLOptions:
+        """With both a lag and an error there may be several peaks, so all are still tried."""
+        if self.structure.lag == self.structure.error or self.search.fixed_rounds:
+            return self
+        start = (*estimates.lag.tolist(), *estimates.error.tolist())
+        return replace(self, search=replace(self.search, start=start))
+
+    @property
+    def is_exact(self) -> bool:
+        return self.search.exact
+
+    @property
+    def method_in_words(self) -> str:
+        if self.het and (self.structure.lag or self.structure.error):
+            return "quasi-maximum likelihood, with scores adjusted for heteroskedasticity"
+        return "exact maximum likelihood" if self.search.exact else "maximum likelihood"
+
+    @property
+    def heteroskedasticity_advice(self) -> str:
+        return "use het=True" if self.structure.lag or self.structure.error else "use vcov='robust'"
+
+
+def fit_ml(model: Model, options: MLOptions) -> Estimates[SurDetails]:
     """The estimates, with the covariance from the expected information."""
     system, structure = model.within, options.structure
     simultaneity = check_responses(model, structure)
@@ -62,7 +123,7 @@ def fit_ml(model: Model, options: Options) -> Estimates[SurDetails]:
     if options.trace:
         _print_rounds(found, structure)
     notes: list[str] = [*_problems(found, options)]
-    notes += [*simultaneity, *panel_notes(model, options)]
+    notes += [*simultaneity, *panel_notes(model, True, options.bias_correction)]
     covariance, details, in_traces = None, SurDetails(), 0.0
     if corrected or (options.het and (structure.lag or structure.error)):
         from spsur_py.estimators.sur.adjusted_fit import adjusted_estimates
@@ -109,8 +170,8 @@ def _print_rounds(estimate: MLEstimate, structure: Structure) -> None:
         print(printable(line))
 
 
-def _problems(estimate: MLEstimate, options: Options) -> list[Note]:
-    problems, search, symbols = [], options.search, options.symbols
+def _problems(estimate: MLEstimate, options: MLOptions) -> list[Note]:
+    problems, search = [], options.search
     if not estimate.converged:
         text = (
             f"The fit did not converge in {len(estimate.rounds) - 1} iterations. Raise control's "
@@ -118,7 +179,7 @@ def _problems(estimate: MLEstimate, options: Options) -> list[Note]:
         )
         problems.append(Note("not-converged", text, warns=True))
     size, values = len(estimate.lag), np.concatenate([estimate.lag, estimate.error])
-    names = (f"spatial lag {symbols.lag}", f"spatial error {symbols.error}")
+    names = (f"spatial lag {options.lag_name}", f"spatial error {options.error_name}")
     held = [
         f"{names[at // size]}_{at % size + 1} = {values[at]:.4g}"
         for at in np.flatnonzero(estimate.at_bound)
@@ -131,28 +192,3 @@ def _problems(estimate: MLEstimate, options: Options) -> list[Note]:
         )
         problems.append(Note("on-bound", text, warns=True))
     return problems
-
-
-def _constancy_score(
-    model: Model, options: Options, estimates: Estimates[SurDetails], free: Structure
-) -> float:
-    assert estimates.details.scores is not None
-    return constancy_test(estimates.details.scores, options.structure, free)
-
-
-def _residual_products(
-    model: Model, options: Options, estimates: Estimates[SurDetails]
-) -> list[tuple[Array, int]]:
-    residuals = model.within.residuals(estimates.beta, estimates.lag, estimates.error)
-    return [(residuals.T @ residuals, model.panel.observations)]
-
-
-def _influence(model: Model, options: Options, estimates: Estimates[SurDetails]) -> Influence:
-    from spsur_py.estimators.sur.adjusted_fit import likelihood_influence
-
-    refuse_recursion(model, options.structure, "With vcov=, maximum likelihood")
-    influence = likelihood_influence(model.within, options, estimates)
-    return replace(influence, by_unit=influence.by_unit or model.recipe.demean)
-
-
-ML = Family(fit_ml, _influence, sur_resampler, _constancy_score, _residual_products)

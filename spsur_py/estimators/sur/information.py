@@ -14,13 +14,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.system import System
 from spsur_py.errors import DataError
 from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.spillovers import spatial_spillovers
-from spsur_py.estimators.sur.likelihood import Likelihood, Point
+from spsur_py.estimators.sur.likelihood import Likelihood, Point, Structure
 from spsur_py.linalg import correlation, invert_positive, solve_positive
 from spsur_py.weights.algebra.traces import Traces, information_traces
 
@@ -222,3 +223,26 @@ def with_sigma(
     mixed = follows @ covariance
     own = (sigma[i][:, i] * sigma[j][:, j] + sigma[i][:, j] * sigma[j][:, i]) / rows
     return np.block([[covariance, mixed.T], [mixed, own + mixed @ follows.T]])
+
+
+def marginal_test(deltas: DeltaScore, structure: Structure) -> float | None:
+    """LMM: the test for the spatial error given the lag, or for the lag given the error."""
+    if structure.lag == structure.error:
+        return None
+    size = len(deltas.score) // 2
+    omitted = Structure(lag=structure.error, error=structure.lag)
+    return deltas.test(omitted.selector(size), structure.selector(size))
+
+
+def constancy_test(deltas: DeltaScore, null: Structure, alternative: Structure) -> float:
+    """The test that frees the spatial parameters which `null` ties (equations 24, 27 and 30)."""
+    size = len(deltas.score) // 2
+    kept = null.selector(size)
+    freed = linalg.null_space(kept.T @ alternative.selector(size))
+    # At an inner maximum the correction is zero. On a bound it keeps the tied value's score out.
+    return deltas.test(alternative.selector(size) @ freed, kept, robust=True)
+
+
+def breusch_pagan(correlations: Array, rows: int) -> float:
+    """N·Tm times the sum of squared correlations over pairs of equations."""
+    return float(rows * np.square(np.triu(correlations, 1)).sum())

@@ -13,6 +13,8 @@ import pandas as pd
 
 import spsur_py as sp
 from spsur_py.errors import Note
+from spsur_py.estimators.iv.fit import Gs3slsOptions
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.migrate.check import dense
 from spsur_py.migrate.check.compare import (
     DEFAULT,
@@ -74,7 +76,7 @@ def dense_fit(fit: SpsurFit, defects: Sequence[str]) -> Answer | None:
     if any("durbin" in defect for defect in defects):
         model = _with_dense_lags(model)
     try:
-        if fit._options.estimator == "gs3sls":
+        if isinstance(fit._options, Gs3slsOptions):
             return _generalised(fit, model)
         if fit.LL is None:
             assert fit.maxlagW is not None
@@ -95,6 +97,7 @@ def _with_dense_lags(model: Model) -> Model:
 
 
 def _maximum_likelihood(fit: SpsurFit, model: Model) -> Answer | None:
+    assert isinstance(fit._options, MLOptions)
     search, switches = fit._options.search, TYPES[fit.type]
     if search.exact:
         return None

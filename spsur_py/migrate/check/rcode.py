@@ -21,6 +21,7 @@ from spsur_py.design.formula.lags import lags_in_space, lags_in_time
 from spsur_py.design.formula.syntax import Node, parse_formula, quote_name
 from spsur_py.design.formula.values import as_factor, from_column
 from spsur_py.errors import DataError, FormulaError, SpsurError, listing
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.files.writing import as_target, write_files, writing
 from spsur_py.rcompat.notes import R_DEFECTS
 from spsur_py.rcompat.spelling import TYPES, ModelType, Spelling
@@ -233,7 +234,7 @@ def check_that_r_has(fit: SpsurFit) -> None:
     extensions = {
         f"{call.function}()": call.function not in _FUNCTIONS,
         "effects= or dynamic=": fit._model.effects is not None,
-        "het=True for maximum likelihood": fit.het and fit._options.estimator == "ml",
+        "het=True for maximum likelihood": fit.het and not fit._options.is_instrumental,
         "vcov=": fit._estimates.original is not None,
         "simultaneous systems": any(simultaneous_terms(fit._model)),
         f"spsurgs3sls(type={fit.type!r})": call.function == "spsurgs3sls"
@@ -241,7 +242,7 @@ def check_that_r_has(fit: SpsurFit) -> None:
         "common=": structure.common_lag or structure.common_error,
         "diagonal=True": structure.diagonal,
         "listw2=": "listw2" in call.arguments,
-        "control={'mle': True}": fit._options.search.exact,
+        "control={'mle': True}": isinstance(fit._options, MLOptions) and fit._options.is_exact,
         "type='gnm' in the paper's spelling": call.spelling.is_paper and fit.type == "gnm",
         "spsurgs3sls() with restrictions, periods or demeaning": call.function == "spsurgs3sls"
         and (fit._model.imposed is not None or fit.Tm > 1),
@@ -365,7 +366,7 @@ def _by_formula(fit: SpsurFit, folder: Path, in_r: FitInR) -> dict[str, Any]:
 
 def _by_matrices(fit: SpsurFit, folder: Path, in_r: FitInR) -> dict[str, Any]:
     model, switches = fit._model, TYPES[fit.type]
-    in_r.function = "spsurml" if fit._options.estimator == "ml" else "spsur3sls"
+    in_r.function = "spsur3sls" if fit._options.is_instrumental else "spsurml"
     in_r.defects = tuple(name for name in in_r.defects if "durbin" not in name)
     names = [f"column{at + 1}." for at in range(len(model.labels))]
     pairs = zip(model.labels, names, strict=True)
@@ -408,7 +409,7 @@ def _options(fit: SpsurFit, function: str) -> dict[str, Any]:
     if function == "spsurgs3sls":
         given = {"het": call.get("het"), "lag.instr": call.get("lag_instr"), "trace": False}
         return {name: value for name, value in given.items() if value is not None}
-    if fit._options.estimator != "ml":
+    if fit._options.is_instrumental:
         method = {"method" if paper else "fit_method": "3sls"} if function == "spsurtime" else {}
         return method | {"maxlagW": fit.maxlagW}
     known = ("tol", "maxit") if paper else ("tol", "maxit", "fdHess")

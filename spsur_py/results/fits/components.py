@@ -11,7 +11,7 @@ import pandas as pd
 from spsur_py import report
 from spsur_py._types import Array
 from spsur_py.errors import choose, counted
-from spsur_py.estimators.components.fit import process_of, unit_effects
+from spsur_py.estimators.components.fit import ComponentsOptions, process_of, unit_effects
 from spsur_py.estimators.components.process import ErrorProcess
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.rcompat.notes import sample_lines
@@ -57,6 +57,7 @@ class SurPanelFit(Fit):
     _instead_of_lm_tests = (
         "For a panel, use lmtestspsur(formula, data, listw=W, index=..., effects=...)."
     )
+    _options: ComponentsOptions
     _estimates: Estimates[Array]
 
     def keys(self) -> list[str]:
@@ -78,7 +79,7 @@ class SurPanelFit(Fit):
     @property
     def effects(self) -> str:
         """'random', 'fixed', 'pooled' or 'averaged'."""
-        return self._options.panel.effects
+        return self._options.effects
 
     @property
     def errors(self) -> str | None:
@@ -88,7 +89,7 @@ class SurPanelFit(Fit):
     @property
     def method(self) -> str:
         """'ml' or 'gm'."""
-        return self._options.panel.method
+        return self._options.method.lower()
 
     @property
     def Sigma_v(self) -> pd.DataFrame:
@@ -151,7 +152,7 @@ class SurPanelFit(Fit):
         return hausmantest(self)
 
     def _remarks(self) -> list[str]:
-        notes, options = [], self._options.panel
+        notes, options = [], self._options
         classical = self.vcov_type == "classical"
         if options.effects == "fixed" and classical:
             shortfall = f"about {1 - (1 - 1 / self.Tm) ** 0.5:.1%}"
@@ -174,7 +175,7 @@ class SurPanelFit(Fit):
     def _blocks(self) -> Iterator[Block]:
         method = "maximum likelihood" if self.method == "ml" else "feasible GLS"
         if self.method == "gm" and self.errors:
-            method = f"generalised moments ({self._options.panel.moments}) and {method}"
+            method = f"generalised moments ({self._options.moments}) and {method}"
         yield from (Heading(f"SUR panel: {_EFFECTS[self.effects]}"), sizes_line(self, method))
         yield from map(Line, sample_lines(self._model.sample))
         if self.errors:

@@ -14,8 +14,8 @@ from spsur_py._types import Array
 from spsur_py.design.endogenous import has_unit_effects, responses_among, simultaneous_terms
 from spsur_py.design.panel import Panel
 from spsur_py.estimators.spillovers import Dynamics, Spillover, through_filter
+from spsur_py.inference.chosen_covariance import estimate
 from spsur_py.inference.diagnostics import jarque_bera, koenker
-from spsur_py.inference.estimate import estimate
 from spsur_py.inference.moran import Regression, residual_moran
 from spsur_py.report import Line
 from spsur_py.results.base import WholeTable
@@ -46,7 +46,7 @@ def _drivers(fit: Fit, rows: int) -> list[Array]:
 
 def _innovations_panel(fit: Fit) -> Panel:
     """Filtering out serial correlation costs the first period."""
-    return fit._model.panel.in_periods(slice(int(fit._options.panel.serial), None))
+    return fit._model.panel.in_periods(slice(int(fit._options.serial), None))
 
 
 def _heteroskedasticity(innovations: Array, drivers: list[Array], panel: Panel) -> HypothesisTest:
@@ -56,21 +56,19 @@ def _heteroskedasticity(innovations: Array, drivers: list[Array], panel: Panel) 
 
 def _is_within_units(fit: Fit) -> bool:
     """Whether the innovations are deviations from each unit's mean."""
-    removed = has_unit_effects(fit._model) or fit._options.panel.effects in ("fixed", "random")
+    removed = has_unit_effects(fit._model) or fit._options.effects in ("fixed", "random")
     return fit.Tm > 1 and removed
 
 
 def regression(fit: Fit, g: int) -> Regression:
     """Equation g as Moran's test needs it, with what was estimated in it."""
     model, system, options, estimates = fit._model, fit._model.within, fit._options, fit._estimates
-    equation, panel = system.equations[g], options.panel
+    equation = system.equations[g]
     places = np.flatnonzero(system.equation_of == g)
     lag, error = float(estimates.lag[g]), float(estimates.error[g])
     time_lags = [estimates.by_equation(kind)[g] for kind in ("time lag", "space-time lag")]
     dynamics = Dynamics(system.weights, system.panel.units, lag, *time_lags)
-    moving_average, error_weights = panel.process == "sma", system.error_weights
-    if options.estimator == "components" and len(model.sample.weights) > 1:
-        error_weights = model.sample.weights[g]
+    moving_average, error_weights = options.process == "sma", options.error_weights(model, g)
     process = Dynamics(error_weights, system.panel.units, -error if moving_average else error)
 
     def filtered(values: Array) -> Array:
@@ -81,7 +79,7 @@ def regression(fit: Fit, g: int) -> Regression:
         )
 
     def differenced(values: Array) -> Array:
-        if not panel.serial:
+        if not options.serial:
             return values
         psi = estimates.by_equation("serial correlation")[g]
         return np.asarray(values[system.panel.units :] - psi * values[: -system.panel.units])
@@ -186,16 +184,5 @@ def covariance_lines(fit: Fit) -> Iterator[Line]:
             f"({report.p_value(test.p_value)})  df: {test.parameter}  H0: {test.null}"
         )
     if test.p_value < _LEVEL:
-        yield Line(f"The variance is not constant, so intervals may mislead: {_remedy(fit)}.")
-
-
-def _remedy(fit: Fit) -> str:
-    options = fit._options
-    spatial = options.structure.error or (options.structure.lag and not options.is_instrumental)
-    if options.estimator in ("ml", "gs3sls"):
-        return "use het=True" if spatial else "use vcov='robust'"
-    if options.estimator == "serial" and options.type in ("semre", "semsrre"):
-        return f"use errors={options.type.replace('sem', 'sem2')!r} with vcov='cluster'"
-    by_moments = options.method == "GM" and options.structure.error
-    has_sandwich = not by_moments and options.panel.effects != "averaged"
-    return 'use vcov="robust"' if has_sandwich else 'use vcov="bootstrap"'
+        advice = fit._options.heteroskedasticity_advice
+        yield Line(f"The variance is not constant, so intervals may mislead: {advice}.")

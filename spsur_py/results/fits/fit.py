@@ -14,10 +14,9 @@ import pandas as pd
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, flag, warn_of
-from spsur_py.estimators.options import Options
-from spsur_py.inference.covariances import Covariance
+from spsur_py.estimators.options import Covariance, Options
+from spsur_py.inference.chosen_covariance import estimate
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
-from spsur_py.inference.estimate import estimate
 from spsur_py.report import Block, Summary
 from spsur_py.results.base import WholeTable
 from spsur_py.results.call import Call

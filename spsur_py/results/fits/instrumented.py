@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from spsur_py import report
-from spsur_py.inference.instruments import InstrumentChecks
+from spsur_py.estimators.parameters import InstrumentChecks
 from spsur_py.report import Block, Heading, Line, Table
 from spsur_py.results.fits.sur import SpsurFit
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests

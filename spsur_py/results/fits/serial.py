@@ -12,7 +12,7 @@ from spsur_py import report
 from spsur_py._types import Array, Indices
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Kind
-from spsur_py.estimators.serial.fit import MEANINGS, profile_of
+from spsur_py.estimators.serial.fit import MEANINGS, SerialOptions, profile_of
 from spsur_py.inference.distributions import chi_bar_p_value
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.report import Block, Heading, Line
@@ -45,6 +45,7 @@ class SpremlFit(Fit):
     ['(Intercept)', 'x1', 'psi', 'rho']
     """
 
+    _options: SerialOptions
     _instead_of_lm_tests = (
         "For a panel with these errors, use bsjktest(formula, data, index, listw)."
     )
@@ -67,7 +68,7 @@ class SpremlFit(Fit):
 
     def _facts(self) -> dict[str, Any]:
         lag = " + lag" if self._options.structure.lag else ""
-        return {"Type": self.errors + lag, "Unit effects": self._options.panel.effects}
+        return {"Type": self.errors + lag, "Unit effects": self._options.effects}
 
     @property
     def errors(self) -> str:
@@ -122,7 +123,7 @@ class SpremlFit(Fit):
         """The model in words."""
         kinds: tuple[Kind, ...] = ("spatial lag", *_ERROR_COMPONENTS)
         parts = [kind for kind in kinds if len(self._estimates.positions(kind))]
-        covering = " (which covers the effects too)" if self._options.panel.filtered_effects else ""
+        covering = " (which covers the effects too)" if self._options.filtered_effects else ""
         return f"ML panel with {', '.join(parts) or 'independent errors'}{covering}"
 
     @property
@@ -133,7 +134,7 @@ class SpremlFit(Fit):
     @property
     def _profiled(self) -> list[Kind]:
         """The parameters whose intervals come from the likelihood ratio."""
-        panel, structure = self._options.panel, self._options.structure
+        panel, structure = self._options, self._options.structure
         kinds: list[Kind] = []
         if panel.joint and self.vcov_type == "classical":
             if panel.effects == "random":
@@ -164,9 +165,9 @@ class SpremlFit(Fit):
 
     def _innovations(self) -> Array:
         """Without the serial correlation, which costs the first period, and the unit means."""
-        values, serial = self._residuals(), self._options.panel.serial
+        values, serial = self._residuals(), self._options.serial
         values = values[self.N :] - self.psi * values[: -self.N] if serial else values
-        random = self._options.panel.effects == "random"
+        random = self._options.effects == "random"
         panel = self._model.panel.in_periods(slice(int(serial), None))
         return panel.within(values) if random else values
 
@@ -194,7 +195,7 @@ class SpremlFit(Fit):
     def _remarks(self) -> list[str]:
         structure, random, notes = (
             self._options.structure,
-            self._options.panel.effects == "random",
+            self._options.effects == "random",
             [],
         )
         if random and self.phi == 0:
@@ -212,7 +213,7 @@ class SpremlFit(Fit):
             notes.append(
                 "R's splm prints smaller standard errors for the coefficients: it takes the "
                 "spatial lag as known. [splm-se]"
-                if self._options.panel.joint
+                if self._options.joint
                 else "With joint=False, as in splm, the coefficients' standard errors take the "
                 "spatial lag as known, and are too small."
             )
@@ -234,7 +235,7 @@ class SpremlFit(Fit):
                 yield from (Heading(title), estimates_table(rows, self._ratio_name))
         yield from (Line(), Line(report.SIGNIFICANCE_CODES), Line())
         yield Line(f"Variance of the innovations: {report.number(self.sigma2_e, 5)}")
-        if self._options.panel.effects == "random":
+        if self._options.effects == "random":
             shown = report.number(self.sigma2_mu, 5)
             yield Line(f"Variance of the random effects: {shown} (phi is the ratio of the two)")
         yield criteria_line(self)

@@ -20,11 +20,6 @@ if TYPE_CHECKING:
     from spsur_py.results.fits.fit import Fit
     from spsur_py.results.fits.sur import SpsurFit
 
-_ESTIMATORS = {
-    "ml": "maximum likelihood",
-    "3sls": "three-stage least squares",
-    "gs3sls": "generalised spatial three-stage least squares",
-}
 _MOST_EQUATIONS_TO_PRINT_SIGMA = 12
 _EFFECTS = {
     "pooled": "The periods are pooled, without fixed effects",
@@ -112,10 +107,7 @@ def _heading(fit: SpsurFit) -> Iterator[Block]:
 def _opening(fit: SpsurFit) -> Iterator[Block]:
     options, spelling, structure = fit._options, fit.call.spelling, fit._options.structure
     yield from _heading(fit)
-    method = "exact " * options.search.exact + _ESTIMATORS[options.estimator]
-    if options.het and options.estimator == "ml" and fit.deltas is not None:
-        method = "quasi-maximum likelihood, with scores adjusted for heteroskedasticity"
-    yield sizes_line(fit, method)
+    yield sizes_line(fit, options.method_in_words)
     yield from map(Line, sample_lines(fit._model.sample))
     for present, common, name, meaning in [
         (structure.lag, structure.common_lag, spelling.lag, "spatial lag (of the response)"),

@@ -12,6 +12,7 @@ import pandas as pd
 from spsur_py._types import Array, Indices, Sparse
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.parameters import SurDetails, covariance_count
+from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.information import with_sigma
 from spsur_py.linalg import correlation, invert_positive
 from spsur_py.report import Block
@@ -100,7 +101,7 @@ class SpsurFit(PanelFields):
         """R's order for a three-stage covariance: each lag beside its β, then the errors."""
         estimates, errors = self._estimates, self._estimates.positions("spatial error")
         parts = [np.setdiff1d(self._deltas, errors), self._betas]
-        positions = np.concatenate(parts[::-1] if self._options.estimator == "gs3sls" else parts)
+        positions = np.concatenate(parts if estimates.details.instruments is None else parts[::-1])
         equations = [estimates.parameters[at].equation for at in positions]
         return np.concatenate([positions[np.argsort(equations, kind="stable")], errors])
 
@@ -108,7 +109,7 @@ class SpsurFit(PanelFields):
         estimates, diagonal = self._estimates, self._options.structure.diagonal
         if estimates.covariance is None:
             return None
-        if self._options.estimator != "ml":
+        if self._options.is_instrumental:
             return self._covariance(self._by_equation_order())
         covariance, count = estimates.covariance, len(estimates.values)
         labels, sigmas = self._labels(np.arange(count)), np.arange(0)
@@ -220,7 +221,7 @@ class SpsurFit(PanelFields):
         """The interval of the search: R's own, unless an estimate lies beyond that."""
         options, structure = self._options, self._options.structure
         weights = self._system.weights if structure.lag else self._system.error_weights
-        if options.estimator != "ml" or weights is None or self.deltas is None:
+        if not isinstance(options, MLOptions) or weights is None or self.deltas is None:
             return None
         asked = options.search.interval
         if asked is None and weights._is_row_standardised and "false-bound" not in self._defects:
@@ -243,7 +244,7 @@ class SpsurFit(PanelFields):
     @property
     def maxlagW(self) -> int | None:
         """The highest power of W in a three-stage fit's instruments."""
-        return None if self._options.estimator == "ml" else self._options.instruments.highest_power
+        return getattr(self._options, "highest_power", None)
 
     @property
     def zero_policy(self) -> bool:

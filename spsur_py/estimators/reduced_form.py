@@ -1,4 +1,4 @@
-"""A model as a system of feedback, and its response to a lasting rise in a regressor.
+"""A model as a system of feedback, solved for its responses: for impacts and for new data.
 
     y_t = Σ_k A_k(W) y_{t−k} + Σ_k b_k(W) x_{t−k}
 
@@ -9,17 +9,24 @@ a function r(w) of an eigenvalue w. Its mean over the eigenvalues is the average
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import count
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from spsur_py._types import Array, Mask
 from spsur_py.design.endogenous import responses_among, terms_in_words
 from spsur_py.design.model import Model
-from spsur_py.errors import SpsurError
-from spsur_py.estimators.estimates import Parameter
+from spsur_py.design.system import System
+from spsur_py.errors import DataError, SpsurError
+from spsur_py.estimators.estimates import Estimates, Parameter
+from spsur_py.estimators.options import Options, Resampler
+from spsur_py.weights.matrix import Weights, from_unit_rows, to_unit_rows
 
 
 @dataclass(frozen=True)
@@ -162,3 +169,142 @@ def multiplier_of(model: Model, parameters: Sequence[Parameter], simultaneous: b
         if parameter.kind == "spatial lag":
             feedback.append(Term(at, parameter.equation, parameter.equation, space_order=1))
     return Multiplier(system.size, tuple(feedback), tuple(inputs), tuple(names))
+
+
+def _own_lags_inverse(weights: Weights | None, values: Array) -> Callable[[Array], Array]:
+    """Column g times (I − values[g]·W)⁻¹, with the factors kept."""
+    if weights is None:
+        return np.copy
+    solvers = {g: weights._operator.solver(a) for g, a in enumerate(values.tolist()) if a}
+
+    def solve(columns: Array) -> Array:
+        solved = columns.copy()
+        for g, solver in solvers.items():
+            by_unit = solver.solve(to_unit_rows(columns[:, g], weights.n))
+            solved[:, g] = from_unit_rows(by_unit, (len(columns),))
+        return solved
+
+    return solve
+
+
+def spatial_filter_inverse(system: System, error: Array) -> Callable[[Array], Array]:
+    """From innovations to spatially correlated errors."""
+    return _own_lags_inverse(system.error_weights, error)
+
+
+class ReducedForm:
+    """y = (the `terms` of y) + shocks. Rows stack period after period, and y starts from zero."""
+
+    def __init__(self, system: System, terms: Sequence[Term], values: Array) -> None:
+        self._weights, self._units, self._size = system.weights, system.panel.units, system.size
+        self._values = values
+        self._current = [term for term in terms if not term.time_order]
+        self._past = [term for term in terms if term.time_order]
+
+    def _in_space(self, values: Array, order: int) -> Array:
+        for _ in range(order):
+            assert self._weights is not None
+            values = self._weights._lag(values)
+        return values
+
+    def column(self, term: Term, y: Array) -> Array:
+        """The regressor that a term makes of the responses."""
+        gone = term.time_order * self._units
+        source = np.concatenate([np.zeros(gone), y[: len(y) - gone, term.source]])
+        return self._in_space(source, term.space_order)
+
+    @cached_property
+    def _solve(self) -> Callable[[Array], Array]:
+        size, units, weights = self._size, self._units, self._weights
+        if all(own.source == own.equation and own.space_order == 1 for own in self._current):
+            lags = np.zeros(size)
+            for term in self._current:
+                lags[term.equation] += self._values[term.place]
+            return _own_lags_inverse(weights, lags)
+        matrix = sparse.eye_array(size * units, format="csc")
+        for term in self._current:
+            power = sparse.eye_array(units, format="csr")
+            for _ in range(term.space_order):
+                assert weights is not None
+                power = weights._matrix @ power
+            cell = np.zeros((size, size))
+            cell[term.equation, term.source] = self._values[term.place]
+            matrix = matrix - sparse.kron(power, cell, format="csc")
+        try:
+            factor = splu(sparse.csc_matrix(matrix), permc_spec="MMD_AT_PLUS_A")
+        except RuntimeError:
+            raise DataError("The equations cannot be solved for the responses.") from None
+        return lambda shocks: factor.solve(shocks.reshape(-1, units * size).T).T.reshape(
+            shocks.shape
+        )
+
+    def __call__(self, shocks: Array) -> Array:
+        """The responses, one column an equation."""
+        if not self._past:
+            return self._solve(shocks)
+        path = shocks.reshape(-1, self._units, self._size).copy()
+        for t, now in enumerate(path):
+            for term in self._past:
+                if term.time_order <= t:
+                    before = self._in_space(
+                        path[t - term.time_order, :, term.source], term.space_order
+                    )
+                    now[:, term.equation] += self._values[term.place] * before
+            now[:] = self._solve(now)
+        return path.reshape(shocks.shape)
+
+
+def with_changes(model: Model, y: Array, columns: Mapping[int, Array] | None = None) -> Model:
+    """The model with these amounts added to its responses, and to columns by their place."""
+    system, equations = model.system, []
+    for g, equation in enumerate(system.equations):
+        places = np.flatnonzero(system.equation_of == g).tolist()
+        changed = [at for at, place in enumerate(places) if place in (columns or {})]
+        x = equation.x.copy() if changed else equation.x
+        for at in changed:
+            x[:, at] += (columns or {})[places[at]]
+        equations.append(replace(equation, y=equation.y + y[:, g], x=x))
+    return replace(model, system=replace(system, equations=tuple(equations)))
+
+
+def sur_resampler(
+    model: Model,
+    options: Options,
+    estimates: Estimates[Any],
+    unexplained: Mapping[int, Array] | None = None,
+) -> Resampler:
+    """Only the change in the innovations is followed through, so effects need no estimates.
+
+    `unexplained` holds the first-stage residuals of endogenous columns, which change with them.
+    """
+    system = model.system
+    if any(regressor.gain for regressor in system.regressors):
+        raise SpsurError(
+            "The bootstrap cannot follow growth into its starting level. Use vcov='cluster', or "
+            "take the level as the response, with dynamic=."
+        )
+    innovations = model.within.residuals(estimates.beta, estimates.lag, estimates.error)
+    # A past response that the formula names stays as it is, like any other regressor.
+    multiplier = multiplier_of(model, estimates.parameters, options.solves_responses)
+    terms = [t for t in multiplier.feedback if not t.time_order or system.regressors[t.place].role]
+    reduced = ReducedForm(system, terms, estimates.values)
+    unfiltered = spatial_filter_inverse(system, estimates.error)
+    rebuilt = {term.place: term for term in terms if term.place < len(system.regressors)}
+    outside = {at: own for at, own in (unexplained or {}).items() if at not in rebuilt}
+    starts = np.searchsorted(system.equation_of, system.equation_of)
+
+    def resample(multiples: Array) -> Model:
+        shocks = unfiltered(innovations * (multiples - 1)[:, None])
+        columns: dict[int, Array] = {}
+        for at, residuals in outside.items():
+            source = system.regressors[at].lag_of
+            if source is not None and starts[at] + source in columns:
+                columns[at] = system.lag(columns[starts[at] + source])
+            else:
+                columns[at] = residuals * (multiples - 1)
+            shocks[:, system.equation_of[at]] += estimates.values[at] * columns[at]
+        y = reduced(shocks)
+        columns |= {at: reduced.column(term, y) for at, term in rebuilt.items()}
+        return with_changes(model, y, columns)
+
+    return resample
