@@ -1,6 +1,6 @@
 """One result of every public type, and what each says, for pinning a release.
 
-To pin another release, run `python tests/storage/release.py FOLDER` with that release installed.
+To pin another release, run `python tests/storage/release.py FOLDER` in that release's checkout.
 Use the oldest supported pandas, whose pickles every later one opens.
 """
 
@@ -9,6 +9,7 @@ import gzip
 import inspect
 import json
 import pickle
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -21,6 +22,11 @@ import spsur_py as sp
 
 INDEX = ("unit", "time")
 SYSTEM = "y1 | y2 ~ x1 + z1 | x2"
+# Among the results, one of each type.
+ONE_OF_EACH = (
+    *("slm", "gs3sls", "spreml", "panel_random", "wald", "lm_tests", "search", "impacts", "table"),
+    *("summary", "call", "simulated", "montecarlo", "weights", "neighbours", "nearest"),
+)
 
 
 def inputs():
@@ -143,9 +149,9 @@ def plain(value):
     if isinstance(value, np.ndarray):
         return plain(value.ravel()[:: 1 + value.size // 40].tolist())
     if isinstance(value, dict):
-        return {str(key): plain(own) for key, own in value.items()}
+        return {str(key): plain(part) for key, part in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(own) for own in value]
+        return [plain(part) for part in value]
     if isinstance(value, np.generic | float):
         return float(value) if isinstance(value, float) else value.item()
     if value is None or isinstance(value, str | int):
@@ -208,31 +214,50 @@ def answers(result):
 
 
 def signature(function):
-    return [
-        [own.name, own.kind.name, "" if own.default is own.empty else repr(own.default)]
-        for own in inspect.signature(function).parameters.values()
-    ]
+    """As it is written in a `def`, without the annotations."""
+    arguments = inspect.signature(function).parameters.values()
+    written = str(inspect.Signature([one.replace(annotation=one.empty) for one in arguments]))
+    return written.replace("<factory>", "...")
 
 
-def surface(examples):
-    """The public functions, members, fields and flags."""
-    functions = {name: getattr(sp, name) for name in sp.__all__}
-    functions |= {f"datasets.{name}": getattr(sp.datasets, name) for name in sp.datasets.__all__}
+def offered(examples):
+    """Each function, class, member of a result and flag, with its arguments if it takes any."""
+    names = {name: getattr(sp, name) for name in sp.__all__}
+    names |= {f"datasets.{name}": getattr(sp.datasets, name) for name in sp.datasets.__all__}
     built = (sp.Weights, sp.Neighbours, sp.HypothesisTest, sp.HypothesisTests)
-    found = {
-        name: signature(own) if inspect.isfunction(own) or own in built else []
-        for name, own in functions.items()
-    }
-    for name, own in functions.items():
-        if isinstance(own, type):
-            bases = (base.__name__ for base in own.__mro__)
-            found |= {f"{name} is {b}": [] for b in bases if b in sp.__all__ or "Error" in b}
-    for name, result in examples.items():
-        if not isinstance(result, pd.Series | float):
-            for member in (member for member in dir(result) if not member.startswith("_")):
-                method = inspect.getattr_static(result, member)
-                found[f"{name}.{member}"] = signature(method) if inspect.isfunction(method) else []
+    found = {}
+    for name, value in names.items():
+        found[name] = signature(value) if inspect.isfunction(value) or value in built else ""
+        if isinstance(value, type):
+            bases = (base.__name__ for base in value.__mro__[1:])
+            found |= {f"{name} is {b}": "" for b in bases if b in sp.__all__ or "Error" in b}
+    for name in ONE_OF_EACH:
+        for member in (member for member in dir(examples[name]) if not member.startswith("_")):
+            is_method = inspect.isfunction(inspect.getattr_static(examples[name], member))
+            method = getattr(examples[name], member) if is_method else None
+            found[f"{name}.{member}"] = signature(method) if is_method else ""
     return found | flags()
+
+
+def shown(examples, root):
+    """What is offered, less the members that the user docs under `root` do not show."""
+    pages = [root / "README.md", *root.glob("docs/*.md"), *root.glob("docs/labs/*.ipynb")]
+    text = "".join(page.read_text("utf-8") for page in pages)
+    in_reference = [getattr(sp, name) for name in re.findall(r"::: spsur_py\.(\w+)\n", text)]
+    text += "".join(value.__doc__ or "" for value in in_reference)
+    lines = []
+    for name, arguments in offered(examples).items():
+        example, _, member = name.partition(".")
+        if example in ONE_OF_EACH and member:
+            kind = type(examples[example])
+            described = kind in in_reference and member in dir(kind)
+            if kind.__base__ is sp.SpsurFit and member in dir(sp.SpsurFit):
+                continue  # pinned there
+            before = r"call\." if example == "call" else r"[.`]"
+            if not (described or re.search(rf"{before}{member}\b", text)):
+                continue
+        lines.append(f"{name}{arguments}\n")
+    return "".join(lines)
 
 
 def flags():
@@ -250,19 +275,22 @@ def flags():
     with mock.patch.object(argparse.ArgumentParser, "__init__", watched):
         main(["--version"])
     return {
-        f"{parser.prog} {flag}{choice}": [[flag, str(action.nargs), repr(action.default)]]
+        f"{parser.prog} {flag}{choice}": ""
+        if choice
+        else f"(nargs={action.nargs!r}, default={action.default!r})"
         for parser in seen
         for action in parser._actions
+        if action.dest != "help"
         for flag in action.option_strings
-        for choice in ["", *(f"={own}" for own in action.choices or ())]
+        for choice in ["", *(f"={choice}" for choice in action.choices or ())]
     }
 
 
 def write(folder):
     found = results() | (later_results() if hasattr(sp, "dgp_panel") else {})
-    stored = {name: pickle.dumps(own) for name, own in found.items()}
-    record = {"answers": {name: answers(own) for name, own in found.items()}}
-    record["surface"] = surface(found)
+    stored = {name: pickle.dumps(result) for name, result in found.items()}
+    record = {"answers": {name: answers(result) for name, result in found.items()}}
+    (folder.parent / "public_names.txt").write_text(shown(found, Path.cwd()), "utf-8")
     (folder / "results.pickle.gz").write_bytes(gzip.compress(pickle.dumps(stored), mtime=0))
     (folder / "record.json.gz").write_bytes(gzip.compress(json.dumps(record).encode(), mtime=0))
     experiment(3, checkpoint=folder / "checkpoint.jsonl")

@@ -1,5 +1,6 @@
-"""What commit 0de218f stored still opens, and what it offered is still offered."""
+"""What earlier releases stored still opens, and what their docs showed is still offered."""
 
+import ast
 import gzip
 import json
 import pickle
@@ -19,6 +20,7 @@ def unpacked(version, name):
 STORED = {version: pickle.loads(unpacked(version, "results.pickle.gz")) for version in (1, 2)}
 RECORDS = {version: json.loads(unpacked(version, "record.json.gz")) for version in STORED}
 RECORD = RECORDS[1]
+FITS = [name for name, answers in RECORD["answers"].items() if "coef" in answers]
 # These fit the model again, on whatever processor and libraries run the test.
 REFITTED = ("update", "smaller", "constancy", "hausman")
 
@@ -28,12 +30,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::spsur_py.SpsurWarning")
 def assert_holds(found, recorded, where, tolerance):
     """`found` may have gained entries, but has lost and changed none."""
     if isinstance(recorded, dict):
-        for key, own in recorded.items():
-            assert_holds(found[key], own, f"{where} {key}", tolerance)
+        for key, part in recorded.items():
+            assert_holds(found[key], part, f"{where} {key}", tolerance)
     elif isinstance(recorded, list):
         assert len(found) == len(recorded), where
-        for new, own in zip(found, recorded, strict=True):
-            assert_holds(new, own, where, tolerance)
+        for new, old in zip(found, recorded, strict=True):
+            assert_holds(new, old, where, tolerance)
     elif isinstance(recorded, float):
         assert found == pytest.approx(recorded, rel=tolerance, abs=tolerance, nan_ok=True), where
     else:
@@ -83,26 +85,36 @@ def fresh():
         return release.results()
 
 
-def test_the_released_names_arguments_defaults_and_flags_remain(fresh):
-    found = release.surface(fresh)
-    for name, arguments in RECORD["surface"].items():
-        assert name in found
-        now = {own[0]: own for own in found[name]}
-        takes_any = any(own[1] == "VAR_KEYWORD" for own in found[name])
-        for position, (argument, kind, default) in enumerate(arguments):
-            if kind == "VAR_KEYWORD":
-                assert takes_any or name.endswith(".plot"), name  # plot now spells its options out
-                continue
-            assert argument in now, f"{name}: {argument}"
+def arguments_of(signature):
+    """The positional arguments' names in order, and every argument's default, or "" for none."""
+    parsed = ast.parse(f"def f{signature}: pass").body[0].args
+    positional = [argument.arg for argument in parsed.posonlyargs + parsed.args]
+    names = positional + [argument.arg for argument in parsed.kwonlyargs]
+    defaults = [None] * (len(positional) - len(parsed.defaults)) + parsed.defaults
+    texts = [ast.unparse(default) if default else "" for default in defaults + parsed.kw_defaults]
+    any_more = {"*": parsed.vararg, "**": parsed.kwarg}
+    rest = {sign: "any" for sign, argument in any_more.items() if argument}
+    return positional, dict(zip(names, texts, strict=True)) | rest
+
+
+def test_the_names_arguments_defaults_and_flags_that_the_docs_showed_remain(fresh):
+    offered = release.offered(fresh)
+    for line in (Path(__file__).parent / "public_names.txt").read_text("utf-8").splitlines():
+        name = line.partition("(")[0]
+        assert name in offered
+        if name == line:
+            continue
+        positional, defaults = arguments_of(line.removeprefix(name))
+        positional_now, defaults_now = arguments_of(offered[name])
+        assert positional_now[: len(positional)] == positional, name
+        for argument, default in defaults.items():
+            assert argument in defaults_now, f"{name}: {argument}"
             changed = (name, argument) == ("spsurpanel", "LeeYu")  # see CHANGELOG.md
-            assert changed or default in ("", now[argument][2]), f"{name}: {argument}"
-            if kind.startswith("POSITIONAL"):
-                assert found[name][position][:2] == [argument, kind], name
-        added = [own for own in now.values() if own[0] not in {old[0] for old in arguments}]
-        assert not arguments or all(own[2] or own[1].startswith("VAR") for own in added), name
+            assert changed or default in ("", defaults_now[argument]), f"{name}: {argument}"
+        assert all(defaults_now[added] for added in defaults_now.keys() - defaults.keys()), name
 
 
-@pytest.mark.parametrize("name", [name for name, own in RECORD["answers"].items() if "coef" in own])
+@pytest.mark.parametrize("name", FITS)
 def test_the_released_calls_give_the_same_fields(fresh, name):
     by_3sls = name in ("3sls", "periods_3sls")  # see CHANGELOG.md
     current = fresh[name].update(vcov="textbook") if by_3sls else fresh[name]
