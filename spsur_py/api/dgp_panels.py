@@ -173,9 +173,11 @@ def _run_in(weights: Weights, lag: Array, past: Array, past_lag: Array, error: A
         )
     if not (past.any() or past_lag.any()):
         return 0
-    terms = Term(0, 0, 0, 1, 0), Term(1, 0, 0, 0, 1), Term(2, 0, 0, 1, 1)
+    terms = tuple(
+        Term(at, 0, 0, *orders, weights) for at, orders in enumerate([(1, 0), (0, 1), (1, 1)])
+    )
     multiplier, rows = Multiplier(1, terms, (), ()), np.column_stack([lag, past, past_lag])
-    root = max(Stability(multiplier, weights, row).largest_root(row[None])[0] for row in rows)
+    root = max(Stability(multiplier, row).largest_root(row[None])[0] for row in rows)
     if root >= 1:
         raise SpsurError(
             f"The model is not stable: its largest root is {root:.4g}. For row-standardised "

@@ -185,7 +185,7 @@ def _new_recipe(
         weights = (given._row_standardised if fit._call.spelling.is_paper else given,)
     variables = (node for coding in fit._model.codings for node in coding.terms.variables)
     lagged = any(column.is_spatial_lag for column in fit._system.regressors)
-    if not (fit._options.structure.lag or lagged or any(map(lags_in_space, variables))):
+    if not (fit._system.has_lag or lagged or any(map(lags_in_space, variables))):
         weights = ()  # a spatial error does not move the mean
     # A fit that was given time=data["year"] finds the new periods in the column "year".
     name = getattr(recipe.time, "name", None)

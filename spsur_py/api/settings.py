@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, choose, flag, listing, suggestion, whole_number
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.fit import MLOptions
-from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.estimators.sur.ml import Search
 from spsur_py.rcompat.spelling import TYPES, Spelling
 
@@ -90,8 +91,13 @@ def model_type(given: Any) -> str:
     return choose("type", given, TYPES)
 
 
-def structure_for(kind: str, common: Any = None, diagonal: Any = False) -> Structure:
-    """The type's spatial terms, with the arguments `common` and `diagonal`."""
+def with_type(model: Model, kind: str) -> Model:
+    """The model with the spatial terms of one of R's types."""
+    return model.with_terms(TYPES[kind].lag, TYPES[kind].error)
+
+
+def read_ties(kind: str, common: Any = None, diagonal: Any = False) -> Ties:
+    """The arguments `common` and `diagonal`, for a model of this type."""
     switches = TYPES[kind]
     if common is not None:
         choose("common", common, ("lag", "error", "both"))
@@ -102,7 +108,7 @@ def structure_for(kind: str, common: Any = None, diagonal: Any = False) -> Struc
                 f"common={common!r} needs a spatial {name}, and type={kind!r} has none."
             )
     diagonal = flag("diagonal", diagonal)
-    return Structure(switches.lag, switches.error, ties["lag"], ties["error"], diagonal)
+    return Ties(ties["lag"], ties["error"], diagonal)
 
 
 def search_interval(given: Any, method: Any = "eigen") -> tuple[float, float] | None:
@@ -122,7 +128,7 @@ def search_interval(given: Any, method: Any = "eigen") -> tuple[float, float] | 
 def ml_options(
     spelling: Spelling,
     kind: str,
-    structure: Structure,
+    ties: Ties,
     control: Control,
     interval: tuple[float, float] | None,
     cov: Any,
@@ -130,11 +136,11 @@ def ml_options(
 ) -> MLOptions:
     """Maximum likelihood, under this spelling's conventions."""
     exact = bool(control.mle)
-    two_steps = not (structure.lag or structure.error or spelling.is_paper or exact)
+    two_steps = not (TYPES[kind].lag or TYPES[kind].error or spelling.is_paper or exact)
     tolerance = control.tol or spelling.tolerance
     return MLOptions(
         kind,
-        structure,
+        ties,
         lag_name=spelling.lag,
         error_name=spelling.error,
         search=Search(tolerance, 1 if two_steps else control.maxit, two_steps, exact, interval),
@@ -145,7 +151,7 @@ def ml_options(
 
 
 def three_stage_options(
-    spelling: Spelling, kind: str, structure: Structure, maxlagW: Any, trace: Any, cov: Any = True
+    spelling: Spelling, kind: str, ties: Ties, maxlagW: Any, trace: Any, cov: Any = True
 ) -> Options:
     """Three-stage least squares, under this spelling's conventions."""
     from spsur_py.estimators.iv.fit import ThreeStageOptions
@@ -164,7 +170,7 @@ def three_stage_options(
         )
     return ThreeStageOptions(
         kind,
-        structure,
+        ties,
         lag_name=spelling.lag,
         error_name=spelling.error,
         highest_power=highest,

@@ -19,7 +19,7 @@ from spsur_py.design.restrictions import (
     solve_restrictions,
 )
 from spsur_py.design.sample import Sample
-from spsur_py.design.system import Equation, System
+from spsur_py.design.system import Equation, System, spatial_terms
 from spsur_py.errors import DataError, WeightsError, counted, listing, warn
 from spsur_py.linalg import distinct_columns
 from spsur_py.weights.matrix import Weights
@@ -117,6 +117,18 @@ class Model:
         places, regressors = self._first_places, self.system.regressors
         return np.array([at for at in places if regressors[at].role is None], dtype=int)
 
+    def with_terms(self, lag: bool = False, error: bool = False) -> Model:
+        """The model with a spatial lag, a spatial error, both or neither, in every equation."""
+        return replace(self, system=self.system.with_terms(lag, error))
+
+    def with_errors(self, matrices: Sequence[Weights]) -> Model:
+        """The model whose only spatial terms are errors, on one matrix an equation."""
+        lags, terms = (
+            self.system.with_terms(False, True).omitted,
+            spatial_terms("spatial error", matrices),
+        )
+        return replace(self, system=replace(self.system, terms=terms, omitted=lags))
+
     def with_equations(self, equations: Sequence[Equation]) -> Model:
         """The model with other columns, unrestricted. Those with a role take the last slots."""
         system = replace(self.system, equations=tuple(equations), restrictions=None)
@@ -155,7 +167,7 @@ class Model:
 def assemble(
     equations: Sequence[Equation], sample: Sample, recipe: Recipe, by_period: bool
 ) -> System:
-    """The system, once the weights and the responses have passed their checks."""
+    """The system, without spatial terms, once the weights and responses pass their checks."""
     for weights in dict.fromkeys(sample.weights):
         _check_weights(weights, sample, recipe)
     places = distinct_columns([equation.y for equation in equations])[1]
@@ -167,10 +179,16 @@ def assemble(
                 f"Equations {first + 1} ({equations[first].response}) and {g + 1} "
                 f"({equation.response}) have the same response. Each needs its own."
             )
-    first_weights, error_weights = (*sample.weights, *sample.weights[:1], None, None)[:2]
     panel = sample.panel.in_periods(slice(1)) if by_period else sample.panel
     panel = panel.with_effects("unit" if recipe.demean else "pooled")
-    return System(tuple(equations), panel, first_weights, error_weights)
+    if not sample.weights:
+        return System(tuple(equations), panel)
+    lag_weights, error_weights = sample.weights[0], sample.weights[:2][-1]
+    omitted = (
+        *spatial_terms("spatial lag", [lag_weights] * len(equations)),
+        *spatial_terms("spatial error", [error_weights] * len(equations)),
+    )
+    return System(tuple(equations), panel, lag_weights, omitted=omitted)
 
 
 def _check_sizes(equation: Equation) -> None:

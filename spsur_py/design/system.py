@@ -13,7 +13,7 @@ import numpy as np
 from spsur_py._types import Array, Indices
 from spsur_py.design.panel import Panel
 from spsur_py.design.restrictions import Restrictions
-from spsur_py.errors import DataError, counted, listing
+from spsur_py.errors import DataError, WeightsError, counted, listing
 from spsur_py.linalg import Basis, correlation, invert_positive
 from spsur_py.resources import single_threaded_blas
 from spsur_py.weights.matrix import Weights
@@ -22,6 +22,8 @@ from spsur_py.weights.matrix import Weights
 _MANY_COLUMNS = 500
 # Row sums this close to each other are one sum, written with too few decimals.
 _ROUNDED_SUMS = 0.05
+
+SpatialKind = Literal["spatial lag", "spatial error"]
 # An equation's residuals are dependent if this share of their variance, or less, is their own.
 _SINGULAR = 1e-11
 
@@ -119,13 +121,28 @@ class FilteredMean:
 
 
 @dataclass(frozen=True)
+class SpatialTerm:
+    """One spatial parameter: on W times an equation's response, or on W times its error."""
+
+    kind: SpatialKind
+    equation: int
+    weights: Weights
+
+
+def spatial_terms(kind: SpatialKind, matrices: Sequence[Weights]) -> tuple[SpatialTerm, ...]:
+    """A term in each equation, from one matrix an equation."""
+    return tuple(SpatialTerm(kind, g, weights) for g, weights in enumerate(matrices))
+
+
+@dataclass(frozen=True)
 class System:
     """G equations over the same units and periods."""
 
     equations: tuple[Equation, ...]
     panel: Panel  # its effects are those that are already out of the arrays
-    weights: Weights | None = None
-    error_weights: Weights | None = None  # the same object as `weights` unless two were given
+    weights: Weights | None = None  # the W of lagged regressors and of instruments
+    terms: tuple[SpatialTerm, ...] = ()  # the spatial parameters that the model has, lags first
+    omitted: tuple[SpatialTerm, ...] = ()  # those that it could have, which score tests ask about
     restrictions: Restrictions | None = None
 
     @property
@@ -133,21 +150,46 @@ class System:
         """G."""
         return len(self.equations)
 
-    @property
-    def units(self) -> int:
-        return self.panel.units
+    def terms_of(self, kind: SpatialKind) -> tuple[SpatialTerm, ...]:
+        return tuple(term for term in self.terms if term.kind == kind)
 
     @property
-    def periods(self) -> int:
-        return self.panel.periods
+    def has_lag(self) -> bool:
+        return bool(self.terms_of("spatial lag"))
 
     @property
-    def rows(self) -> int:
-        return self.panel.rows
+    def has_error(self) -> bool:
+        return bool(self.terms_of("spatial error"))
 
-    @property
-    def observations(self) -> int:
-        return self.panel.observations
+    def with_terms(self, lag: bool, error: bool) -> System:
+        """The system with or without its spatial lags, and its spatial errors."""
+        wanted = {"spatial lag": lag, "spatial error": error}
+        possible = sorted((*self.terms, *self.omitted), key=lambda term: term.kind != "spatial lag")
+        terms = tuple(term for term in possible if wanted[term.kind])
+        return replace(self, terms=terms, omitted=tuple(t for t in possible if not wanted[t.kind]))
+
+    def for_prediction(self, panel: Panel, weights: Weights | None) -> System:
+        """The system on other rows and their W. A spatial error does not move the mean."""
+        lags = self.terms_of("spatial lag")
+        terms = tuple(replace(term, weights=weights) for term in lags if weights is not None)
+        return replace(self, panel=panel, weights=weights, terms=terms, omitted=())
+
+    # The estimators' algebra takes one matrix for all lags, and one for all errors.
+
+    @cached_property
+    def lag_weights(self) -> Weights | None:
+        return self._shared_weights("spatial lag")
+
+    @cached_property
+    def error_weights(self) -> Weights | None:
+        return self._shared_weights("spatial error")
+
+    def _shared_weights(self, kind: SpatialKind) -> Weights | None:
+        terms = self.terms_of(kind) or self.omitted
+        matrices = {term.weights for term in terms if term.kind == kind}
+        if len(matrices) > 1:
+            raise WeightsError(f"This needs one weights matrix for the {kind} of all equations.")
+        return next(iter(matrices), None)
 
     @cached_property
     def equation_of(self) -> Indices:
@@ -184,19 +226,20 @@ class System:
         assert self.weights is not None
         return self.centred(self.weights._lag(values))
 
-    def lagged_response(self, equation: Equation) -> Array:
+    def lagged_response(self, equation: Equation, weights: Weights | None = None) -> Array:
         """Wy, as if it had been formed before the effects were removed."""
-        assert self.weights is not None
-        lagged, sums = self.lag(equation.y), self.weights._row_sums
-        if equation.period_means is None or not has_uneven_rows(self.weights):
+        weights = self.lag_weights if weights is None else weights
+        assert weights is not None
+        lagged, sums = self.centred(weights._lag(equation.y)), weights._row_sums
+        if equation.period_means is None or not has_uneven_rows(weights):
             return lagged
-        return lagged + np.kron(equation.period_means, sums - sums.mean())
+        return lagged + self.panel.from_grid(np.outer(equation.period_means, sums - sums.mean()))
 
     @cached_property
     def filtered_mean(self) -> FilteredMean | None:
         """None unless period means are out, and the error's W has rows of different sums."""
-        weights = self.error_weights
-        if weights is None or not (self.panel.lost_units and has_uneven_rows(weights)):
+        weights = self.error_weights if self.panel.lost_units else None
+        if weights is None or not has_uneven_rows(weights):
             return None
         return FilteredMean(weights)
 
@@ -223,7 +266,7 @@ class System:
 
     def filtered(self, values: Array, error: Array) -> Array:
         """Column g times I − error[g]·W."""
-        if self.error_weights is None or not error.any():
+        if not error.any():
             return values
         return self.filtered_and_slope(values, error)[0]
 
@@ -239,18 +282,33 @@ class System:
             lagged += np.kron(slope - coordinates[1], direction)
         return filtered, lagged
 
-    def residuals(self, beta: Array, lag: Array, error: Array) -> Array:
-        """The innovations (I − error·W)(y − lag·Wy − Xβ), one column an equation."""
-        left = self.y - self.linear_part(beta)
-        if lag.any():
-            left -= np.column_stack([self.lagged_response(eq) for eq in self.equations]) * lag
-        return self.filtered(left, error)
+    def residuals(self, beta: Array, spatial: Array, filtered: bool = True) -> Array:
+        """u = y − lag·Wy − Xβ, or the innovations u − error·Wu. One column an equation.
+
+        `spatial` holds a value for each of the `terms`.
+        """
+        u, errors = self.y - self.linear_part(beta), []
+        for term, value in zip(self.terms, spatial, strict=True):
+            if term.kind == "spatial lag":
+                equation = self.equations[term.equation]
+                u[:, term.equation] -= value * self.lagged_response(equation, term.weights)
+            elif filtered:
+                errors.append((term.equation, term.weights, value))
+        if not errors:
+            return u
+        if self.filtered_mean is not None:
+            equations, _, values = zip(*errors, strict=True)
+            return self.filtered(u, np.bincount(equations, values, self.size))
+        innovations = u.copy()
+        for g, weights, value in errors:
+            innovations[:, g] -= value * self.centred(weights._lag(u[:, g]))
+        return innovations
 
     def reduced_form(self, values: Array, lag: Array) -> Array:
         """Column g times (I − lag[g]·W)⁻¹."""
-        if self.weights is None or not lag.any():
+        if self.lag_weights is None or not lag.any():
             return values
-        return self.centred(self.weights._operator.solve_columns(lag, values))
+        return self.centred(self.lag_weights._operator.solve_columns(lag, values))
 
     def stacked(self, columns: Array) -> Array:
         """One column an equation, as R's single vector: by period, then equation, then unit."""

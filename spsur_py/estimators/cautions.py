@@ -13,7 +13,7 @@ from spsur_py.design.endogenous import (
 )
 from spsur_py.design.model import Model
 from spsur_py.errors import FormulaError, Note
-from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.estimators.sur.likelihood import Ties
 
 DYNAMIC_ADVICE = (
     "With unit effects and a time lag, fit spsurml(type='sarar') and test its spatial parameters "
@@ -21,20 +21,20 @@ DYNAMIC_ADVICE = (
 )
 
 
-def check_responses(model: Model, structure: Structure) -> list[str]:
+def check_responses(model: Model, ties: Ties) -> list[str]:
     """For the SUR likelihood, which holds for a recursive system too (Lahiri and Schmidt 1978)."""
     if has_unit_effects(model):
         refuse_past_responses(model, "unit effects")
-    if not is_recursive(model, structure.diagonal):
+    if not is_recursive(model, ties.diagonal):
         return []
     named = terms_in_words(model.system, simultaneous_terms(model))
-    notes = starting_values(model, structure)
+    notes = starting_values(model, ties)
     for g in underidentified(model.within, endogeneity_of(model)):
         cause = (
             f"{model.system.describe(g)} holds another equation's response, and leaves out too few "
             "of the system's regressors to tell its effect from a correlation of the errors."
         )
-        if not structure.lag:
+        if not model.system.has_lag:
             raise FormulaError(
                 f"The model is not identified: {cause} Take one out of it, or if the errors are "
                 "uncorrelated fit spsurml(diagonal=True)."
@@ -44,10 +44,10 @@ def check_responses(model: Model, structure: Structure) -> list[str]:
     return [f"Taken as endogenous: {named}. R's standard errors take it as exogenous.", *notes]
 
 
-def starting_values(model: Model, structure: Structure) -> list[str]:
+def starting_values(model: Model, ties: Ties) -> list[str]:
     """A warning where periods with correlated errors hold their past: no equation explains y₀."""
     past = past_responses(model)
-    if not (model.by_period and any(past)) or structure.diagonal or has_unit_effects(model):
+    if not (model.by_period and any(past)) or ties.diagonal or has_unit_effects(model):
         return []
     text = (
         "The response before the sample is taken as exogenous: "
@@ -57,9 +57,9 @@ def starting_values(model: Model, structure: Structure) -> list[str]:
     return [Note("exogenous-start", text, warns=True)]
 
 
-def refuse_recursion(model: Model, structure: Structure, what: str) -> None:
+def refuse_recursion(model: Model, ties: Ties, what: str) -> None:
     """For `what` takes every regressor as exogenous."""
-    if is_recursive(model, structure.diagonal):
+    if is_recursive(model, ties.diagonal):
         raise FormulaError(
             f"{what} cannot take another equation's response as a regressor, which correlated "
             f"errors make endogenous: {terms_in_words(model.system, simultaneous_terms(model))}. "

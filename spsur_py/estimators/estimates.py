@@ -77,6 +77,11 @@ class Estimates(Generic[Details]):
         return self.values[self.positions(*COLUMNS)]
 
     @property
+    def spatial(self) -> Array:
+        """One value for each of the system's spatial terms, in their order."""
+        return self.values[np.r_[self.positions("spatial lag"), self.positions("spatial error")]]
+
+    @property
     def lag(self) -> Array:
         return self.by_equation("spatial lag")
 

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Literal
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
+from spsur_py.design.system import System
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
-from spsur_py.estimators.sur.likelihood import Structure
-from spsur_py.weights.matrix import Weights
+from spsur_py.estimators.sur.likelihood import Ties
 
 UnitEffects = Literal["random", "fixed", "pooled", "averaged"]
 ProcessKind = Literal["sar", "sma"]
@@ -50,7 +50,7 @@ class Options(ABC):
     """
 
     type: str  # the model's name, such as "slm"
-    structure: Structure
+    ties: Ties = field(default_factory=Ties)
     _: KW_ONLY
     lag_name: str = "rho"  # what the user calls the spatial parameters, for labels and messages
     error_name: str = "lambda"
@@ -75,7 +75,7 @@ class Options(ABC):
     def resampler(self, model: Model, estimates: Estimates[Any]) -> Resampler:
         """For the wild bootstrap."""
 
-    def constancy_score(self, model: Model, estimates: Estimates[Any], free: Structure) -> float:
+    def constancy_score(self, model: Model, estimates: Estimates[Any], free: Ties) -> float:
         """The LM statistic for freeing common spatial parameters, as far as `free` says."""
         raise NotImplementedError("only a likelihood of several equations has this")
 
@@ -101,18 +101,16 @@ class Options(ABC):
         """ML, GM, 3SLS or GS3SLS."""
         return "ML"
 
-    @property
-    def method_in_words(self) -> str:
+    def method_in_words(self, system: System) -> str:
         return "maximum likelihood"
 
-    @property
-    def heteroskedasticity_advice(self) -> str:
+    def heteroskedasticity_advice(self, system: System) -> str:
         return 'use vcov="robust"'
 
     @property
     def solves_responses(self) -> bool:
         """Whether a response among the regressors is endogenous, and not given."""
-        return self.is_instrumental or not self.structure.diagonal
+        return self.is_instrumental or not self.ties.diagonal
 
     # How the errors are built. The panel families make settings of these.
 
@@ -126,13 +124,10 @@ class Options(ABC):
 
     @property
     def process(self) -> ProcessKind:
-        """Of the spatial error, if the structure has one."""
+        """Of the spatial error, if the model has one."""
         return "sar"
 
     @property
     def filtered_effects(self) -> bool:
         """Whether that process covers random effects too."""
         return True
-
-    def error_weights(self, model: Model, equation: int) -> Weights | None:
-        return model.within.error_weights

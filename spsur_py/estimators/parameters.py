@@ -14,6 +14,7 @@ from spsur_py.design.system import Regressor, System
 from spsur_py.estimators.estimates import Estimates, Kind, Parameter
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.information import DeltaScore
+from spsur_py.estimators.sur.likelihood import Structure
 
 if TYPE_CHECKING:
     from spsur_py.estimators.iv.instruments import FirstStage
@@ -79,17 +80,13 @@ def coefficient_parameters(system: System) -> list[Parameter]:
 
 
 def system_parameters(system: System, options: Options) -> tuple[Parameter, ...]:
-    """The coefficients, then the spatial lags and the spatial errors that the model has."""
-    structure = options.structure
-    spatial: list[tuple[Kind, str]] = [("spatial lag", options.lag_name)] if structure.lag else []
-    if structure.error:
-        spatial.append(("spatial error", options.error_name))
-    deltas = (
-        Parameter(kind, g, name, f"{name}_{g + 1}")
-        for kind, name in spatial
-        for g in range(system.size)
+    """The coefficients, then the spatial terms."""
+    names = {"spatial lag": options.lag_name, "spatial error": options.error_name}
+    spatial = (
+        Parameter(t.kind, t.equation, names[t.kind], f"{names[t.kind]}_{t.equation + 1}")
+        for t in system.terms
     )
-    return (*coefficient_parameters(system), *deltas)
+    return (*coefficient_parameters(system), *spatial)
 
 
 def covariance_count(size: int, diagonal: bool) -> int:
@@ -97,10 +94,10 @@ def covariance_count(size: int, diagonal: bool) -> int:
     return size if diagonal else size * (size + 1) // 2
 
 
-def present_places(system: System, options: Options) -> Mask:
+def present_places(system: System) -> Mask:
     """Which of β, the G lags and the G errors the model has."""
-    deltas = options.structure.selector(system.size).any(axis=1)
-    return np.concatenate([np.ones(len(system.regressors), dtype=bool), deltas])
+    counts = len(system.regressors), system.size, system.size
+    return np.repeat([True, system.has_lag, system.has_error], counts)
 
 
 def sur_estimates(
@@ -113,10 +110,10 @@ def sur_estimates(
     notes: Sequence[str],
 ) -> Estimates[SurDetails]:
     """From β, all G lags and all G errors, with zeros for those that the model lacks."""
-    selector = options.structure.selector(system.size)
-    present = present_places(system, options)
+    selector = Structure.of(system, options.ties).selector(system.size)
+    present = present_places(system)
     free = system.free_coefficients + selector.shape[1]
-    free += covariance_count(system.size, options.structure.diagonal)
+    free += covariance_count(system.size, options.ties.diagonal)
     observations = system.size * system.panel.observations
     return Estimates(
         system_parameters(system, options),

@@ -23,8 +23,8 @@ from spsur_py._types import Array, Mask
 from spsur_py.design.endogenous import responses_among, terms_in_words
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import DataError, SpsurError
-from spsur_py.estimators.estimates import Estimates, Parameter
+from spsur_py.errors import DataError, SpsurError, WeightsError
+from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Options, Resampler
 from spsur_py.weights.matrix import Weights, from_unit_rows, to_unit_rows
 
@@ -38,6 +38,7 @@ class Term:
     source: int  # a response, or one of the multiplier's `names`
     space_order: int = 0
     time_order: int = 0
+    weights: Weights | None = None  # the W whose power `space_order` is
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,14 @@ class Multiplier:
     feedback: tuple[Term, ...]  # on responses
     inputs: tuple[Term, ...]  # on regressors
     names: tuple[str, ...]  # of those regressors
+
+    @property
+    def weights(self) -> Weights | None:
+        """The one W of all terms. With several, the responses are no function of an eigenvalue."""
+        matrices = {term.weights for term in (*self.feedback, *self.inputs)}
+        if len(matrices) > 1:
+            raise WeightsError("Impacts and stability need one weights matrix for all terms.")
+        return next(iter(matrices), None)
 
     @property
     def is_coupled(self) -> bool:
@@ -141,7 +150,7 @@ def refuse_unsolved(model: Model, multiplier: Multiplier, wanted: str, advice: s
         )
 
 
-def multiplier_of(model: Model, parameters: Sequence[Parameter], simultaneous: bool) -> Multiplier:
+def multiplier_of(model: Model, estimates: Estimates[Any], simultaneous: bool) -> Multiplier:
     """Unless it is `simultaneous`, another equation's current response is a given regressor."""
     system, place = model.system, 0
     feedback, inputs = [], []
@@ -161,72 +170,71 @@ def multiplier_of(model: Model, parameters: Sequence[Parameter], simultaneous: b
             if other is not None and np.array_equal(equation.x[:, base], system.equations[other].y):
                 response = other
             if response is not None and (simultaneous or orders[1]):
-                feedback.append(Term(place + at, g, response, *orders))
+                feedback.append(Term(place + at, g, response, *orders, system.weights))
             elif not (equation.regressors[base].is_intercept or own.role):
-                inputs.append(Term(place + at, g, names.setdefault(name, len(names)), *orders))
+                inputs.append(
+                    Term(place + at, g, names.setdefault(name, len(names)), *orders, system.weights)
+                )
         place += len(equation.regressors)
-    for at, parameter in enumerate(parameters):
-        if parameter.kind == "spatial lag":
-            feedback.append(Term(at, parameter.equation, parameter.equation, space_order=1))
+    lags = zip(
+        estimates.positions("spatial lag").tolist(), system.terms_of("spatial lag"), strict=True
+    )
+    feedback += [Term(at, lag.equation, lag.equation, 1, 0, lag.weights) for at, lag in lags]
     return Multiplier(system.size, tuple(feedback), tuple(inputs), tuple(names))
 
 
-def _own_lags_inverse(weights: Weights | None, values: Array) -> Callable[[Array], Array]:
-    """Column g times (I − values[g]·W)⁻¹, with the factors kept."""
-    if weights is None:
-        return np.copy
-    solvers = {g: weights._operator.solver(a) for g, a in enumerate(values.tolist()) if a}
+def _filter_inverse(filters: Mapping[int, tuple[Weights, float]]) -> Callable[[Array], Array]:
+    """Column g times (I − aW)⁻¹, for each g: (W, a). The factors are kept."""
+    solvers = [(g, w.n, w._operator.solver(a)) for g, (w, a) in filters.items() if a]
 
     def solve(columns: Array) -> Array:
         solved = columns.copy()
-        for g, solver in solvers.items():
-            by_unit = solver.solve(to_unit_rows(columns[:, g], weights.n))
+        for g, units, solver in solvers:
+            by_unit = solver.solve(to_unit_rows(columns[:, g], units))
             solved[:, g] = from_unit_rows(by_unit, (len(columns),))
         return solved
 
     return solve
 
 
-def spatial_filter_inverse(system: System, error: Array) -> Callable[[Array], Array]:
-    """From innovations to spatially correlated errors."""
-    return _own_lags_inverse(system.error_weights, error)
+def _in_space(term: Term, values: Array) -> Array:
+    for _ in range(term.space_order):
+        assert term.weights is not None
+        values = term.weights._lag(values)
+    return values
 
 
 class ReducedForm:
     """y = (the `terms` of y) + shocks. Rows stack period after period, and y starts from zero."""
 
     def __init__(self, system: System, terms: Sequence[Term], values: Array) -> None:
-        self._weights, self._units, self._size = system.weights, system.panel.units, system.size
+        self._units, self._size = system.panel.units, system.size
         self._values = values
         self._current = [term for term in terms if not term.time_order]
         self._past = [term for term in terms if term.time_order]
-
-    def _in_space(self, values: Array, order: int) -> Array:
-        for _ in range(order):
-            assert self._weights is not None
-            values = self._weights._lag(values)
-        return values
 
     def column(self, term: Term, y: Array) -> Array:
         """The regressor that a term makes of the responses."""
         gone = term.time_order * self._units
         source = np.concatenate([np.zeros(gone), y[: len(y) - gone, term.source]])
-        return self._in_space(source, term.space_order)
+        return _in_space(term, source)
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array]:
-        size, units, weights = self._size, self._units, self._weights
-        if all(own.source == own.equation and own.space_order == 1 for own in self._current):
-            lags = np.zeros(size)
-            for term in self._current:
-                lags[term.equation] += self._values[term.place]
-            return _own_lags_inverse(weights, lags)
+        size, units = self._size, self._units
+        lags = {
+            term.equation: (term.weights, float(self._values[term.place]))
+            for term in self._current
+            if term.weights is not None and term.source == term.equation and term.space_order == 1
+        }
+        if len(lags) == len(self._current):  # each equation has its own Wy, or nothing
+            return _filter_inverse(lags)
         matrix = sparse.eye_array(size * units, format="csc")
         for term in self._current:
             power = sparse.eye_array(units, format="csr")
             for _ in range(term.space_order):
-                assert weights is not None
-                power = weights._matrix @ power
+                assert term.weights is not None
+                power = term.weights._matrix @ power
             cell = np.zeros((size, size))
             cell[term.equation, term.source] = self._values[term.place]
             matrix = matrix - sparse.kron(power, cell, format="csc")
@@ -246,9 +254,7 @@ class ReducedForm:
         for t, now in enumerate(path):
             for term in self._past:
                 if term.time_order <= t:
-                    before = self._in_space(
-                        path[t - term.time_order, :, term.source], term.space_order
-                    )
+                    before = _in_space(term, path[t - term.time_order, :, term.source])
                     now[:, term.equation] += self._values[term.place] * before
             now[:] = self._solve(now)
         return path.reshape(shocks.shape)
@@ -283,12 +289,15 @@ def sur_resampler(
             "The bootstrap cannot follow growth into its starting level. Use vcov='cluster', or "
             "take the level as the response, with dynamic=."
         )
-    innovations = model.within.residuals(estimates.beta, estimates.lag, estimates.error)
+    innovations = model.within.residuals(estimates.beta, estimates.spatial)
     # A past response that the formula names stays as it is, like any other regressor.
-    multiplier = multiplier_of(model, estimates.parameters, options.solves_responses)
+    multiplier = multiplier_of(model, estimates, options.solves_responses)
     terms = [t for t in multiplier.feedback if not t.time_order or system.regressors[t.place].role]
     reduced = ReducedForm(system, terms, estimates.values)
-    unfiltered = spatial_filter_inverse(system, estimates.error)
+    errors = zip(system.terms, estimates.spatial.tolist(), strict=True)
+    unfiltered = _filter_inverse(
+        {t.equation: (t.weights, a) for t, a in errors if t.kind == "spatial error"}
+    )
     rebuilt = {term.place: term for term in terms if term.place < len(system.regressors)}
     outside = {at: own for at, own in (unexplained or {}).items() if at not in rebuilt}
     starts = np.searchsorted(system.equation_of, system.equation_of)

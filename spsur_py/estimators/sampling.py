@@ -79,9 +79,10 @@ def sampling_notes(in_estimates: float, in_traces: float = 0.0) -> list[str]:
 def with_sampling_note(system: System, estimates: Estimates[Any]) -> Estimates[Any]:
     """For the panel likelihoods, which sample only where the weights cannot be factorised."""
     errors, moved = estimates.std_errors, 0.0
-    places = estimates.positions("spatial lag"), estimates.positions("spatial error")
-    for at, weights in zip(places, (system.weights, system.error_weights), strict=True):
-        if weights is not None and errors is not None and len(at):
+    places = np.r_[estimates.positions("spatial lag"), estimates.positions("spatial error")]
+    for kind, weights in dict.fromkeys((term.kind, term.weights) for term in system.terms):
+        at = places[[(term.kind, term.weights) == (kind, weights) for term in system.terms]]
+        if errors is not None:
             slopes = system.panel.periods * weights._operator.slope_errors(estimates.values[at])
             moved = max(moved, float(np.nan_to_num(slopes * errors[at]).max()))
     if not moved:

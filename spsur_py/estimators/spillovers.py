@@ -91,5 +91,5 @@ def spatial_spillovers(system: System, lag: Array, error: Array) -> list[Spillov
         return Dynamics(weights, system.panel.units, value).spillover(in_space=True, in_time=False)
 
     pairs = zip(lag.tolist(), error.tolist(), strict=True)
-    lags = [through_filter(ratio(system.weights, a), system, b) for a, b in pairs]
+    lags = [through_filter(ratio(system.lag_weights, a), system, b) for a, b in pairs]
     return lags + [ratio(system.error_weights, b) for b in error.tolist()]

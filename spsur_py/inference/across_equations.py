@@ -13,8 +13,8 @@ import numpy as np
 from scipy import linalg
 
 from spsur_py.design.endogenous import is_recursive
+from spsur_py.design.system import SpatialKind, System
 from spsur_py.errors import SpsurError
-from spsur_py.estimators.estimates import Kind
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.information import breusch_pagan
@@ -25,26 +25,31 @@ from spsur_py.inference.leverage import Leverage
 from spsur_py.inference.wald_and_lr import check_testable, likelihood_ratio, wald_test
 from spsur_py.linalg import correlation
 
-_KINDS: dict[str, Kind] = {"lag": "spatial lag", "error": "spatial error"}
+_KINDS: dict[str, SpatialKind] = {"lag": "spatial lag", "error": "spatial error"}
+
+
+def spatial_kinds(system: System) -> list[str]:
+    """Which of "lag" and "error" it has, as the arguments `common` and `which` name them."""
+    return [name for name, kind in _KINDS.items() if system.terms_of(kind)]
 
 
 def constancy(fit: Fitted, statistic: str, tested: list[str]) -> Statistic:
     """The "lm", "lr" or "wald" test that the `tested` terms are the same in all equations."""
-    tied = replace(fit.options.structure, **{f"common_{name}": True for name in tested})
-    free = replace(fit.options.structure, **{f"common_{name}": False for name in tested})
+    tied = replace(fit.options.ties, **{f"common_{name}": True for name in tested})
+    free = replace(fit.options.ties, **{f"common_{name}": False for name in tested})
 
     if statistic == "wald":
         if fit.estimates.loglik is not None:
-            fit = fit.refitted("unrestricted", structure=free, covariance=True)
+            fit = fit.refitted("unrestricted", ties=free, covariance=True)
         identity = np.eye(len(fit.estimates.values))
         picked = (identity[fit.estimates.positions(_KINDS[name])] for name in tested)
         return wald_test(fit, np.vstack([np.diff(rows, axis=0) for rows in picked]))
     need_likelihood(fit, "use statistic='wald'")
     need_classical(fit.estimates, "Use statistic='wald'")
     fit = fit.classical
-    small = fit.refitted("restricted", structure=tied, exact=True, covariance=statistic == "lm")
+    small = fit.refitted("restricted", ties=tied, exact=True, covariance=statistic == "lm")
     if statistic == "lr":
-        large = fit.refitted("unrestricted", structure=free, exact=True)
+        large = fit.refitted("unrestricted", ties=free, exact=True)
         return likelihood_ratio(small, large)
     value = small.options.constancy_score(small.model, small.estimates, free)
     return Statistic(value, len(tested) * (fit.model.system.size - 1), notes=tuple(small.notes))
@@ -61,12 +66,10 @@ def diagonality(fit: Fitted, statistic: str) -> Statistic:
         return _robust_diagonality(fit)
     need_classical(fit.estimates, "Use statistic='lm' on a fit of spsurml()")
     fit = fit.classical
-    structure = fit.options.structure
-    small = fit.refitted("restricted", structure=replace(structure, diagonal=True), exact=True)
+    ties = fit.options.ties
+    small = fit.refitted("restricted", ties=replace(ties, diagonal=True), exact=True)
     if statistic == "lr":
-        large = fit.refitted(
-            "unrestricted", structure=replace(structure, diagonal=False), exact=True
-        )
+        large = fit.refitted("unrestricted", ties=replace(ties, diagonal=False), exact=True)
         test = likelihood_ratio(small, large)
         return _without_bound(test, small, large) if fit.options.effects == "random" else test
     if is_recursive(fit.model, diagonal=False):
@@ -84,11 +87,9 @@ def diagonality(fit: Fitted, statistic: str) -> Statistic:
 
 def _robust_diagonality(fit: Fitted) -> Statistic:
     """That the products of two equations' residuals have mean zero, by the fit's sandwich."""
-    small = fit.refitted(
-        "restricted", structure=replace(fit.options.structure, diagonal=True), exact=True
-    )
+    small = fit.refitted("restricted", ties=replace(fit.options.ties, diagonal=True), exact=True)
     system, estimates = small.model.within, small.estimates
-    residuals = system.residuals(estimates.beta, estimates.lag, estimates.error)
+    residuals = system.residuals(estimates.beta, estimates.spatial)
     residuals /= residuals.std(axis=0)
     first, second = np.triu_indices(system.size, 1)
     products = residuals[:, first] * residuals[:, second]

@@ -174,7 +174,7 @@ def need_classical(estimates: Estimates[Any], instead: str) -> None:
 
 def check_valid(model: Model, options: Options, kind: CovarianceKind) -> None:
     """Refuse a covariance whose assumptions would bias the estimates themselves."""
-    structure, asked = options.structure, f"vcov={kind!r}"
+    system, asked = model.system, f"vcov={kind!r}"
     if kind == "textbook":
         raise SpsurError(
             f"{asked} applies only to spsur3sls() and fit_method='3sls'. Here leave vcov out."
@@ -190,11 +190,13 @@ def check_valid(model: Model, options: Options, kind: CovarianceKind) -> None:
             f"{asked} needs two clusters or more, and {options.covariance.cluster_name} gives one."
         )
     ties_units = kind in ("hac", "driscoll-kraay") or not is_by_unit(model.system, clusters)
-    if ties_units and (structure.error or (structure.lag and not options.is_instrumental)):
+    if ties_units and (system.has_error or (system.has_lag and not options.is_instrumental)):
         if kind in ("cluster", "bootstrap"):
             asked = f"Clustering by {options.covariance.cluster_name}"
         instead = (
-            "spsur3sls() or spsurgs3sls(), which" if structure.lag else "type='sim' or 'slx', which"
+            "spsur3sls() or spsurgs3sls(), which"
+            if system.has_lag
+            else "type='sim' or 'slx', which"
         )
         raise SpsurError(
             f"{asked} allows for innovations that are correlated between units. Such correlation "

@@ -13,7 +13,7 @@ from spsur_py.errors import Note, SpsurError
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Covariance, Options
 from spsur_py.estimators.sur.fit import MLOptions
-from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.inference.chosen_covariance import estimate
 
 
@@ -70,20 +70,20 @@ class Fitted:
         self,
         name: str | None = None,
         *,
-        structure: Structure | None = None,
+        ties: Ties | None = None,
         model: Model | None = None,
         exact: bool = False,
         covariance: bool = False,
     ) -> Fitted:
-        """The same fit under another structure or restrictions, or at the exact maximum."""
+        """The same fit under other ties or restrictions, or at the exact maximum."""
         options = self.options
-        structure = structure or options.structure
-        same = model is None and structure == options.structure
+        ties = ties or options.ties
+        same = model is None and ties == options.ties
         if same and self.is_exact >= exact and options.standard_errors >= covariance:
             return replace(self, name=name or self.name)
         if exact:
             options = options.to_the_maximum()
-        options = replace(options, structure=structure, standard_errors=covariance)
+        options = replace(options, ties=ties, standard_errors=covariance)
         return fitted(name or self.name, model or self.model, replace(options, trace=False))
 
 

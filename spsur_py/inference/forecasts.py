@@ -44,7 +44,7 @@ def expected_responses(fit: Fitted, system: System, held: Indices, solved: bool)
         return trend
     if feedback:
         check_solvable(fit, system)
-        return ReducedForm(system, terms, fit.estimates.values)(trend)
+        return ReducedForm(system, solved_terms(fit, system), fit.estimates.values)(trend)
     _check_linear(fit)
     if not lag.any():
         return trend
@@ -52,12 +52,15 @@ def expected_responses(fit: Fitted, system: System, held: Indices, solved: bool)
     return system.reduced_form(trend, lag)
 
 
-def solved_terms(fit: Fitted) -> list[Term]:
-    """The feedback that a prediction solves for. Other responses in the formula are given."""
+def solved_terms(fit: Fitted, system: System | None = None) -> list[Term]:
+    """The feedback that a prediction solves for. Other responses in the formula are given.
+
+    With the `system` of new data, it runs through that system's weights.
+    """
     regressors, estimates = fit.model.system.regressors, fit.estimates
-    feedback = multiplier_of(fit.model, estimates.parameters, fit.options.solves_responses).feedback
+    feedback = multiplier_of(fit.model, estimates, fit.options.solves_responses).feedback
     return [
-        term
+        term if system is None else replace(term, weights=system.weights)
         for term in feedback
         if term.place >= len(regressors)
         or regressors[term.place].role
@@ -68,12 +71,12 @@ def solved_terms(fit: Fitted) -> list[Term]:
 def check_solvable(fit: Fitted, system: System) -> None:
     """Refuse feedback that grows without end within one period."""
     _check_linear(fit)
-    values, terms = fit.estimates.values, tuple(solved_terms(fit))
+    values, terms = fit.estimates.values, tuple(solved_terms(fit, system))
     multiplier = Multiplier(fit.model.system.size, terms, (), ())
     if not multiplier.is_coupled:
         if fit.estimates.lag.any():
             _check_stable(system, fit.estimates.lag)
-    elif not Stability(multiplier, system.weights, values).is_solvable(values[None])[0]:
+    elif not Stability(multiplier, values).is_solvable(values[None])[0]:
         raise SpsurError(
             "The feedback between the equations and in space grows without end at these "
             "estimates, so the model has no expected value."
@@ -121,10 +124,11 @@ class Forecast:
 
     def __init__(self, fit: Fitted, new: NewPeriods, solved: bool) -> None:
         self._fit, self._new = fit, new
-        self._panel, self._terms = fit.model.panel, solved_terms(fit)
+        self._panel = fit.model.panel
         self._effects = FixedEffects(fit.model, fit.estimates)
         new_panel = Panel(len(new.units), len(new.periods))
-        self._system = replace(fit.model.system, weights=new.weights, panel=new_panel)
+        self._system = fit.model.system.for_prediction(new_panel, new.weights)
+        self._terms = solved_terms(fit, self._system)
         if solved:
             check_solvable(fit, self._system)
 

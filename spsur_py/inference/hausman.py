@@ -94,11 +94,7 @@ def _check_fixed(fixed: Fitted) -> None:
 
 
 def _check_same_model(fixed: Fitted, random: Fitted) -> None:
-    panel, structure, other = (
-        random.options,
-        fixed.options.structure,
-        random.options.structure,
-    )
+    panel = random.options
     if panel.effects != "random" or panel.serial or random.model.imposed is not None:
         raise SpsurError(
             "For hausmantest(), spreml()'s fit must have random effects, without serial "
@@ -106,11 +102,11 @@ def _check_same_model(fixed: Fitted, random: Fitted) -> None:
         )
     ours, theirs = fixed.model.system, random.model.system
     same_data = ours.y.shape == theirs.y.shape and np.allclose(ours.y, theirs.y, 1e-10, 0)
-    spatial = structure.lag or structure.error
+
     differences = {
         "responses or data": not same_data,
-        "spatial terms": (structure.lag, structure.error) != (other.lag, other.error),
-        "weights": spatial and not same_weights(ours.weights, theirs.weights),
+        "spatial terms": (ours.has_lag, ours.has_error) != (theirs.has_lag, theirs.has_error),
+        "weights": bool(ours.terms) and not same_weights(ours.weights, theirs.weights),
     }
     for what, differs in differences.items():
         if differs:

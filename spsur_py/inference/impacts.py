@@ -68,8 +68,8 @@ def average_impacts(weights: Weights, parameters: Array) -> Array:
 class Stability:
     """Judged at a few eigenvalues on the rim of W's spectrum, and on the real line between."""
 
-    def __init__(self, multiplier: Multiplier, weights: Weights | None, values: Array) -> None:
-        self._multiplier, self._weights = multiplier, weights
+    def __init__(self, multiplier: Multiplier, values: Array) -> None:
+        self._multiplier, weights = multiplier, multiplier.weights
         self._nodes, self._ends = np.zeros(1), (0.0, 0.0)
         if weights is None or not any(term.space_order for term in multiplier.feedback):
             return
@@ -112,16 +112,16 @@ class Stability:
 
 @dataclass(frozen=True)
 class Response:
-    """A multiplier with its weights, and the estimates followed by any draws of them."""
+    """A multiplier, and the estimates followed by any draws of them."""
 
     multiplier: Multiplier
-    weights: Weights | None
     values: Array
 
     def at(self, horizon: Horizon) -> Array:
         """Direct, indirect and total impacts: 3 × rows × equations × names."""
-        if self.weights is not None and self.multiplier.is_first_order and horizon in (0, "long"):
-            return self._by_traces(self.weights, horizon)
+        weights = self.multiplier.weights
+        if weights is not None and self.multiplier.is_first_order and horizon in (0, "long"):
+            return self._by_traces(weights, horizon)
         return np.asarray(self._by_nodes(horizon, every=False)[0])
 
     def path(self, periods: int) -> Array:
@@ -161,7 +161,7 @@ class Response:
 
     def _quadratures(self, horizon: Horizon) -> tuple[Array, Array]:
         """Nodes, and two rows of weights: for the mean of the diagonal, and of the row sums."""
-        multiplier, weights = self.multiplier, self.weights
+        multiplier, weights = self.multiplier, self.multiplier.weights
         terms = (*multiplier.feedback, *multiplier.inputs)
         if weights is None or not any(term.space_order for term in terms):
             return np.zeros(1), np.ones((2, 1))
@@ -188,7 +188,7 @@ class Response:
 def impact_multiplier(fit: Fitted, horizon: Horizon) -> Multiplier:
     """The fit's multiplier, if it has impacts at this horizon."""
     estimates = fit.estimates
-    multiplier = multiplier_of(fit.model, estimates.parameters, fit.options.solves_responses)
+    multiplier = multiplier_of(fit.model, estimates, fit.options.solves_responses)
     if fit.options.solves_responses:
         refuse_unsolved(fit.model, multiplier, "impacts", "Read the coefficients instead.")
     solved = {term.place for term in multiplier.feedback}
@@ -226,14 +226,14 @@ def sources_of(multiplier: Multiplier) -> list[list[int]]:
 
 def impact_df(fit: Fitted, multiplier: Multiplier, horizon: Horizon) -> list[Array | None]:
     """Under a sandwich, an impact has those of its linear approximation."""
-    estimates, weights = fit.estimates, fit.model.system.weights
+    estimates, weights = fit.estimates, multiplier.weights
     if estimates.each_df is None or estimates.covariance is None:
         return [None] * fit.model.system.size
     values, lags = estimates.values.copy(), estimates.positions("spatial lag")
     if weights is not None and len(lags) and not multiplier.is_coupled:
         values[lags] *= weights._operator.is_stable(values[lags])  # such an equation has no impacts
     steps = _STEP * np.sqrt(np.fmax(np.diag(estimates.covariance), 0))
-    moved = Response(multiplier, weights, np.vstack([values, values + np.diag(steps)])).at(horizon)
+    moved = Response(multiplier, np.vstack([values, values + np.diag(steps)])).at(horizon)
     slopes = (moved[:, 1:] - moved[:, :1]) / np.where(steps > 0, steps, 1)[:, None, None]
     sources = sources_of(multiplier)
     parts = [slopes[:, :, g][:, :, reaching] for g, reaching in enumerate(sources)]
@@ -280,7 +280,7 @@ def static_impacts(
     orders: int,
 ) -> tuple[list[AverageImpacts], list[str]]:
     """The impacts and notes of each equation alone, so that an unstable lag spoils no other."""
-    weights, estimates = fit.model.system.weights, fit.estimates
+    weights, estimates = multiplier.weights, fit.estimates
     assert weights is not None
     # Each equation's βs, θs and lag. The place −1 finds one more parameter, a constant zero.
     place = {
@@ -303,7 +303,7 @@ def static_impacts(
     notes: list[str] = []
     used, sample = np.unique(np.concatenate(equations)), None
     if estimates.draws is not None:
-        stability = Stability(multiplier, weights, estimates.values)
+        stability = Stability(multiplier, estimates.values)
         stable = _stable_only(stability, 0, estimates.draws, notes)
         sample, draws = np.pad(stable, ((0, 0), (0, 1)))[:, used], len(stable)
     elif draws and covariance is not None:
@@ -369,7 +369,7 @@ def feedback_impacts(
 ) -> tuple[list[AverageImpacts], list[str], Response]:
     """The impacts and notes of the system as a whole, and its response at other horizons."""
     values, covariance = fit.estimates.values, impact_covariance(fit, multiplier)
-    stability = Stability(multiplier, fit.model.system.weights, values)
+    stability = Stability(multiplier, values)
     if not stability.is_solvable(values[None])[0]:
         raise SpsurError(
             "Impacts are not defined: at these estimates the feedback in space, and between the "
@@ -401,7 +401,7 @@ def feedback_impacts(
         notes.append(UNIT_ROOT)
     if multiplier.is_coupled:
         notes.append("The impacts include the feedback between the equations.")
-    response = Response(multiplier, fit.model.system.weights, np.vstack([values, sample]))
+    response = Response(multiplier, np.vstack([values, sample]))
     table, impacts = response.at(horizon), []
     for g, sources in enumerate(sources_of(multiplier)):
         rows = table[:, :, g, sources]  # the first is at the estimates, and the rest are draws

@@ -8,7 +8,7 @@ from spsur_py.design.endogenous import has_unit_effects, is_recursive
 from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError
 from spsur_py.estimators.cautions import DYNAMIC_ADVICE, check_responses, refuse_recursion
-from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.inference.distributions import Named, Statistic
 from spsur_py.inference.lm import spatial_tests
 from spsur_py.inference.robust_lm import robust_spatial_tests
@@ -22,13 +22,13 @@ def lm_tests(
     """The five tests, and notes. By default they are R's, unless those cannot be trusted."""
     system, size, beyond_r = model.within, model.system.size, het or model.effects is not None
     exact = beyond_r or exact
-    if het and system.weights is not system.error_weights:
+    if het and system.lag_weights is not system.error_weights:
         raise SpsurError("het=True needs one weights matrix for the lag and the error.")
     if model.system.is_autoregressive and has_unit_effects(model):
         raise SpsurError(f"A past response would bias the LM tests. {DYNAMIC_ADVICE}")
-    simultaneity = check_responses(model, Structure())
+    simultaneity = check_responses(model.with_terms(), Ties())
     if het:
-        refuse_recursion(model, Structure(), "het=True")
+        refuse_recursion(model, Ties(), "het=True")
     exact = is_recursive(model, diagonal=False) or exact
     with system.blas_threads():
         found = robust_spatial_tests(system) if het else spatial_tests(system, bool(exact))

@@ -18,7 +18,7 @@ from spsur_py.design.endogenous import is_recursive
 from spsur_py.design.model import Model
 from spsur_py.errors import DataError
 from spsur_py.estimators.options import Options
-from spsur_py.inference.across_equations import constancy, diagonality
+from spsur_py.inference.across_equations import constancy, diagonality, spatial_kinds
 from spsur_py.inference.distributions import Named, Statistic
 from spsur_py.inference.fitted import Fitted, fitted
 from spsur_py.inference.lm_tests import lm_tests
@@ -57,7 +57,10 @@ class TypeFits:
         return self._lagged()
 
     def model(self, kind: str) -> Model:
-        return self.durbin if TYPES[kind].durbin else self.plain
+        switches = TYPES[kind]
+        return (self.durbin if switches.durbin else self.plain).with_terms(
+            switches.lag, switches.error
+        )
 
     def __getitem__(self, kind: str) -> Fitted:
         if kind not in self._fits:
@@ -109,7 +112,7 @@ class TypeFits:
         uneven = np.ptp(sums) > 1e-4 * np.abs(sums).max()
         if uneven and system.restrictions is None and not is_common_factor(small, large):
             try:
-                large = fitted(large.name, _with_lagged_intercepts(self.durbin), large.options)
+                large = fitted(large.name, _with_lagged_intercepts(large.model), large.options)
             except DataError as error:
                 return _untestable(method, null, f"The intercept cannot be lagged. {error}")
             notes = (
@@ -215,7 +218,7 @@ class Steps:
 
     def common_parameters(self, fit: Fitted) -> str | None:
         """The value for `common=`."""
-        present = [term for term in ("lag", "error") if getattr(fit.options.structure, term)]
+        present = spatial_kinds(fit.model.system)
         if not present:
             return None
 
@@ -245,7 +248,7 @@ class Steps:
         """Whether to fit a diagonal Σ."""
         tied = {f"common_{term}": common in (term, "both") for term in ("lag", "error")}
         fit = self.fits[kind]
-        fit = fit.refitted(structure=replace(fit.options.structure, diagonal=True, **tied))
+        fit = fit.refitted(ties=replace(fit.options.ties, diagonal=True, **tied))
         statistic = "lr" if is_recursive(fit.model, diagonal=False) else "lm"
         method = f"{statistic.upper()} diagonality"
         test = Named(method, "diagonal Sigma", diagonality(fit, statistic))

@@ -8,8 +8,8 @@ Self and Liang (1987), for a likelihood ratio whose null lies on the boundary.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import cycle, islice
 
 import numpy as np
 from scipy import linalg
@@ -17,11 +17,10 @@ from scipy import linalg
 from spsur_py._types import Array
 from spsur_py.design.model import Model
 from spsur_py.design.restrictions import Restrictions, solve_restrictions
-from spsur_py.design.system import System
+from spsur_py.design.system import SpatialTerm, System
 from spsur_py.errors import DataError, Note, RestrictionError, SpsurError
-from spsur_py.estimators.components.fit import ComponentsOptions
 from spsur_py.estimators.sur.fit import MLOptions
-from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.inference.chosen_covariance import degrees_of_freedom
 from spsur_py.inference.distributions import (
     Statistic,
@@ -168,7 +167,7 @@ def restriction_ratio(fit: Fitted, tested: Restrictions) -> Statistic:
 def nested_p_value(statistic: float, df: int, small: Fitted, large: Fitted) -> float:
     """Of a likelihood ratio. A null without random effects lies on their boundary."""
     if small.options.effects != large.options.effects == "random":
-        diagonal = large.options.structure.diagonal
+        diagonal = large.options.ties.diagonal
         return boundary_p_value(statistic, df, large.model.system.size, diagonal)
     return chi2_p_value(statistic, df)
 
@@ -202,14 +201,9 @@ def is_special_case(small: Fitted, large: Fitted) -> bool | None:
         return None
     if few.effects not in ("pooled", many.effects) or few.serial > many.serial:
         return False
-    if few.structure.error:
+    if small.model.system.has_error:
         filtered_alike = few.filtered_effects == many.filtered_effects
         if few.process != many.process or (few.effects == "random" and not filtered_alike):
-            return False
-        # spsurpanel() may have a matrix for each equation.
-        size = small.model.system.size
-        matrices = (islice(cycle(fit.model.sample.weights), size) for fit in (small, large))
-        if isinstance(few, ComponentsOptions) and not all(map(same_weights, *matrices)):
             return False
     return _is_nested(small, large) or (
         isinstance(few, MLOptions) and is_common_factor(small, large)
@@ -218,28 +212,25 @@ def is_special_case(small: Fitted, large: Fitted) -> bool | None:
 
 def _is_nested(small_fit: Fitted, large_fit: Fitted) -> bool:
     """Whether the large model can give whatever the small one can."""
-    small, few = small_fit.model.system, small_fit.options.structure
-    large, many = large_fit.model.system, large_fit.options.structure
+    small, few = small_fit.model.system, small_fit.options.ties
+    large, many = large_fit.model.system, large_fit.options.ties
     return (
         _has_responses(large, small, many, few)
-        and (not few.lag or same_weights(small.weights, large.weights))
-        and (not few.error or same_weights(small.error_weights, large.error_weights))
-        and _has_terms(many, few, small.size)
+        and _has_terms(large, many, small.terms, few)
         and _has_means(large, small)
     )
 
 
 def is_common_factor(small_fit: Fitted, large_fit: Fitted) -> bool:
     """Whether `small` is an error model that `large` holds as (I − aW)y = Xβ − aWXβ + ε."""
-    small, few = small_fit.model.system, small_fit.options.structure
-    large, many = large_fit.model.system, large_fit.options.structure
-    as_lag = Structure(lag=True, common_lag=few.common_error)
+    small, few = small_fit.model.system, small_fit.options.ties
+    large, many = large_fit.model.system, large_fit.options.ties
+    as_lags = [replace(term, kind="spatial lag") for term in small.terms]
     if not (
-        few.error
-        and not few.lag
+        small.has_error
+        and not small.has_lag
         and _has_responses(large, small, many, few)
-        and _has_terms(many, as_lag, small.size)
-        and same_weights(small.error_weights, large.weights)
+        and _has_terms(large, many, as_lags, Ties(common_lag=few.common_error))
     ):
         return False
     lagged = replace(small, equations=tuple(replace(e, x=large.lag(e.x)) for e in small.equations))
@@ -249,7 +240,7 @@ def is_common_factor(small_fit: Fitted, large_fit: Fitted) -> bool:
     return _has_means(large, small) and _has_means(large, lagged, as_changes=True)
 
 
-def _has_responses(large: System, small: System, many: Structure, few: Structure) -> bool:
+def _has_responses(large: System, small: System, many: Ties, few: Ties) -> bool:
     """The same y in the same order, with a Σ that is at least as free."""
     if many.diagonal and not few.diagonal and small.size > 1:
         return False
@@ -260,13 +251,25 @@ def same_weights(first: Weights | None, second: Weights | None) -> bool:
     """Whether both are given, and equal."""
     if first is None or second is None or first.n != second.n:
         return False
-    return bool(abs(first._matrix - second._matrix).max() <= _SAME * abs(first._matrix).max())
+    return first is second or bool(
+        abs(first._matrix - second._matrix).max() <= _SAME * abs(first._matrix).max()
+    )
 
 
-def _has_terms(many: Structure, few: Structure, size: int) -> bool:
-    free = many.selector(size)
-    both = np.hstack([free, few.selector(size)])
-    return not both.size or bool(np.linalg.matrix_rank(both) == free.shape[1])
+def _has_terms(large: System, many: Ties, terms: Sequence[SpatialTerm], few: Ties) -> bool:
+    """Whether `large` has each of these terms, and ties none that they leave free."""
+    tighter = {
+        "spatial lag": many.common_lag > few.common_lag,
+        "spatial error": many.common_error > few.common_error,
+    }
+    return all(
+        not (tighter[term.kind] and large.size > 1)
+        and any(
+            other.equation == term.equation and same_weights(term.weights, other.weights)
+            for other in large.terms_of(term.kind)
+        )
+        for term in terms
+    )
 
 
 def _has_means(large: System, small: System, as_changes: bool = False) -> bool:

@@ -123,7 +123,7 @@ def fit_defects(
         return ()
     if call.function != "spsurgs3sls":
         defects = design_defects(call, model) + _three_stage_defects(call, model)
-        in_r = not (options.structure.common_lag or options.structure.diagonal)
+        in_r = not (options.ties.common_lag or options.ties.diagonal)
         if in_r and estimates.details.beyond_textbook and estimates.covariance_kind == "classical":
             defects.append("3sls-se")
         return tuple(dict.fromkeys(defects))
@@ -133,8 +133,8 @@ def fit_defects(
 
 
 def _likelihood_defects(call: Call, model: Model, options: MLOptions) -> list[str]:
-    structure = options.structure
-    beyond_r = structure.common_lag or structure.common_error or structure.diagonal
+    ties = options.ties
+    beyond_r = ties.common_lag or ties.common_error or ties.diagonal
     if (
         beyond_r
         or options.covariance.kind not in (None, "classical")
@@ -142,12 +142,12 @@ def _likelihood_defects(call: Call, model: Model, options: MLOptions) -> list[st
         or len(model.recipe.weights) > 1
     ):
         return []
-    if not (options.standard_errors and (structure.lag or structure.error)):
+    if not (options.standard_errors and model.system.terms):
         return []
     if dict(call.get("control", {})).get("fdHess"):
         return ["fdhess-se"]
-    if structure.error:
-        return ["sarar-se"] if structure.lag else ["error-se", "lmm"]
+    if model.system.has_error:
+        return ["sarar-se"] if model.system.has_lag else ["error-se", "lmm"]
     return ["lmm"] if model.system.size > 1 else []
 
 

@@ -315,15 +315,15 @@ class SpecificationSearch(Result):
     @property
     def common(self) -> str | None:
         """The spatial parameters that all equations share: 'lag', 'error', 'both' or None."""
-        structure = self._fit._options.structure
-        if structure.common_lag:
-            return "both" if structure.common_error else "lag"
-        return "error" if structure.common_error else None
+        ties = self._fit._options.ties
+        if ties.common_lag:
+            return "both" if ties.common_error else "lag"
+        return "error" if ties.common_error else None
 
     @property
     def diagonal(self) -> bool:
         """Whether Σ is diagonal."""
-        return self._fit._options.structure.diagonal
+        return self._fit._options.ties.diagonal
 
     @property
     def steps(self) -> tuple[Step, ...]:

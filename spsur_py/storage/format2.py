@@ -71,11 +71,35 @@ def _upgraded_kind(old: Plain) -> Any:
         new[MARK] = f"{estimator} options"
         for name in set(" ".join(_SETTINGS.values()).split()) - set(_SETTINGS[estimator].split()):
             new.pop(name, None)
+    elif kind == "response":
+        weights = new.pop("weights")
+        for side in ("feedback", "inputs"):
+            new[side] = tuple(term | {"weights": weights} for term in new[side])
+    elif "model" in new and "options" in new:
+        _list_spatial_terms(new)
     elif kind == "estimates":
         _drop_dummy_estimates(new)
     elif kind == "sur details" and new.get("correction") == "step":
         new["correction"] = "no root"
     return new
+
+
+def _list_spatial_terms(fit: Plain) -> None:
+    """The options said whether there were lags and errors, and the system held two matrices."""
+    model, options = fit["model"], dict(fit["options"])  # other fits may share these
+    system = dict(model["system"])
+    size, given = len(system["equations"]), model["sample"]["weights"]
+    matrices = {"lag": [system["weights"]] * size, "error": [system.pop("error_weights")] * size}
+    if options[MARK] == "components options" and options["error"] and len(given) == size:
+        matrices["error"] = given
+    system["terms"] = system["omitted"] = ()
+    for name, by_equation in matrices.items():
+        system["terms" if options.pop(name) else "omitted"] += tuple(
+            {MARK: "spatial term", "kind": f"spatial {name}", "equation": g, "weights": weights}
+            for g, weights in enumerate(by_equation)
+            if weights is not None
+        )
+    fit["model"], fit["options"] = model | {"system": system}, options
 
 
 def _kept(items: tuple[Any, ...], keep: Mask) -> tuple[Any, ...]:

@@ -64,10 +64,8 @@ def _fit(place: str) -> Kind:
 
 def _options(place: str, entries: str, **parts: Kind) -> Kind:
     shared = "type lag_symbol=lag_name error_symbol=error_name covariance het standard_errors trace"
-    structure = Kind(
-        "spsur_py.estimators.sur.likelihood.Structure", "lag error common_lag common_error diagonal"
-    )
-    return Kind(place, f"{shared} {entries}", None, None, structure=structure, **parts)
+    ties = Kind("spsur_py.estimators.sur.likelihood.Ties", "common_lag common_error diagonal")
+    return Kind(place, f"{shared} {entries}", None, None, ties=ties, **parts)
 
 
 _WEIGHTS = {
@@ -105,7 +103,7 @@ _MODEL = {
     ),
     "system": Kind(
         "spsur_py.design.system.System",
-        "equations weights error_weights restrictions",
+        "equations weights terms omitted restrictions",
         panel=Kind(
             "spsur_py.design.panel.Panel", "units periods effects lee_yu observed row_weights"
         ),
@@ -119,6 +117,7 @@ _MODEL = {
         """weights index time periods one_equation durbin lag_prefix demean na_action islands
         extras order env needs_time""",
     ),
+    "spatial term": Kind("spsur_py.design.system.SpatialTerm", "kind equation weights"),
     "equation": Kind("spsur_py.design.system.Equation", "response y x regressors period_means"),
     "regressor": Kind(
         "spsur_py.design.system.Regressor",
@@ -230,13 +229,14 @@ _INFERENCE = {
     ),
     "response": Kind(
         "spsur_py.inference.impacts.Response",
-        "weights values",
+        "values",
         multiplier=Kind(
             "spsur_py.estimators.reduced_form.Multiplier", "size feedback inputs names"
         ),
     ),
     "multiplier term": Kind(
-        "spsur_py.estimators.reduced_form.Term", "place equation source space_order time_order"
+        "spsur_py.estimators.reduced_form.Term",
+        "place equation source space_order time_order weights",
     ),
 }
 

@@ -156,7 +156,7 @@ def test_het_scores_have_mean_zero_under_effects_and_dynamics():
     """Whatever each unit's variance, at the true values."""
     from spsur_py.estimators.moments import Moments
     from spsur_py.estimators.sur.centring import Centring
-    from spsur_py.estimators.sur.likelihood import Likelihood
+    from spsur_py.estimators.sur.likelihood import Likelihood, Structure
 
     units, periods = 20, 4
     weights = sp.Weights(nearest(units, 3))
@@ -164,7 +164,7 @@ def test_het_scores_have_mean_zero_under_effects_and_dynamics():
     options = {"listw": weights, "index": INDEX, "order": "sorted", "type": "slm"}
     own = sp.spsurml("y1 ~ x1", data, effects="twoways", dynamic=True, **options)
     system, theta = own._model.within, np.array([1, 0.5, 0.1, 0.3, 0])
-    likelihood = Likelihood(Moments(system, True, False), own._options.structure)
+    likelihood = Likelihood(Moments(system, True, False), Structure.of(system, own._options.ties))
     centring = Centring(likelihood, True, True, theta)
     removal = system.panel.remove_effects(np.eye(units * periods))
     for share, spillover in zip(centring.shares(theta), centring.spillovers(theta), strict=True):

@@ -85,7 +85,11 @@ def _of_components(fits: list[Any]) -> HypothesisTest:
     if len(fits) == 2:
         _check_same_model(by_effects["fixed"], by_effects["random"])
     random = by_effects["random"] if "random" in by_effects else _with_random_effects(fits[0])
-    columns = Columns(random._model.system, random._process, specification_of(random._options))
+    columns = Columns(
+        random._model.system,
+        random._process,
+        specification_of(random._model.system, random._options),
+    )
     statistic, df = hausman(columns, random._estimates.error, random._estimates.details)
     if not df:
         raise SpsurError(
@@ -115,7 +119,7 @@ def _check_same_model(fixed: SurPanelFit, random: SurPanelFit) -> None:
         "regressors": _varying(fixed) != _varying(random),
         "errors": fixed.errors != random.errors,
         "weights": bool(fixed.errors) and not all(a._same_values(b) for a, b in weights),
-        "diagonal": fixed._options.structure.diagonal != random._options.structure.diagonal,
+        "diagonal": fixed._options.ties.diagonal != random._options.ties.diagonal,
         "restrictions": (fixed._model.imposed is None) != (random._model.imposed is None),
     }
     for what, differs in differences.items():

@@ -18,7 +18,7 @@ from spsur_py.api.settings import (
     model_type,
     read_control,
     search_interval,
-    structure_for,
+    with_type,
 )
 from spsur_py.api.specify import (
     build_model,
@@ -43,6 +43,7 @@ from spsur_py.errors import (
     warn_of,
 )
 from spsur_py.estimators.sur.fit import MLOptions
+from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.inference.chosen_covariance import need_classical
 from spsur_py.inference.distributions import Statistic, chi2_p_value
 from spsur_py.inference.fitted import Fitted, fitted, need_likelihood
@@ -377,7 +378,7 @@ def lr_betas_spsur(
     """
     kind, spelling, show = model_type(type), call.spelling, flag("printmodels", printmodels)
     bounds, settings = search_interval(interval), read_control(control)
-    options = ml_options(spelling, kind, structure_for(kind), settings, bounds, cov, trace)
+    options = ml_options(spelling, kind, Ties(), settings, bounds, cov, trace)
     recipe = read_recipe(
         call,
         listw,
@@ -394,6 +395,7 @@ def lr_betas_spsur(
         durbin=read_durbin(Durbin, kind),
     )
     model = build_model(call, formula, data, recipe, None, Y, X, G, N, p)
+    model = with_type(model, kind)
     tested = restricting(*read_restrictions(R, b, model.labels, model.names))
 
     def fit(name: str, variant: Model, its_call: Call) -> Fitted:

@@ -16,7 +16,6 @@ from spsur_py.api.specify import (
 from spsur_py.design.effects import without_unit_effects
 from spsur_py.errors import choose, flag, listing, warn_of
 from spsur_py.estimators.serial.fit import SerialOptions, fit_serial
-from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.inference.serial_scores import demeaned_variance_ratio
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results.call import Call
@@ -82,11 +81,12 @@ def serialtest(
     True
     """
     transform = choose("transform", str(transform).lower(), _TRANSFORMS)
-    structure = Structure(flag("lag", lag), error=True)
-    options = SerialOptions("semsr", structure, serial=True)
+    lag = flag("lag", lag)
+    options = SerialOptions("semsr", serial=True)
     name, forward = f"AR_{transform.upper()}", transform == "od"
     recipe = read_recipe(call, listw, listw2, zero_policy, index, order, na_action, env)
     model = panel_model(call, formula, data, recipe)
+    model = model.with_terms(lag, error=True)
     check_periods(model, 3, True, name)
     system, dropped = without_unit_effects(model.system, forward, flag("intercept", intercept))
     kept = slice(system.panel.periods)
@@ -106,7 +106,7 @@ def serialtest(
         remarks.append("In so short a panel the standard error is a sandwich, and not Millo's.")
     found = f"The serial correlation is psi = {psi:.4g} (standard error {error:.4g}), "
     found += f"against {expected:.4g} under the null."
-    spatial = ", a spatial error and a spatial lag" if structure.lag else " and a spatial error"
+    spatial = ", a spatial error and a spatial lag" if lag else " and a spatial error"
     return HypothesisTest(
         f"Millo's {name} test for serial correlation",
         (psi - expected) / error,

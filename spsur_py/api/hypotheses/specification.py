@@ -16,8 +16,8 @@ from spsur_py.api.settings import (
     Control,
     ml_options,
     read_control,
+    read_ties,
     search_interval,
-    structure_for,
 )
 from spsur_py.api.specify import (
     build_model,
@@ -28,7 +28,8 @@ from spsur_py.api.vcov import read_covariance
 from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, choose, flag, warn_of
 from spsur_py.estimators.options import Options
-from spsur_py.inference.across_equations import constancy, diagonality
+from spsur_py.estimators.sur.likelihood import Ties
+from spsur_py.inference.across_equations import constancy, diagonality, spatial_kinds
 from spsur_py.inference.fitted import Fitted
 from spsur_py.inference.lm_tests import lm_tests
 from spsur_py.inference.search import Steps, TypeFits, type_name
@@ -265,7 +266,7 @@ def _options_by_type(
     if spelling.is_paper:
         controls["sdm"] = replace(controls["sdm"], tol=control.tol or _PAPER_SDM_TOLERANCE)
     return {
-        kind: ml_options(spelling, kind, structure_for(kind), controls[kind], interval, cov=False)
+        kind: ml_options(spelling, kind, Ties(), controls[kind], interval, cov=False)
         for kind in TYPES
     }
 
@@ -310,15 +311,13 @@ def constancytest(
     statistic = choose("statistic", statistic, ("lm", "lr", "wald"))
     record = _given_system("constancytest", fit)
     options = record.options
-    present = [name for name in ("lag", "error") if getattr(options.structure, name)]
+    present = spatial_kinds(record.model.system)
     if not present:
         raise SpsurError(
             f"constancytest() needs a spatial lag or error, and type={options.type!r} has neither."
         )
     if which is None:
-        tested = [
-            name for name in present if getattr(options.structure, f"common_{name}")
-        ] or present
+        tested = [name for name in present if getattr(options.ties, f"common_{name}")] or present
     else:
         choose("which", which, ("lag", "error", "both"))
         tested = ["lag", "error"] if which == "both" else [which]
@@ -506,8 +505,8 @@ def specification_search(
         common = search.common_parameters(fits[kind])
         diagonal = search.is_diagonal(kind, common)
     settings = replace(settings, mle=settings.mle is not False or effects is not None or het)
-    structure = structure_for(kind, common, diagonal)
-    options = ml_options(call.spelling, kind, structure, settings, bounds, cov=True)
+    ties = read_ties(kind, common, diagonal)
+    options = ml_options(call.spelling, kind, ties, settings, bounds, cov=True)
     # The estimator's own call for the chosen model, so that `update` can repeat it.
     chosen = replace(call, function="spsurml" if time is None else "spsurtime").changed(
         alpha=None,

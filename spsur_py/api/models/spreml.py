@@ -13,7 +13,6 @@ from spsur_py.api.specify import (
 from spsur_py.api.vcov import read_covariance
 from spsur_py.errors import choose, flag
 from spsur_py.estimators.serial.fit import SerialOptions
-from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.results.call import Call
 from spsur_py.results.fits.serial import SpremlFit
 
@@ -108,17 +107,16 @@ def spreml(
     {'psi': 0.6, 'lambda': 0.4}
     """
     errors = choose("errors", errors, _ERRORS)
-    structure = Structure(flag("lag", lag), error=errors.startswith("sem"))
+    lag, error = flag("lag", lag), errors.startswith("sem")
     options = SerialOptions(
         errors,
-        structure,
         effects="random" if errors.endswith("re") else "pooled",
         serial="sr" in errors,
         filtered_effects=errors.startswith("sem2"),
         joint=flag("joint", joint),
     )
     durbin = Durbin if isinstance(Durbin, str) else flag("Durbin", Durbin)
-    spatial = structure.lag or structure.error or bool(durbin)
+    spatial = lag or error or bool(durbin)
     recipe = read_recipe(
         call,
         listw,
@@ -133,7 +131,10 @@ def spreml(
         needs_time=vcov == "driscoll-kraay",
     )
     model = panel_model(call, formula, data, recipe)
-    check_periods(model, options.components.fewest_periods, options.serial, f"errors={errors!r}")
+    model = model.with_terms(lag, error)
+    check_periods(
+        model, options.components(model.system).fewest_periods, options.serial, f"errors={errors!r}"
+    )
     covariance = read_covariance(
         model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
     )

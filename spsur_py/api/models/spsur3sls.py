@@ -8,8 +8,9 @@ from typing import Any, Literal
 from spsur_py.api.calls import r_call
 from spsur_py.api.settings import (
     model_type,
-    structure_for,
+    read_ties,
     three_stage_options,
+    with_type,
 )
 from spsur_py.api.specify import (
     build_model,
@@ -125,8 +126,8 @@ def spsur3sls(
     """
     panel = read_panel(effects, LeeYu)
     kind = model_type(type)
-    structure = structure_for(kind, common, diagonal)
-    options = three_stage_options(call.spelling, kind, structure, maxlagW, trace)
+    ties = read_ties(kind, common, diagonal)
+    options = three_stage_options(call.spelling, kind, ties, maxlagW, trace)
     recipe = read_recipe(
         call,
         listw,
@@ -143,6 +144,7 @@ def spsur3sls(
         needs_time=vcov == "driscoll-kraay",
     )
     model = build_model(call, formula, data, recipe, panel, Y, X, G, N, p, instrumental=True)
+    model = with_type(model, kind)
     model = model.restricted(R, b)
     covariance = read_covariance(
         model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs

@@ -24,7 +24,6 @@ from spsur_py.estimators.iv.fit import Gs3slsOptions
 from spsur_py.estimators.iv.gs3sls import (
     HIGHEST_POWER,
 )
-from spsur_py.estimators.sur.likelihood import Structure
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
 from spsur_py.results.fits.instrumented import Gs3slsFit
@@ -133,7 +132,6 @@ def spsurgs3sls(
         raise WeightsError("lag_instr=True needs spatial weights: pass listw=.")
     options = Gs3slsOptions(
         kind,
-        Structure(switches.lag, switches.error),
         highest_power=HIGHEST_POWER if switches.lag or lag_instr else 0,
         lag_outside=lag_instr,
         het=flag("het", het),
@@ -166,6 +164,7 @@ def spsurgs3sls(
         needs_time=vcov == "driscoll-kraay",
     )
     model = build_model(call, formula, data, recipe, panel, instrumental=True, extras=extras)
+    model = model.with_terms(switches.lag, switches.error)
     model = model.restricted(R, b)
     covariance = read_covariance(
         model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs

@@ -11,8 +11,9 @@ from spsur_py.api.settings import (
     ml_options,
     model_type,
     read_control,
+    read_ties,
     search_interval,
-    structure_for,
+    with_type,
 )
 from spsur_py.api.specify import (
     build_model,
@@ -22,6 +23,7 @@ from spsur_py.api.specify import (
 )
 from spsur_py.api.vcov import read_covariance
 from spsur_py.errors import flag
+from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
 from spsur_py.results.fits.sur import SpsurFit
 
@@ -190,12 +192,12 @@ def spsurml(
     {'rho_1': 0.535, 'rho_2': 0.682, 'rho_3': 0.755}
     """
     kind, spelling = model_type(type), call.spelling
-    structure = structure_for(kind, common, diagonal)
-    panel = read_panel(effects, LeeYu, dynamic, structure.lag)
+    ties = read_ties(kind, common, diagonal)
+    panel = read_panel(effects, LeeYu, dynamic, TYPES[kind].lag)
     bounds = search_interval(interval, method)
     settings = read_control(control, exact=panel is not None or flag("het", het))
     options = replace(
-        ml_options(spelling, kind, structure, settings, bounds, cov),
+        ml_options(spelling, kind, ties, settings, bounds, cov),
         het=flag("het", het),
         bias_correction=flag("bias_correction", bias_correction),
     )
@@ -215,6 +217,7 @@ def spsurml(
         needs_time=vcov == "driscoll-kraay",
     )
     model = build_model(call, formula, data, recipe, panel, Y, X, G, N, p).restricted(R, b)
+    model = with_type(model, kind)
     covariance = read_covariance(
         model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
     )

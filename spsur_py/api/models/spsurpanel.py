@@ -25,9 +25,9 @@ from spsur_py.errors import (
     listing,
 )
 from spsur_py.estimators.components.fit import ComponentsOptions
-from spsur_py.estimators.components.process import MomentSet
+from spsur_py.estimators.components.process import MomentSet, one_each
 from spsur_py.estimators.options import ProcessKind, UnitEffects
-from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.results.call import Call
 from spsur_py.results.fits.components import SurPanelFit
 
@@ -124,7 +124,7 @@ def spsurpanel(
     process = process_kind(errors)
     options = ComponentsOptions(
         f"{effects} {process or ''}".strip(),
-        Structure(error=bool(process), diagonal=flag("diagonal", diagonal)),
+        Ties(diagonal=flag("diagonal", diagonal)),
         effects=choose("effects", effects, get_args(UnitEffects)),
         process=process or "sar",
         by_moments=choose("method", method, ("ml", "gm")) == "gm",
@@ -156,6 +156,8 @@ def spsurpanel(
         needs_time=vcov == "driscoll-kraay",
     )
     model = build_model(call, formula, data, recipe)
+    matrices = one_each(model.sample.weights, model.system.size)
+    model = model.with_errors(matrices) if process else model
     if options.effects in ("random", "fixed"):
         model = _with_unit_effects(model, options.effects)
     model = model.restricted(R, b)

@@ -12,9 +12,10 @@ from spsur_py.api.settings import (
     ml_options,
     model_type,
     read_control,
+    read_ties,
     search_interval,
-    structure_for,
     three_stage_options,
+    with_type,
 )
 from spsur_py.api.specify import (
     build_model,
@@ -138,18 +139,16 @@ def spsurtime(
     """
     kind, spelling, het = model_type(type), call.spelling, flag("het", het)
     settings = read_control(control, exact=het)
-    structure = structure_for(kind, common, diagonal)
+    ties = read_ties(kind, common, diagonal)
     estimator, log_determinant = _methods(method, fit_method)
     if estimator == "3sls":
         if het:
             raise SpsurError("3SLS is consistent under heteroskedasticity: use vcov='robust'.")
         traced = flag("trace", trace) or settings.trace
-        options = three_stage_options(spelling, kind, structure, maxlagW, traced, cov)
+        options = three_stage_options(spelling, kind, ties, maxlagW, traced, cov)
     else:
         bounds = search_interval(interval, log_determinant)
-        options = replace(
-            ml_options(spelling, kind, structure, settings, bounds, cov, trace), het=het
-        )
+        options = replace(ml_options(spelling, kind, ties, settings, bounds, cov, trace), het=het)
     example = (
         "spsurtime('y ~ x', data, time='year', listw=W). For one column a period, use "
         "spsurml('y80 | y90 ~ x80 | x90')"
@@ -174,6 +173,7 @@ def spsurtime(
         needs_time=vcov == "driscoll-kraay",
     )
     model = build_model(call, formula, data, recipe, instrumental=estimator == "3sls")
+    model = with_type(model, kind)
     if len(model.sample.periods) < 2:
         raise DataError(
             f"spsurtime() needs two periods or more, and every row is in {model.sample.periods[0]}."

@@ -208,7 +208,7 @@ def _defects(fit: Fitted, paper: bool) -> list[str]:
         return []
     if paper or not isinstance(fit.estimates.details, SurDetails):
         return ["impact-draws"] if fit.options.is_instrumental else []
-    if not fit.options.structure.lag:
+    if not fit.model.system.has_lag:
         return [] if fit.estimates.covariance is None else ["impact-se"]
     weights = fit.model.sample.weights[0]
     return [] if weights._is_row_standardised and not len(weights.islands) else ["impact-rows"]

@@ -22,7 +22,6 @@ from spsur_py.estimators.components.process import (
     Method,
     MomentSet,
     Specification,
-    one_each,
 )
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.gls_scores import Score, gls_influence
@@ -32,10 +31,9 @@ from spsur_py.estimators.parameters import covariance_count, system_parameters
 from spsur_py.estimators.reduced_form import with_changes
 from spsur_py.estimators.sampling import with_sampling_note
 from spsur_py.estimators.spillovers import Dynamics
-from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.estimators.sur.likelihood import Structure, Ties
 from spsur_py.linalg import solve_positive
 from spsur_py.resources import step_done
-from spsur_py.weights.matrix import Weights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,9 +58,9 @@ class ComponentsOptions(Options):
             model, process.spread(innovations * (multiples - 1)[:, None], estimates.error)
         )
 
-    def constancy_score(self, model: Model, estimates: Estimates[Array], free: Structure) -> float:
+    def constancy_score(self, model: Model, estimates: Estimates[Array], free: Ties) -> float:
         """From the observed information. NaN if the free likelihood is not concave there."""
-        columns, theta = _at_estimates(model, replace(self, structure=free), estimates)
+        columns, theta = _at_estimates(model, replace(self, ties=free), estimates)
         _, score, hessian = Likelihood(columns)(np.concatenate([theta, estimates.error]))
         try:
             return float(score @ solve_positive(-hessian, score))
@@ -79,18 +77,13 @@ class ComponentsOptions(Options):
             counts = [model.panel.rows - model.panel.units]
         return list(zip(strata, counts, strict=True))
 
-    def error_weights(self, model: Model, equation: int) -> Weights | None:
-        weights = model.sample.weights
-        return weights[equation] if len(weights) > 1 else model.within.error_weights
-
     @property
     def method(self) -> str:
         return "GM" if self.by_moments else "ML"
 
-    @property
-    def heteroskedasticity_advice(self) -> str:
-        no_sandwich = self.effects == "averaged" or (self.by_moments and self.structure.error)
-        return 'use vcov="bootstrap"' if no_sandwich else super().heteroskedasticity_advice
+    def heteroskedasticity_advice(self, system: System) -> str:
+        no_sandwich = self.effects == "averaged" or (self.by_moments and system.has_error)
+        return 'use vcov="bootstrap"' if no_sandwich else super().heteroskedasticity_advice(system)
 
 
 @dataclass(frozen=True)
@@ -108,26 +101,25 @@ class PanelEstimates:
     loglik: float | None = None
 
 
-def specification_of(options: ComponentsOptions) -> Specification:
+def specification_of(system: System, options: ComponentsOptions) -> Specification:
     """The options, as this family's estimators take them."""
-    structure = options.structure
-    process = options.process if structure.error else None
-    ties = structure.diagonal, options.lee_yu, structure.common_error
+    process = options.process if system.has_error else None
+    ties = options.ties.diagonal, options.lee_yu, options.ties.common_error
     method: Method = "gm" if options.by_moments else "ml"
     return Specification(options.effects, process, method, options.moments, *ties)
 
 
 def process_of(model: Model, options: ComponentsOptions) -> ErrorProcess:
     """The spatial error, with each equation's weights."""
-    weights = one_each(model.sample.weights, model.system.size)
-    return ErrorProcess(specification_of(options).process, weights)
+    weights = tuple(term.weights for term in model.system.terms_of("spatial error"))
+    return ErrorProcess(options.process if weights else None, weights)
 
 
 def fit_components(model: Model, options: ComponentsOptions) -> Estimates[Array]:
     """The estimates. Their `details` are `PanelEstimates.covariances`."""
-    system, wanted = model.system, specification_of(options)
+    system, wanted = model.system, specification_of(model.system, options)
     process, periods = process_of(model, options), list(model.sample.periods)
-    refuse_recursion(model, options.structure, "spsurpanel()")
+    refuse_recursion(model, options.ties, "spsurpanel()")
     if wanted.effects in ("random", "fixed"):
         refuse_past_responses(model, "unit effects")
     try:
@@ -148,7 +140,7 @@ def components_estimates(
     system: System, options: ComponentsOptions, found: PanelEstimates, notes: Sequence[str]
 ) -> Estimates[Array]:
     """In large samples β and the spatial parameters are uncorrelated."""
-    structure, parameters = options.structure, system_parameters(system, options)
+    structure, parameters = Structure.of(system, options.ties), system_parameters(system, options)
     count, each = len(parameters), covariance_count(system.size, structure.diagonal)
     covariance = linalg.block_diag(found.beta_covariance, found.error_covariance)
     spatial = structure.selector(system.size).shape[1]
@@ -325,7 +317,9 @@ def _at_estimates(
     model: Model, options: ComponentsOptions, estimates: Estimates[Array]
 ) -> tuple[Columns, Array]:
     """The columns, and θ by GLS at the estimated spatial parameters and covariances."""
-    columns = Columns(model.system, process_of(model, options), specification_of(options))
+    columns = Columns(
+        model.system, process_of(model, options), specification_of(model.system, options)
+    )
     precisions = np.linalg.inv(estimates.details / np.outer(columns.scales, columns.scales))
     return columns, columns.gls(columns.products(estimates.error), precisions)
 

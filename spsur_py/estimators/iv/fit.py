@@ -67,7 +67,7 @@ class InstrumentOptions(Options):
     ) -> tuple[list[FirstStage], list[list[Array]]]:
         """For a model that may have other endogenous terms than its own Wy."""
         stages, kept = unfiltered_stages(
-            model.within, self.structure.lag, endogeneity_of(model), self.lag_outside, highest
+            model.within, model.system.has_lag, endogeneity_of(model), self.lag_outside, highest
         )
         _check_first_stages(model, stages)
         return stages, kept
@@ -83,7 +83,7 @@ class InstrumentOptions(Options):
         return sur_resampler(model, self, estimates, columns)
 
     def _of_present(self, model: Model, influence: Influence) -> Influence:
-        present = present_places(model.system, self)[: len(influence.bread)]
+        present = present_places(model.system)[: len(influence.bread)]
         return replace(influence, bread=influence.bread[present], by_unit=model.recipe.demean)
 
 
@@ -94,7 +94,9 @@ class ThreeStageOptions(InstrumentOptions):
     projected_sigma: bool = False  # Σ from y − Ẑθ, and not from y − Zθ
 
     method = "3SLS"
-    method_in_words = "three-stage least squares"
+
+    def method_in_words(self, system: System) -> str:
+        return "three-stage least squares"
 
     def fit(self, model: Model) -> Estimates[SurDetails]:
         return fit_3sls(model, self)
@@ -111,8 +113,10 @@ class Gs3slsOptions(InstrumentOptions):
     """Generalised spatial three-stage least squares."""
 
     method = "GS3SLS"
-    method_in_words = "generalised spatial three-stage least squares"
     shows_instrument_checks = True
+
+    def method_in_words(self, system: System) -> str:
+        return "generalised spatial three-stage least squares"
 
     def fit(self, model: Model) -> Estimates[SurDetails]:
         return fit_gs3sls(model, self)
@@ -123,9 +127,8 @@ class Gs3slsOptions(InstrumentOptions):
     def resampler(self, model: Model, estimates: Estimates[SurDetails]) -> Resampler:
         return self._resampler(model, estimates, HIGHEST_POWER)
 
-    @property
-    def heteroskedasticity_advice(self) -> str:
-        return "use het=True" if self.structure.error else "use vcov='robust'"
+    def heteroskedasticity_advice(self, system: System) -> str:
+        return "use het=True" if system.has_error else "use vcov='robust'"
 
 
 def _has_ties(model: Model) -> bool:
@@ -145,20 +148,20 @@ def _three_stage(model: Model, options: ThreeStageOptions, every_row: bool) -> T
             stages = lag_stages(system, highest, shorten=not every_row)
             _check_instrument_counts(system, stages)
         choices = highest, _has_ties(model), options.projected_sigma
-        return spatial_three_stage(system, options.structure, stages, *choices)
+        return spatial_three_stage(system, options.ties, stages, *choices)
 
 
 def _generalised(model: Model, options: Gs3slsOptions) -> GeneralisedEstimate:
     with model.within.blas_threads():
         stages, kept = options.first_stages(model, HIGHEST_POWER)
-        return generalised_three_stage(model.within, options.structure, stages, kept, options.het)
+        return generalised_three_stage(model.within, options.ties, stages, kept, options.het)
 
 
 def fit_3sls(model: Model, options: ThreeStageOptions) -> Estimates[SurDetails]:
     """A spatial lag system, with each equation's own X, WX, … as its instruments."""
     system, is_textbook = model.within, options.covariance.kind == "textbook"
     is_corrected = options.standard_errors and not is_textbook
-    leaks = first_stages_leak(system, options.structure, _has_ties(model))
+    leaks = first_stages_leak(system, options.ties, _has_ties(model))
     found = _three_stage(model, options, every_row=is_corrected and leaks)
     theta, stages = found.solution.theta, found.instrumented.stages
     notes = _first_notes(model, options, theta, stages)
@@ -226,7 +229,7 @@ def _first_notes(
         print(printable(f"Instruments in each equation: {listing(counts, 30)}"))
     lag = theta[len(system.regressors) :]
     problems = _unstable_lags(options, system, lag)
-    notes = _simultaneity_notes(model) + starting_values(model, options.structure)
+    notes = _simultaneity_notes(model) + starting_values(model, options.ties)
     return [*problems, *notes, *panel_notes(model)]
 
 

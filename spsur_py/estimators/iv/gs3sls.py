@@ -23,7 +23,7 @@ from spsur_py.estimators.influence import Influence, Products, QuadraticScore
 from spsur_py.estimators.iv.error_moments import ErrorEstimate, ErrorMoments
 from spsur_py.estimators.iv.instruments import FirstStage, first_stage, spatial_powers
 from spsur_py.estimators.iv.three_stage import InstrumentedSystem, Solution
-from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.estimators.sur.likelihood import Ties
 
 HIGHEST_POWER = 2
 
@@ -78,23 +78,23 @@ def unfiltered_stages(
 
 def generalised_three_stage(
     system: System,
-    structure: Structure,
+    ties: Ties,
     stages: Sequence[FirstStage],
     instruments: Sequence[Sequence[Array]],
     heteroskedastic: bool,
 ) -> GeneralisedEstimate:
     """The four steps, from the result of `unfiltered_stages`."""
-    first = last = InstrumentedSystem(system, structure, stages)
+    first = last = InstrumentedSystem(system, ties, stages)
     initial, residuals = first.two_stage()
     start = initial
     error, found, moments = np.zeros(system.size), [], None
-    if structure.error:
+    if system.has_error:
         assert system.weights is not None
         moments = ErrorMoments(system.weights, heteroskedastic, bool(system.panel.lost_units))
         found = [moments.estimate(column) for column in residuals.T]
         error = np.array([own.value for own in found])
         filtered = [_filtered(system, *own) for own in zip(stages, instruments, error, strict=True)]
-        last = InstrumentedSystem(system, structure, filtered)
+        last = InstrumentedSystem(system, ties, filtered)
         start, residuals = last.two_stage()
     sigma = residuals.T @ residuals / system.panel.rows
     solution = last.three_stage(sigma, start.theta, structural=True)

@@ -22,7 +22,7 @@ from spsur_py.estimators.iv.instruments import (
     FirstStage,
     merged_instruments,
 )
-from spsur_py.estimators.sur.likelihood import Structure
+from spsur_py.estimators.sur.likelihood import Structure, Ties
 from spsur_py.linalg import covariance_root, invert_triangle, orthonormal_basis, solve_positive
 from spsur_py.resources import check_dense_fits
 
@@ -56,7 +56,7 @@ class InstrumentedSystem:
     def __init__(
         self,
         system: System,
-        structure: Structure,
+        ties: Ties,
         stages: Sequence[FirstStage],
         span: Array | None = None,
     ) -> None:
@@ -64,12 +64,12 @@ class InstrumentedSystem:
         for g, stage in enumerate(stages):
             if stage.y.min() == stage.y.max():
                 raise exact_fit_error(system, g)
-        self._offset, self._basis = _free_parameters(system, structure)
+        self._offset, self._basis = _free_parameters(system, ties)
         # It mostly just picks parameters, which matters when there are thousands.
         self._sparse_basis = (
             sparse.csr_array(self._basis) if self._basis.size > 1e4 else self._basis
         )
-        self._has_common_lag = structure.common_lag
+        self._has_common_lag = ties.common_lag
         edges = np.cumsum([0, *(len(stage.coordinates) for stage in stages)])
         coordinates = np.zeros((edges[-1], len(self._offset)))
         for stage, start, end in zip(stages, edges, edges[1:], strict=False):
@@ -212,10 +212,10 @@ class InstrumentedSystem:
         )
 
 
-def _free_parameters(system: System, structure: Structure) -> tuple[Array, Array]:
+def _free_parameters(system: System, ties: Ties) -> tuple[Array, Array]:
     """θ = offset + basis @ (the free parameters)."""
     size, count, restrictions = system.size, len(system.regressors), system.restrictions
-    lags = structure.selector(size)[:size]
+    lags = Structure.of(system, ties).selector(size)[:size]
     on_beta = np.eye(count) if restrictions is None else restrictions.basis
     offset = np.zeros(count + size)
     offset[:count] = 0 if restrictions is None else restrictions.offset
@@ -315,16 +315,16 @@ class ThreeStageEstimate:
         return loadings, solution.influence @ np.sum(biases, axis=0)
 
 
-def first_stages_leak(system: System, structure: Structure, merged: bool) -> bool:
+def first_stages_leak(system: System, ties: Ties, merged: bool) -> bool:
     """Whether (I − H)Wy of one equation may be correlated with the weighted Ẑ."""
     first, *others = (equation.x for equation in system.equations)
     differ = not all(np.array_equal(first, x) for x in others)
-    return bool(others) and (merged or (differ and not structure.diagonal))
+    return bool(others) and (merged or (differ and not ties.diagonal))
 
 
 def spatial_three_stage(
     system: System,
-    structure: Structure,
+    ties: Ties,
     stages: Sequence[FirstStage],
     highest: int,
     merge: bool,
@@ -336,7 +336,7 @@ def spatial_three_stage(
     With `projected_sigma`, the equations are weighted by the Σ of y − Ẑθ and not of y − Zθ.
     """
     span = merged_instruments(system, stages, highest) if merge else None
-    instrumented = InstrumentedSystem(system, structure, stages, span)
+    instrumented = InstrumentedSystem(system, ties, stages, span)
     # R has no model with other endogenous terms than Wy, so nothing keeps those to y − Ẑθ.
     structural = any(stage.endogenous.shape[1] > 1 for stage in stages)
     try:
@@ -344,18 +344,18 @@ def spatial_three_stage(
     except NotIdentifiedError:
         if not merge:
             raise
-        return spatial_three_stage(system, structure, stages, highest, False, projected_sigma)
+        return spatial_three_stage(system, ties, stages, highest, False, projected_sigma)
 
     def covariance_of(errors: Array) -> Array:
         errors = errors - errors.mean(axis=0)
         found: Array = (
             errors.T @ errors * (system.panel.rows / len(errors)) / system.panel.sample_divisor
         )
-        return np.diag(np.diag(found)) if structure.diagonal else found
+        return np.diag(np.diag(found)) if ties.diagonal else found
 
     sigma = error_sigma = covariance_of(residuals)
     if projected_sigma:
         sigma = covariance_of(instrumented.projected_residuals(start.theta))
     solution = instrumented.three_stage(sigma, start.theta, structural)
-    leaks = not structural and first_stages_leak(system, structure, merge)
+    leaks = not structural and first_stages_leak(system, ties, merge)
     return ThreeStageEstimate(instrumented, solution, sigma, error_sigma, merge, leaks)

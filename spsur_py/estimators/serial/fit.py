@@ -51,11 +51,9 @@ class SerialOptions(Options):
 
     numbers_equations = False
 
-    @property
-    def components(self) -> Components:
+    def components(self, system: System) -> Components:
         """Which of the likelihood's four parameters are free."""
-        structure = self.structure
-        return Components(self.effects == "random", self.serial, structure.error, structure.lag)
+        return Components(self.effects == "random", self.serial, system.has_error, system.has_lag)
 
     def fit(self, model: Model) -> Estimates[None]:
         return fit_serial(model, self)
@@ -71,16 +69,15 @@ class SerialOptions(Options):
             )
         return sur_resampler(model, self, estimates)
 
-    @property
-    def heteroskedasticity_advice(self) -> str:
-        if self.effects == "random" and self.structure.error and not self.filtered_effects:
+    def heteroskedasticity_advice(self, system: System) -> str:
+        if self.effects == "random" and system.has_error and not self.filtered_effects:
             return f"use errors={self.type.replace('sem', 'sem2')!r} with vcov='cluster'"
-        return super().heteroskedasticity_advice
+        return super().heteroskedasticity_advice(system)
 
 
 def fit_serial(model: Model, options: SerialOptions) -> Estimates[None]:
     """The estimates, with the covariance from the observed information."""
-    components = options.components
+    components = options.components(model.system)
     if components.effects or components.serial:
         refuse_past_responses(model, "unit effects" if components.effects else "serial correlation")
     likelihood = SerialLikelihood(model.system, components.lag, components.error)
@@ -121,7 +118,7 @@ def serial_estimates(
 
 def profile_of(model: Model, options: SerialOptions, estimates: Estimates[None]) -> Profile:
     """The likelihood around the estimates."""
-    components = options.components
+    components = options.components(model.system)
     likelihood = SerialLikelihood(model.system, components.lag, components.error)
     parameters = np.array([estimates.by_equation(kind)[0] for kind in MEANINGS.values()])
     assert estimates.loglik is not None
@@ -161,8 +158,8 @@ def time_covariance(estimates: Estimates[None], periods: int) -> tuple[Array, Ar
 def _serial_influence(
     model: Model, options: SerialOptions, estimates: Estimates[None]
 ) -> Influence:
-    system, structure = model.system, options.structure
-    if options.effects == "random" and structure.error and not options.filtered_effects:
+    system = model.system
+    if options.effects == "random" and system.has_error and not options.filtered_effects:
         raise SpsurError(
             f"In errors={options.type!r} no filter makes the units independent, so it has only the "
             f"classical covariance. Use errors={options.type.replace('sem', 'sem2')!r}, whose "
@@ -178,19 +175,21 @@ def _serial_influence(
     def filtered(column: Array) -> Array:
         return system.filtered(column[:, None], error)[:, 0]
 
-    raw = system.residuals(estimates.beta, lag, 0 * error)[:, 0]
+    raw = system.residuals(estimates.beta, estimates.spatial, filtered=False)[:, 0]
     innovations, equation = filtered(raw), system.equations[0]
     scores = [Score(0, filtered(column)) for column in equation.x.T]
-    for free, change in zip(options.components, (np.ones_like(slope), slope), strict=False):
+    for free, change in zip(
+        options.components(model.system), (np.ones_like(slope), slope), strict=False
+    ):
         if free:
             half = change @ precision / 2
             scores.append(Score(0, over_time(half, innovations), np.trace(half) / periods))
     to_lag, to_error = spatial_spillovers(system, lag, error)
-    if structure.error:
+    if system.has_error:
         assert system.error_weights is not None
         share = _mean_trace(system.error_weights, error)
         scores.append(Score(0, system.error_weights._lag(raw), share, to_error))
-    if structure.lag:
+    if system.has_lag:
         assert system.weights is not None
         share = _mean_trace(system.weights, lag)
         scores.append(Score(0, filtered(system.lag(equation.y)), share, to_lag))

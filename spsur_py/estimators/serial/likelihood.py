@@ -112,7 +112,7 @@ class SerialLikelihood:
 
     def __init__(self, system: System, lag: bool, error: bool) -> None:
         self.system, self.units, self.periods = system, system.panel.units, system.panel.periods
-        self.lag_weights = system.weights if lag else None
+        self.lag_weights = system.lag_weights if lag else None
         self.error_weights = system.error_weights if error else None
         self._take_moments(self._orthonormal_columns(lag))
 

@@ -15,7 +15,7 @@ from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.parameters import SurDetails, present_places, sur_estimates
 from spsur_py.estimators.sur.adjusted import AdjustedScores
 from spsur_py.estimators.sur.information import breusch_pagan
-from spsur_py.estimators.sur.likelihood import Likelihood
+from spsur_py.estimators.sur.likelihood import Likelihood, Structure
 from spsur_py.estimators.sur.ml import MLEstimate
 from spsur_py.estimators.sur.turning_point import secant_jacobian, turning_point
 from spsur_py.linalg import correlation
@@ -34,7 +34,7 @@ def adjusted_estimates(
 ) -> Estimates[SurDetails]:
     """The root of the adjusted scores that lies nearest to the likelihood's maximum."""
     system, scale = likelihood.moments.system, likelihood.moments.scale
-    if options.structure.error and system.error_weights is not system.weights:
+    if system.has_error and system.error_weights is not system.lag_weights:
         raise SpsurError(
             "het=True and the bias correction of dynamic=True need one weights matrix for the lag "
             "and the error. Leave out listw2, or keep it with vcov='robust' or "
@@ -79,12 +79,12 @@ def likelihood_influence(
     system: System, options: MLOptions, estimates: Estimates[SurDetails]
 ) -> Influence:
     """For a maximum of the likelihood, or a root of its adjusted scores."""
-    structure, correction = options.structure, estimates.details.correction
+    structure, correction = Structure.of(system, options.ties), estimates.details.correction
     moments = Moments(system, structure.lag, structure.error)
     likelihood = Likelihood(moments, structure, options.exact_traces, estimates.error)
     theta = np.concatenate([estimates.beta, estimates.lag, estimates.error])
     scores = AdjustedScores(likelihood, theta, options.het, corrected=correction is not None)
     found = scores.at(scores.start)
     jacobian = secant_jacobian(scores, found) if correction == "no root" else found.jacobian
-    bread = scores.slopes[present_places(system, options)] @ np.linalg.inv(jacobian)
+    bread = scores.slopes[present_places(system)] @ np.linalg.inv(jacobian)
     return scores.influence(found, bread)

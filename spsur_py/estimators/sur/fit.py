@@ -11,6 +11,7 @@ from spsur_py._printing import printable
 from spsur_py._types import Array
 from spsur_py.design.endogenous import is_recursive
 from spsur_py.design.model import Model
+from spsur_py.design.system import System
 from spsur_py.errors import Note, listing
 from spsur_py.estimators.cautions import check_responses, panel_notes, refuse_recursion
 from spsur_py.estimators.estimates import Estimates
@@ -26,7 +27,7 @@ from spsur_py.estimators.sur.information import (
     information_at,
     marginal_test,
 )
-from spsur_py.estimators.sur.likelihood import Likelihood, Structure
+from spsur_py.estimators.sur.likelihood import Likelihood, Structure, Ties
 from spsur_py.estimators.sur.ml import MLEstimate, Search, maximise_likelihood, ridge_covariance
 
 _MOST_HOLDS = 30
@@ -50,23 +51,24 @@ class MLOptions(Options):
     def influence(self, model: Model, estimates: Estimates[SurDetails]) -> Influence:
         from spsur_py.estimators.sur.adjusted_fit import likelihood_influence
 
-        refuse_recursion(model, self.structure, "With vcov=, maximum likelihood")
+        refuse_recursion(model, self.ties, "With vcov=, maximum likelihood")
         influence = likelihood_influence(model.within, self, estimates)
         return replace(influence, by_unit=influence.by_unit or model.recipe.demean)
 
     def resampler(self, model: Model, estimates: Estimates[SurDetails]) -> Resampler:
         return sur_resampler(model, self, estimates)
 
-    def constancy_score(
-        self, model: Model, estimates: Estimates[SurDetails], free: Structure
-    ) -> float:
+    def constancy_score(self, model: Model, estimates: Estimates[SurDetails], free: Ties) -> float:
         assert estimates.details.scores is not None
-        return constancy_test(estimates.details.scores, self.structure, free)
+        return constancy_test(
+            estimates.details.scores,
+            *(Structure.of(model.system, ties) for ties in (self.ties, free)),
+        )
 
     def residual_products(
         self, model: Model, estimates: Estimates[SurDetails]
     ) -> list[tuple[Array, int]]:
-        residuals = model.within.residuals(estimates.beta, estimates.lag, estimates.error)
+        residuals = model.within.residuals(estimates.beta, estimates.spatial)
         return [(residuals.T @ residuals, model.within.panel.observations)]
 
     def to_the_maximum(self) -> MLOptions:
@@ -74,7 +76,8 @@ class MLOptions(Options):
 
     def starting_at(self, estimates: Estimates[SurDetails]) -> MLOptions:
         """With both a lag and an error there may be several peaks, so all are still tried."""
-        if self.structure.lag == self.structure.error or self.search.fixed_rounds:
+        kinds = {parameter.kind for parameter in estimates.parameters}
+        if ("spatial lag" in kinds) == ("spatial error" in kinds) or self.search.fixed_rounds:
             return self
         start = (*estimates.lag.tolist(), *estimates.error.tolist())
         return replace(self, search=replace(self.search, start=start))
@@ -83,21 +86,19 @@ class MLOptions(Options):
     def is_exact(self) -> bool:
         return self.search.exact
 
-    @property
-    def method_in_words(self) -> str:
-        if self.het and (self.structure.lag or self.structure.error):
+    def method_in_words(self, system: System) -> str:
+        if self.het and (system.has_lag or system.has_error):
             return "quasi-maximum likelihood, with scores adjusted for heteroskedasticity"
         return "exact maximum likelihood" if self.search.exact else "maximum likelihood"
 
-    @property
-    def heteroskedasticity_advice(self) -> str:
-        return "use het=True" if self.structure.lag or self.structure.error else "use vcov='robust'"
+    def heteroskedasticity_advice(self, system: System) -> str:
+        return "use het=True" if system.has_lag or system.has_error else "use vcov='robust'"
 
 
 def fit_ml(model: Model, options: MLOptions) -> Estimates[SurDetails]:
     """The estimates, with the covariance from the expected information."""
-    system, structure = model.within, options.structure
-    simultaneity = check_responses(model, structure)
+    system, structure = model.within, Structure.of(model.system, options.ties)
+    simultaneity = check_responses(model, options.ties)
     recursive = is_recursive(model, structure.diagonal)
     if recursive:  # R's rounds creep here, and its tolerance would stop them far from the peak
         options = replace(options, search=replace(options.search, exact=True))
@@ -105,7 +106,7 @@ def fit_ml(model: Model, options: MLOptions) -> Estimates[SurDetails]:
         model.system.is_autoregressive and system.panel.unit_effects and options.bias_correction
     )
     if corrected or options.het:
-        refuse_recursion(model, structure, "het=True" if options.het else "The bias correction")
+        refuse_recursion(model, options.ties, "het=True" if options.het else "The bias correction")
     # The marginal test needs the columns of the spatial term that the model leaves out.
     both = options.standard_errors and (structure.lag or structure.error)
     with system.blas_threads():

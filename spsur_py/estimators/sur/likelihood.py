@@ -11,12 +11,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import get_args
 
 import numpy as np
 from scipy import sparse
 
 from spsur_py._types import Array
-from spsur_py.design.system import precision_of
+from spsur_py.design.system import SpatialKind, System, precision_of
+from spsur_py.errors import SpsurError
 from spsur_py.estimators.moments import Moments
 from spsur_py.linalg import cholesky, cholesky_solve, solve_positive
 from spsur_py.weights.algebra.operator import Operator
@@ -25,14 +27,33 @@ _MANY_EQUATIONS = 40
 
 
 @dataclass(frozen=True)
+class Ties:
+    """What a model's equations share, and what they do not."""
+
+    common_lag: bool = False  # one spatial lag for all of them
+    common_error: bool = False
+    diagonal: bool = False  # no correlation between equations
+
+
+@dataclass(frozen=True)
 class Structure:
-    """Which spatial parameters a model has, and what ties them."""
+    """The spatial terms as the algebra takes them: the deltas, G lags and then G errors."""
 
     lag: bool = False
     error: bool = False
     common_lag: bool = False
     common_error: bool = False
-    diagonal: bool = False  # no correlation between equations
+    diagonal: bool = False
+
+    @classmethod
+    def of(cls, system: System, ties: Ties) -> Structure:
+        """Each kind of term must be in every equation once, or in none."""
+        lag, error = (
+            [term.equation for term in system.terms_of(kind)] for kind in get_args(SpatialKind)
+        )
+        if any(equations not in ([], list(range(system.size))) for equations in (lag, error)):
+            raise SpsurError("This estimator takes one spatial lag and one error an equation.")
+        return cls(bool(lag), bool(error), ties.common_lag, ties.common_error, ties.diagonal)
 
     def selector(self, size: int) -> Array:
         """The 0/1 matrix from the free spatial parameters to the 2G deltas."""
@@ -163,9 +184,9 @@ class Likelihood:
     def operators(self) -> tuple[Operator, Operator]:
         """For the lag and for the error."""
         system = self.moments.system
-        assert system.weights is not None
+        assert system.lag_weights is not None
         assert system.error_weights is not None
-        return system.weights._operator, system.error_weights._operator
+        return system.lag_weights._operator, system.error_weights._operator
 
     def sigma(self, point: Point, centred: bool) -> Array:
         covariance = point.covariance(centred)

@@ -230,7 +230,7 @@ def to_r_script(fit: SpsurFit, folder: str | os.PathLike[str]) -> Path:
 
 def check_that_r_has(fit: SpsurFit) -> None:
     """Refuse a model that R's spsur cannot fit."""
-    call, structure = fit._call, fit._options.structure
+    call, ties = fit._call, fit._options.ties
     extensions = {
         f"{call.function}()": call.function not in _FUNCTIONS,
         "effects= or dynamic=": fit._model.effects is not None,
@@ -239,8 +239,8 @@ def check_that_r_has(fit: SpsurFit) -> None:
         "simultaneous systems": any(simultaneous_terms(fit._model)),
         f"spsurgs3sls(type={fit.type!r})": call.function == "spsurgs3sls"
         and fit.type in ("slx", "sdem", "gnm"),
-        "common=": structure.common_lag or structure.common_error,
-        "diagonal=True": structure.diagonal,
+        "common=": ties.common_lag or ties.common_error,
+        "diagonal=True": ties.diagonal,
         "listw2=": "listw2" in call.arguments,
         "control={'mle': True}": isinstance(fit._options, MLOptions) and fit._options.is_exact,
         "type='gnm' in the paper's spelling": call.spelling.is_paper and fit.type == "gnm",

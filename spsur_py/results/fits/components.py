@@ -184,7 +184,7 @@ class SurPanelFit(Fit):
             yield Line("There is no spatial error")
         if self._model.imposed is not None:
             yield Line(f"Under {counted(self._model.imposed.count, 'linear restriction')}")
-        if self._options.structure.diagonal and self.G > 1:
+        if self._options.ties.diagonal and self.G > 1:
             yield Line("The equations are taken as uncorrelated")
         yield from equation_tables(self, self._ratio_name)
         remainder = "remainders" if self.effects in ("random", "fixed") else "errors"

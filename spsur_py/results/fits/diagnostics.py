@@ -68,7 +68,8 @@ def regression(fit: Fit, g: int) -> Regression:
     lag, error = float(estimates.lag[g]), float(estimates.error[g])
     time_lags = [estimates.by_equation(kind)[g] for kind in ("time lag", "space-time lag")]
     dynamics = Dynamics(system.weights, system.panel.units, lag, *time_lags)
-    moving_average, error_weights = options.process == "sma", options.error_weights(model, g)
+    errors = system.terms_of("spatial error")
+    moving_average, error_weights = options.process == "sma", errors[g].weights if errors else None
     process = Dynamics(error_weights, system.panel.units, -error if moving_average else error)
 
     def filtered(values: Array) -> Array:
@@ -96,7 +97,7 @@ def regression(fit: Fit, g: int) -> Regression:
     endogenous = {at for at, each in enumerate(equation.regressors) if each.declared_endogenous}
     endogenous |= set(simultaneous_terms(model)[g])
     columns = equation.x
-    if options.structure.lag:
+    if fit._system.has_lag:
         lags_of[len(places)] = (True, False)
         columns = np.column_stack([columns, system.lagged_response(equation)])
         places = np.append(places, estimates.positions("spatial lag")[g])
@@ -112,7 +113,7 @@ def regression(fit: Fit, g: int) -> Regression:
         (columns[:, at], through_filter(dynamics.spillover(*kind), system, error))
         for at, kind in lags_of.items()
     ]
-    if options.structure.error:
+    if fit._system.has_error:
         spillover = process.spillover(in_space=True, in_time=False)
         responding.append((spillover(residuals, False), spillover))
     instrumented, covariance = sorted(endogenous), np.zeros((0, 0))
@@ -136,7 +137,8 @@ def regression(fit: Fit, g: int) -> Regression:
 
 def diagnostic_tests(fit: Fit) -> list[tuple[str, HypothesisTest]]:
     """Each with the response that it is about, or "all"."""
-    innovations, weights = fit._innovations(), fit._system.error_weights
+    innovations, matrices = fit._innovations(), fit._model.sample.weights
+    weights = matrices[:2][-1] if matrices else None  # listw2, if it was given
     drivers, rows = _drivers(fit, len(innovations)), []
     panel = _innovations_panel(fit)
     if fit.G > 1 and sum(own.shape[1] for own in drivers) <= _MOST_DRIVERS:
@@ -184,5 +186,5 @@ def covariance_lines(fit: Fit) -> Iterator[Line]:
             f"({report.p_value(test.p_value)})  df: {test.parameter}  H0: {test.null}"
         )
     if test.p_value < _LEVEL:
-        advice = fit._options.heteroskedasticity_advice
+        advice = fit._options.heteroskedasticity_advice(fit._system)
         yield Line(f"The variance is not constant, so intervals may mislead: {advice}.")

@@ -94,8 +94,8 @@ class FitFields(Result):
         kind = choose(
             "type", "reduced" if kind == "reduced-form" else kind, ("filtered", "raw", "reduced")
         )
-        error = estimates.error * (kind == "filtered")
-        found = system.residuals(estimates.beta, estimates.lag, error)
+
+        found = system.residuals(estimates.beta, estimates.spatial, kind == "filtered")
         return system.reduced_form(found, estimates.lag) if kind == "reduced" else found
 
     @property

@@ -79,10 +79,8 @@ class PanelFields(Fit):
         from spsur_py.inference.impacts import Stability
 
         values = self._estimates.values
-        multiplier = multiplier_of(self._model, self._estimates.parameters, False)
-        return float(
-            Stability(multiplier, self._system.weights, values).largest_root(values[np.newaxis])[0]
-        )
+        multiplier = multiplier_of(self._model, self._estimates, False)
+        return float(Stability(multiplier, values).largest_root(values[np.newaxis])[0])
 
     @property
     def largest_root(self) -> float | None:

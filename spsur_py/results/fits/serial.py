@@ -64,10 +64,10 @@ class SpremlFit(Fit):
 
     @property
     def _title(self) -> str:
-        return f"{self.errors} with lag" if self._options.structure.lag else self.errors
+        return f"{self.errors} with lag" if self._system.has_lag else self.errors
 
     def _facts(self) -> dict[str, Any]:
-        lag = " + lag" if self._options.structure.lag else ""
+        lag = " + lag" if self._system.has_lag else ""
         return {"Type": self.errors + lag, "Unit effects": self._options.effects}
 
     @property
@@ -134,12 +134,12 @@ class SpremlFit(Fit):
     @property
     def _profiled(self) -> list[Kind]:
         """The parameters whose intervals come from the likelihood ratio."""
-        panel, structure = self._options, self._options.structure
+        panel = self._options
         kinds: list[Kind] = []
         if panel.joint and self.vcov_type == "classical":
             if panel.effects == "random":
                 kinds += ["random effects", "serial correlation"]
-            if structure.lag and structure.error:
+            if self._system.has_lag and self._system.has_error:
                 kinds += ["spatial error", "spatial lag"]
         return kinds
 
@@ -193,8 +193,7 @@ class SpremlFit(Fit):
         return self.fitted()
 
     def _remarks(self) -> list[str]:
-        structure, random, notes = (
-            self._options.structure,
+        random, notes = (
             self._options.effects == "random",
             [],
         )
@@ -209,7 +208,7 @@ class SpremlFit(Fit):
         dependence = self._estimates.positions("serial correlation", "spatial error", "spatial lag")
         if (np.abs(self._estimates.values[dependence]) > _SPLM_LIMIT).any():
             notes.append(f"R's splm prints other estimates: its search stops at ±{_SPLM_LIMIT}.")
-        if structure.lag and self.vcov_type == "classical":
+        if self._system.has_lag and self.vcov_type == "classical":
             notes.append(
                 "R's splm prints smaller standard errors for the coefficients: it takes the "
                 "spatial lag as known. [splm-se]"

@@ -105,21 +105,17 @@ def _heading(fit: SpsurFit) -> Iterator[Block]:
 
 
 def _opening(fit: SpsurFit) -> Iterator[Block]:
-    options, spelling, structure = fit._options, fit.call.spelling, fit._options.structure
+    options, spelling, ties = fit._options, fit.call.spelling, fit._options.ties
     yield from _heading(fit)
-    yield sizes_line(fit, options.method_in_words)
+    yield sizes_line(fit, options.method_in_words(fit._system))
     yield from map(Line, sample_lines(fit._model.sample))
     for present, common, name, meaning in [
-        (structure.lag, structure.common_lag, spelling.lag, "spatial lag (of the response)"),
-        (structure.error, structure.common_error, spelling.error, "spatial error"),
+        (fit._system.has_lag, ties.common_lag, spelling.lag, "spatial lag (of the response)"),
+        (fit._system.has_error, ties.common_error, spelling.error, "spatial error"),
     ]:
         if present:
             yield Line(f"{name} is the {meaning}" + ", the same in all equations" * common)
-    if (
-        spelling.is_paper
-        and (structure.lag or structure.error)
-        and "spsur_version" not in fit.call.arguments
-    ):
+    if spelling.is_paper and fit._system.terms and "spsur_version" not in fit.call.arguments:
         yield Line(SWAPPED)
     yield from _panel_lines(fit)
     if fit._model.imposed is not None:
@@ -130,7 +126,7 @@ def _opening(fit: SpsurFit) -> Iterator[Block]:
             yield Line("Each period is an equation, as in R. For a single one, add effects=.")
     if fit.demean:
         yield Line("Each unit's mean over time is removed")
-    if structure.diagonal:
+    if ties.diagonal:
         yield Line("The equations' errors are taken as uncorrelated")
 
 
@@ -173,7 +169,7 @@ def _closing(fit: SpsurFit) -> Iterator[Block]:
     if fit.BP is not None and fit.G > 1:
         yield _test_line("Breusch-Pagan", fit.BP, 4, fit.G * (fit.G - 1) // 2, "no correlation")
     if fit.LMM is not None:
-        omitted = "error" if fit._options.structure.lag else "lag"
+        omitted = "error" if fit._system.has_lag else "lag"
         yield _test_line("LMM", fit.LMM, 5, fit.G, f"no spatial {omitted}")
 
 

@@ -106,7 +106,7 @@ class SpsurFit(PanelFields):
         return np.concatenate([positions[np.argsort(equations, kind="stable")], errors])
 
     def _full_covariance(self, sigma_first: bool) -> pd.DataFrame | None:
-        estimates, diagonal = self._estimates, self._options.structure.diagonal
+        estimates, diagonal = self._estimates, self._options.ties.diagonal
         if estimates.covariance is None:
             return None
         if self._options.is_instrumental:
@@ -219,8 +219,8 @@ class SpsurFit(PanelFields):
     @property
     def interval(self) -> Any:
         """The interval of the search: R's own, unless an estimate lies beyond that."""
-        options, structure = self._options, self._options.structure
-        weights = self._system.weights if structure.lag else self._system.error_weights
+        options, system = self._options, self._system
+        weights = system.lag_weights if system.has_lag else system.error_weights
         if not isinstance(options, MLOptions) or weights is None or self.deltas is None:
             return None
         asked = options.search.interval
