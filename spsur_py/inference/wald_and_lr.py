@@ -45,17 +45,14 @@ _CONTRADICTION = (
 _SAME = 1e-4
 
 
-def wald_test(
-    fit: Fitted, contrasts: Array, b: Array | None = None, joint: bool = True
-) -> Statistic:
+def wald_test(fit: Fitted, contrasts: Array, b: Array | None = None) -> Statistic:
     """(Rθ − b)′(RVR′)⁻¹(Rθ − b), where R is `contrasts` and b is zero by default.
 
-    V is the `joint` covariance, or else the one behind the printed standard errors. Rows are taken
-    in turn, each given the ones before. One with no variance left is either implied by the fit's
-    own restrictions, and is passed over, or contradicts them.
+    Rows are taken in turn, each given the ones before. One with no variance left is either implied
+    by the fit's own restrictions, and is passed over, or contradicts them.
     """
     used = contrasts.any(axis=0)
-    covariance = fit.estimates.full_covariance if joint else fit.estimates.covariance
+    covariance = fit.estimates.covariance
     if covariance is None or np.isnan(np.diag(covariance)[used]).any():
         raise SpsurError(
             "A Wald test needs these parameters' standard errors, and this fit has none."

@@ -229,7 +229,7 @@ def _wald(fit: Fit, asked: str, R: Any, b: Any) -> HypothesisTest:
         )
     contrasts = np.zeros((len(independent.matrix), len(estimates.values)))
     contrasts[:, positions] = independent.matrix
-    wald = wald_test(record, contrasts, independent.value, joint=False)
+    wald = wald_test(record, contrasts, independent.value)
 
     notes = []
     if block == "deltas":
