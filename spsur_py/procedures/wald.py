@@ -16,7 +16,7 @@ from spsur_py.results.hypothesis import HypothesisTest
 
 def wald_test(method: str, null: str, fit: Fitted, contrasts: Array) -> HypothesisTest:
     """That each row of `contrasts` times the estimates is zero."""
-    used, covariance = contrasts.any(axis=0), fit.estimates.full_covariance
+    used, covariance = contrasts.any(axis=0), fit.estimates.covariance
     if covariance is None or np.isnan(np.diag(covariance)[used]).any():
         raise SpsurError(
             "A Wald test needs these parameters' standard errors, and this fit has none."

@@ -5,7 +5,11 @@ import pytest
 
 from replication.coverage import DESIGNS, outcomes
 
-SLICE = {"static-2-1": 50, "dynamic-5-1": 50, "panel-tests": 50, "ncovr": 12, "serial": 30}
+SLICE = {
+    **dict.fromkeys(["demean", "two-way-rounded", "3sls", "recursive-ml", "past-ml"], 40),
+    **dict.fromkeys(["persistent-5-1", "spreml-lag", "few-treated", "common-shocks-10"], 30),
+    **dict.fromkeys(["gs3sls-het", "spsurpanel-fixed", "panel-tests"], 30),
+}
 
 
 @pytest.mark.simulation

@@ -114,7 +114,7 @@ def test_lrtestspsur_compares_the_separate_fits():
 def test_the_papers_lr_tests():
     data, weights = shared("spc")
     with pytest.warns(sp.ConvergenceWarning, match="In the SUR-SARAR model: On the bound"):
-        tests = sp.lrtestspsur(Form=SPC_FORMULA, data=data, W=weights)
+        tests = sp.lrtestspsur(Form=SPC_FORMULA, data=data, W=weights, interval=(-1, 1))
     assert tests.stat.round(3).tolist() == [5.437, 4.684, 7.766, 2.328, 3.082, 5.1, 5.854]
     assert tests.df.tolist()[-2:] == [6, 6]
     assert "[lr-sdm-df]" in tests.summary()

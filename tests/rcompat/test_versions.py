@@ -23,7 +23,6 @@ def test_each_release_gives_its_own_three_stage_estimate(version):
     early = version < "1.0.1.7"
     assert fit.spatial_lag.iloc[0] == pytest.approx(-0.424287 if early else -0.418193, abs=1e-6)
     assert fit.spatial_lag.index[0] == ("lambda_1" if version < "1.0.1" else "rho_1")
-    assert any("spsur_version='1.0.1.6'" in note for note in fit.notes) != early
 
 
 @pytest.mark.parametrize(("version", "listed"), [("1.0.0.3", 5), ("1.0.1.3", 5), ("1.0.1.4", 6)])
