@@ -44,11 +44,8 @@ class Spelling:
         own, others = ((s.name, s.projects_sigma, s.lists_tied_once) for s in (self, other))
         return own == others
 
-    def _stored_fields(self) -> dict[str, str]:
-        return {"version": self.version}
-
     @staticmethod
-    def _from_stored(version: str) -> Spelling:
+    def of_version(version: str) -> Spelling:
         return VERSIONS[version]
 
 

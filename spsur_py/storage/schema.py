@@ -93,7 +93,7 @@ _MODEL = {
         spelling=Kind(
             "spsur_py.rcompat.spelling.Spelling",
             "spsur_version=version",
-            read=lambda cls, version: cls._from_stored(version),
+            read=lambda cls, version: cls.of_version(version),
         ),
     ),
     "model": Kind(
@@ -140,7 +140,7 @@ _MODEL = {
 
 _FITS = {
     "sur fit": _fit("spsur_py.results.fits.sur.SpsurFit"),
-    "instrumented fit": _fit("spsur_py.results.fits.instrumented.Gs3slsFit"),
+    "instrumented fit": _fit("spsur_py.results.fits.sur.Gs3slsFit"),
     "serial fit": _fit("spsur_py.results.fits.serial.SpremlFit"),
     "components fit": _fit("spsur_py.results.fits.components.SurPanelFit"),
     "ml options": _options(
@@ -263,7 +263,7 @@ _PRINTOUTS = {
         lambda cls, code, text, warns, values: cls(code, text, warns=warns, **values),
     ),
     "summary": Kind("spsur_py.report.Summary", "blocks=_blocks"),
-    "fit summary": Kind("spsur_py.results.fits.summary.FitSummary", "blocks=_blocks fit=_fit"),
+    "fit summary": Kind("spsur_py.results.fits.parts.FitSummary", "blocks=_blocks fit=_fit"),
     "heading": Kind("spsur_py.report.Heading", "text"),
     "line": Kind("spsur_py.report.Line", "text"),
     "table": Kind("spsur_py.report.Table", "header rows"),

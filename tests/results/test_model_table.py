@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import spsur_py as sp
+from spsur_py import report
 from spsur_py.results import escaping
 from tests.support import rook, simulated
 
@@ -41,7 +42,7 @@ def test_cells_are_the_fits_figures(fit):
         ("y2", "Spatial error"): "lambda_2",
     }.items():
         row = tidy.loc[term]
-        stars = sp.results.report.stars(row.p_value).strip(".")
+        stars = report.stars(row.p_value).strip(".")
         assert column[key] == f"{row.estimate:.4f}{stars}"
         assert column[key[0], f"{key[1]} (std_error)"] == f"({row.std_error:.4f})"
     assert column["y2", "R²"] == f"{fit.R2['R2_eq2']:.4f}"

@@ -60,7 +60,7 @@ from spsur_py.rcompat.notes import difference, fit_defects
 from spsur_py.results.base import WholeTable
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.fits.greek import GREEK, meanings
+from spsur_py.results.fits.parts import GREEK, meanings
 from spsur_py.results.fits.sur import SpsurFit
 from spsur_py.results.hypothesis import HypothesisTest
 

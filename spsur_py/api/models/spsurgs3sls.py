@@ -26,7 +26,7 @@ from spsur_py.estimators.iv.gs3sls import (
 )
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
-from spsur_py.results.fits.instrumented import Gs3slsFit
+from spsur_py.results.fits.sur import Gs3slsFit
 
 
 @r_call()

@@ -17,7 +17,7 @@ from spsur_py.estimators.estimates import Estimates
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.report import Block, Heading, Line
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.fits.summary import criteria_line, equation_tables, sizes_line
+from spsur_py.results.fits.parts import criteria_line, equation_tables, sizes_line
 from spsur_py.results.hypothesis import HypothesisTest
 
 _FIELDS = [
@@ -197,4 +197,4 @@ class SurPanelFit(Fit):
                 yield report.matrix_table(matrix.to_numpy(), list(matrix), digits=5)
         if self.LL is not None:
             yield Line()
-            yield criteria_line(self, " of the demeaned data" * (self.effects == "fixed"))
+            yield criteria_line(self, " of the demeaned data" if self.effects == "fixed" else "")

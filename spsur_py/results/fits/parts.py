@@ -1,17 +1,31 @@
-"""The vectors and small tables that a fit gives out."""
+"""What a fit gives out: vectors, small tables and its printout."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from spsur_py import report
 from spsur_py._types import Array
 from spsur_py.design.model import Model
-from spsur_py.errors import SpsurError, listing, suggestion
+from spsur_py.errors import SpsurError, counted, listing, suggestion
+from spsur_py.estimators.estimates import COEFFICIENTS, Parameter
+from spsur_py.rcompat.notes import in_brief
+from spsur_py.report import Block, Heading, Line, Summary
+from spsur_py.results.fits.diagnostics import covariance_lines
 from spsur_py.storage import Stored, reduced
+
+if TYPE_CHECKING:
+    from spsur_py.rcompat.spelling import Spelling
+    from spsur_py.results.fits.fit import Fit
+
+# --------------------------------------------------------------------------------------------------
+# The vectors and small tables that a fit gives out.
 
 SOURCE = "spsur_py"  # the entry of `attrs` by which `moran_test` knows residuals
 
@@ -110,3 +124,122 @@ def limits_frame(low: pd.Series, high: pd.Series, level: float, parm: Any) -> pd
             advice = suggestion(name, known) or f" They are {listing(known)}."
             raise SpsurError(f"There is no parameter {name!r}.{advice}")
     return table.loc[names]
+
+
+# --------------------------------------------------------------------------------------------------
+# Help with rho and lambda, which R's two spellings swap.
+
+GREEK = re.compile(r"\b(?:rho|lambda)(?:_\d+)?\b")
+SWAPPED = "W= and Form= choose R's older names. With listw=, rho and lambda swap meanings."
+
+
+def meanings(parameters: Iterable[Parameter], spelling: Spelling) -> list[str]:
+    """Sentences that say in words what these parameters are, coefficients apart."""
+    named = {
+        parameter.name: parameter.kind
+        for parameter in parameters
+        if parameter.kind not in COEFFICIENTS
+    }
+    if not named:
+        return []
+    words = {"random effects": "variance ratio of the random effects"}
+    parts = [f"{name} is the {words.get(kind, kind)}" for name, kind in named.items()]
+    sentence = f"Here {' and '.join(parts)}."
+    return [sentence, SWAPPED] if spelling.is_paper else [sentence]
+
+
+class Explained(pd.Series):  # type: ignore[misc]
+    """Estimates that answer the wrong Greek letter with what the right one is."""
+
+    _meanings: tuple[str, ...] = ()
+
+    @classmethod
+    def _of(cls, values: pd.Series, sentences: Iterable[str]) -> Explained:
+        estimates = cls(values)
+        estimates._meanings = tuple(sentences)
+        return estimates
+
+    def __getitem__(self, key: Any) -> Any:
+        with self._explaining(key):
+            return super().__getitem__(key)
+
+    def xs(self, key: Any, *args: Any, **options: Any) -> Any:
+        """`.loc` comes this way."""
+        with self._explaining(key):
+            return super().xs(key, *args, **options)
+
+    @contextmanager
+    def _explaining(self, key: Any) -> Iterator[None]:
+        try:
+            yield
+        except KeyError:
+            if not GREEK.search(str(key)):
+                raise
+            missing = f"There is no {key!r} among {listing(self.index)}."
+            raise KeyError(" ".join([missing, *self._meanings])) from None
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return pd.Series, (pd.Series(self),)
+
+
+# --------------------------------------------------------------------------------------------------
+# What all fits' printouts share.
+
+_R_COLUMNS = {
+    "estimate": "Estimate",
+    "std_error": "Std. Error",
+    "statistic": "t value",
+    "p_value": "Pr(>|t|)",
+}
+
+
+class FitSummary(Summary):
+    """The printout. As in R, it also has the fit's fields, and `coef_table`."""
+
+    def __init__(self, fit: Fit) -> None:
+        call = Heading("Call:"), Line(fit.call._text())
+        notes = report.note_lines(in_brief(fit.notes))
+        super().__init__([*call, *fit._blocks(), *covariance_lines(fit), *notes])
+        self._fit = fit
+
+    @property
+    def coef_table(self) -> list[pd.DataFrame]:
+        """One table an equation, under R's column names."""
+        table = self._fit.tidy().set_index("term").rename_axis(None)
+        shown = table[list(_R_COLUMNS)].rename(columns=_R_COLUMNS)
+        return [shown[table["equation"].to_numpy() == g + 1] for g in range(self._fit.G)]
+
+    def __getitem__(self, name: str) -> Any:
+        return self.coef_table if name == "coef_table" else self._fit[name]
+
+
+def sizes_line(fit: Fit, method: str) -> Line:
+    sizes = counted(fit.G, "equation"), counted(fit.N, "unit"), counted(fit.Tm, "period")
+    return Line(f"{', '.join(sizes)}; fitted by {method}")
+
+
+def criteria_line(fit: Fit, of: str = "") -> Line:
+    return Line(f"Log-Likelihood{of}: {fit.LL:.3f}  AIC: {fit.AIC():.3f}  BIC: {fit.BIC():.3f}")
+
+
+def estimates_table(rows: pd.DataFrame, statistic: str, errors: bool = True) -> Block:
+    """Some rows of `tidy()`."""
+    estimates, *tests = rows[["estimate", "std_error", "p_value"]].to_numpy(dtype=float).T
+    if not errors:
+        return report.coefficient_table(list(rows["term"]), estimates)
+    return report.coefficient_table(list(rows["term"]), estimates, tests[0], tests[1], statistic)
+
+
+def equation_tables(fit: Fit, statistic: str) -> Iterator[Block]:
+    """Each equation's estimates and R²."""
+    table, fits, errors = fit.tidy(), fit.R2, fit._estimates.covariance is not None
+    within = None if fit._model.within is fit._system else fit._r_squared(fit._model.within.y)
+    for g, response in enumerate(fit._responses, 1):
+        rows = table[table["equation"] == g]
+        yield Heading(f"Equation {g}: {response}")
+        if len(rows):
+            yield estimates_table(rows, statistic, errors)
+        net = "" if within is None else f" with the effects, {report.number(within.iloc[g])} within"
+        yield Line(f"R-squared: {report.number(fits.iloc[g])}{net}")
+    if errors:
+        yield from (Line(), Line(report.SIGNIFICANCE_CODES))

@@ -17,8 +17,7 @@ from spsur_py.inference.distributions import chi_bar_p_value
 from spsur_py.rcompat.notes import sample_lines
 from spsur_py.report import Block, Heading, Line
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.fits.parts import LogLikelihood, Residuals
-from spsur_py.results.fits.summary import criteria_line, estimates_table
+from spsur_py.results.fits.parts import LogLikelihood, Residuals, criteria_line, estimates_table
 
 _ERROR_COMPONENTS: tuple[Kind, ...] = ("random effects", "serial correlation", "spatial error")
 # From here up the likelihood is so flat in phi that splm's search tends to stall.

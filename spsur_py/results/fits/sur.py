@@ -1,24 +1,34 @@
-"""A spatial SUR fit, with R's fields under the names of both spellings."""
+"""Spatial SUR fits, by maximum likelihood or by instruments."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spsur_py import report
 from spsur_py._types import Array, Indices, Sparse
+from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.estimators.parameters import SurDetails, covariance_count
+from spsur_py.estimators.parameters import InstrumentChecks, SurDetails, covariance_count
 from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.information import with_sigma
+from spsur_py.inference.distributions import chi2_p_value
 from spsur_py.linalg import correlation, invert_positive
-from spsur_py.report import Block
+from spsur_py.rcompat.notes import sample_lines
+from spsur_py.report import Block, Heading, Line, Table
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.fits.panel_fields import PanelFields
+from spsur_py.results.fits.parts import SWAPPED, equation_tables, sizes_line
+from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
+
+# --------------------------------------------------------------------------------------------------
+# A spatial SUR fit, with R's fields under the names of both spellings.
 
 _SHARED = ["call", "type", "G", "N", "Tm", "p", "Sigma", "R2", "BP", "LMM", "residuals"]
 _SHARED += ["fitted.values", "df.residual", "Y", "X", "W", "deltas"]
@@ -33,9 +43,16 @@ _FIELDS = {
         *("betas", "se_betas", "se_deltas", "cov", "llsur", "Sigma_corr", "Sigma_inv", "demean"),
     ],
 }
+_MOST_EQUATIONS_TO_PRINT_SIGMA = 12
+_EFFECTS = {
+    "pooled": "The periods are pooled, without fixed effects",
+    "unit": "Unit fixed effects",
+    "time": "Time fixed effects",
+    "twoways": "Unit and time fixed effects",
+}
 
 
-class SpsurFit(PanelFields):
+class SpsurFit(Fit):
     """A spatial SUR model, fitted by `spsurml`, `spsur3sls`, `spsurtime` or `spsurgs3sls`.
 
     It is a `Fit` with R's fields. The names of spsur 1.0.0.4, such as `betas`, work too.
@@ -58,19 +75,17 @@ class SpsurFit(PanelFields):
         """The fields' names in this fit's spelling. The other spelling's work too."""
         return [
             *_FIELDS[self.spelling],
-            *["maxlagW"] * (self.maxlagW is not None),
+            *([] if self.maxlagW is None else ["maxlagW"]),
             *self._panel_keys(),
         ]
 
     def _blocks(self) -> Iterator[Block]:
-        from spsur_py.results.fits.summary import sur_blocks
-
-        return sur_blocks(self)
+        yield from (*_opening(self), *equation_tables(self, "t"), *_closing(self))
 
     def _facts(self) -> dict[str, Any]:
-        found = {"Type": self.type.upper(), "Unit effects": "demeaned" if self.demean else None}
-        found["Effects"] = self.effects
-        return found | ({"Breusch-Pagan": self.BP} if self.G > 1 else {})
+        facts = {"Type": self.type.upper(), "Unit effects": "demeaned" if self.demean else None}
+        facts["Effects"] = self.effects
+        return facts | ({"Breusch-Pagan": self.BP} if self.G > 1 else {})
 
     betas, se_betas, se_deltas, llsur = Fit.coefficients, Fit.rest_se, Fit.deltas_se, Fit.LL
 
@@ -88,7 +103,7 @@ class SpsurFit(PanelFields):
     def p(self) -> Any:
         """The number of regressors in each equation."""
         return np.array(
-            [sum(not own.role for own in eq.regressors) for eq in self._system.equations]
+            [sum(not column.role for column in eq.regressors) for eq in self._system.equations]
         )
 
     def _limits(self, positions: Indices, errors: Array, level: float) -> Array:
@@ -121,15 +136,15 @@ class SpsurFit(PanelFields):
             size = count + covariance_count(self.G, diagonal)
             check_dense_fits(size, 6 * size, "The covariance with Σ's elements", "Use vcov().")
             equation, traces = (
-                np.array([own.equation for own in estimates.parameters]),
+                np.array([parameter.equation for parameter in estimates.parameters]),
                 np.zeros(count),
             )
             lags, errors = np.split(estimates.details.mean_traces, 2)
-            for at, own in (
+            for at, of_kind in (
                 (estimates.positions("spatial lag"), lags),
                 (estimates.positions("spatial error"), errors),
             ):
-                traces[at] = own[equation[at]]
+                traces[at] = of_kind[equation[at]]
             rows = estimates.observations // self.G
             covariance = with_sigma(covariance, estimates.sigma, equation, traces, rows, diagonal)
             sigmas, gap = np.arange(count, size), "_" if self.G > 9 else ""
@@ -201,8 +216,8 @@ class SpsurFit(PanelFields):
         blocks = np.zeros((self.Tm, self.G, self.N, len(model.listed)))
         for g, equation in enumerate(system.equations):
             slots = model.slots[system.equation_of == g]
-            own = slots < len(model.listed)
-            blocks[:, g][:, :, slots[own]] = system.panel.grid(equation.x[:, own])
+            listed = slots < len(model.listed)
+            blocks[:, g][:, :, slots[listed]] = system.panel.grid(equation.x[:, listed])
         values = blocks.reshape(self.G * system.panel.rows, len(model.listed))
         return pd.DataFrame(values, columns=model.labels, copy=False)
 
@@ -261,6 +276,86 @@ class SpsurFit(PanelFields):
         """Whether each unit's mean over time was removed."""
         return self._model.recipe.demean
 
+    # What `effects` and `dynamic` add. Each is None in a model without the thing it describes.
+
+    def _panel_keys(self) -> list[str]:
+        if self._model.effects is None:
+            return []
+        keys = ["effects", "unit_effects", "unit_effects.se", "time_effects", "time_effects.se"]
+        if self._model.is_dynamic:
+            keys += ["time_lag", "space_time_lag", "stable", "largest_root"]
+        return keys
+
+    @property
+    def effects(self) -> str | None:
+        """'unit', 'time', 'twoways' or 'pooled'."""
+        return self._model.effects
+
+    def _effects_table(self, of_units: bool, errors: bool) -> pd.DataFrame | None:
+        from spsur_py.inference.fixed_effects import FixedEffects
+
+        model, sample, estimates = self._model, self._model.sample, self._estimates
+        if model.effects not in ("unit" if of_units else "time", "twoways"):
+            return None
+        effects, covariance = FixedEffects(model, estimates), estimates.covariance
+        values: Array
+        if not errors:
+            values = effects.at(estimates.values)[0 if of_units else 1]
+        elif covariance is None:
+            return None
+        else:
+            values = effects.std_errors(covariance, of_units)
+        return pd.DataFrame(values, sample.units if of_units else sample.periods, self._responses)
+
+    @property
+    def unit_effects(self) -> pd.DataFrame | None:
+        """Each unit's own intercept, one column an equation."""
+        return self._effects_table(of_units=True, errors=False)
+
+    @property
+    def unit_effects_se(self) -> pd.DataFrame | None:
+        """The standard errors of `unit_effects`."""
+        return self._effects_table(of_units=True, errors=True)
+
+    @property
+    def time_effects(self) -> pd.DataFrame | None:
+        """Each period's intercept, one column an equation. Beside unit effects they sum to zero."""
+        return self._effects_table(of_units=False, errors=False)
+
+    @property
+    def time_effects_se(self) -> pd.DataFrame | None:
+        """The standard errors of `time_effects`."""
+        return self._effects_table(of_units=False, errors=True)
+
+    @property
+    def time_lag(self) -> pd.Series | None:
+        """tau, the parameters on each response's last value."""
+        return self._of_kind("time lag")
+
+    @property
+    def space_time_lag(self) -> pd.Series | None:
+        """eta, the parameters on the neighbours' last value."""
+        return self._of_kind("space-time lag")
+
+    @cached_property
+    def _largest_root(self) -> float:
+        from spsur_py.estimators.reduced_form import multiplier_of
+        from spsur_py.inference.impacts import Stability
+
+        values = self._estimates.values
+        multiplier = multiplier_of(self._model, self._estimates, False)
+        return float(Stability(multiplier, values).largest_root(values[np.newaxis])[0])
+
+    @property
+    def largest_root(self) -> float | None:
+        """The factor by which a shock finally shrinks, or grows, in each period."""
+        return self._largest_root if self._model.is_dynamic else None
+
+    @property
+    def stable(self) -> bool | None:
+        """Whether `largest_root` is below one, so that there is a long run."""
+        return self._largest_root < 1 if self._model.is_dynamic else None
+
     def check_against_r(self, r_lib: str | Path | None = None, r: str | Path | None = None) -> Any:
         """Fit the same model with R's spsur, and set its numbers beside this fit's.
 
@@ -280,3 +375,192 @@ class SpsurFit(PanelFields):
         from spsur_py.api.scripts.fit_in_r import to_r_script
 
         return to_r_script(self, folder)
+
+
+# The printout of R's spsur
+
+
+def _heading(fit: SpsurFit) -> Iterator[Block]:
+    if fit.deltas is not None or any(column.is_spatial_lag for column in fit._system.regressors):
+        yield Heading(f"Spatial SUR model type: {fit.type}")
+        return
+    yield Heading(f"SUR model type: {fit.type} (no spatial term)")
+    if fit._model.recipe.weights and "type" not in fit.call.arguments:
+        yield Line(
+            "The weights play no part in this model. For one that uses them, add "
+            "type='slm' or type='sem'."
+        )
+
+
+def _opening(fit: SpsurFit) -> Iterator[Block]:
+    options, spelling, ties = fit._options, fit.call.spelling, fit._options.ties
+    yield from _heading(fit)
+    yield sizes_line(fit, options.method_in_words(fit._system))
+    yield from map(Line, sample_lines(fit._model.sample))
+    for present, common, name, meaning in [
+        (fit._system.has_lag, ties.common_lag, spelling.lag, "spatial lag (of the response)"),
+        (fit._system.has_error, ties.common_error, spelling.error, "spatial error"),
+    ]:
+        if present:
+            shared = ", the same in all equations" if common else ""
+            yield Line(f"{name} is the {meaning}{shared}")
+    if spelling.is_paper and fit._system.terms and "spsur_version" not in fit.call.arguments:
+        yield Line(SWAPPED)
+    yield from _panel_lines(fit)
+    if fit._model.imposed is not None:
+        yield Line(f"Under {counted(fit._model.imposed.count, 'linear restriction')}")
+    if fit._model.shares_coefficients:
+        yield Line("Coefficients that equations share are listed once")
+        if len(fit._model.sample.periods) > 1:
+            yield Line("Each period is an equation, as in R. For a single one, add effects=.")
+    if fit.demean:
+        yield Line("Each unit's mean over time is removed")
+    if ties.diagonal:
+        yield Line("The equations' errors are taken as uncorrelated")
+
+
+def _panel_lines(fit: SpsurFit) -> Iterator[Block]:
+    panel = fit._model.panel
+    if fit._model.effects is None:
+        return
+    how = ", by Lee and Yu's transformation" if panel.observations < panel.rows else ""
+    yield Line(_EFFECTS[panel.effects] + how)
+    if fit.time_lag is not None:
+        both = "" if fit.space_time_lag is None else ", and eta its space-time lag"
+        corrected = (
+            "; the estimates are bias-corrected" if fit._estimates.details.correction else ""
+        )
+        yield Line(f"tau is the response's time lag{both}{corrected}")
+        verdict = "stable" if fit.stable else "not stable, and has no long run"
+        yield Line(f"The model is {verdict}: its largest root is {fit.largest_root:.4g}")
+
+
+def _closing(fit: SpsurFit) -> Iterator[Block]:
+    names = [f"eq{g + 1}" for g in range(fit.G)]
+    if fit.G > _MOST_EQUATIONS_TO_PRINT_SIGMA:
+        pairs = fit.Sigma_corr.to_numpy()[np.triu_indices(fit.G, 1)]
+        yield Heading("Correlations of inter-equation residuals:")
+        yield Line(
+            f"From {pairs.min():.3f} to {pairs.max():.3f}, with median {np.median(pairs):.3f}. "
+            "The fields Sigma and Sigma_corr hold the matrices."
+        )
+    else:
+        yield Heading("Variance-Covariance Matrix of inter-equation residuals:")
+        yield report.matrix_table(fit.Sigma.to_numpy(), names)
+        if fit.G > 1:
+            yield Heading("Correlation Matrix of inter-equation residuals:")
+            rows = np.char.mod("%.7f", fit.Sigma_corr.to_numpy()).tolist()
+            yield report.Table(
+                ["", *names], [[n, *row] for n, row in zip(names, rows, strict=True)]
+            )
+    yield Line()
+    yield Line(f"R-sq. pooled: {report.number(fit.R2.iloc[0])}")
+    if fit.LL is not None:
+        yield Line(f"Log-Likelihood: {fit.LL:.3f}")
+    if fit.BP is not None and fit.G > 1:
+        yield _test_line("Breusch-Pagan", fit.BP, 4, fit.G * (fit.G - 1) // 2, "no correlation")
+    if fit.LMM is not None:
+        omitted = "error" if fit._system.has_lag else "lag"
+        yield _test_line("LMM", fit.LMM, 5, fit.G, f"no spatial {omitted}")
+
+
+def _test_line(name: str, statistic: float, digits: int, df: int, null: str) -> Line:
+    p_value = report.p_value(chi2_p_value(statistic, df))
+    return Line(
+        f"{name}: {report.number(statistic, digits)}  p-value: ({p_value})  df: {df}  H0: {null}"
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# A fit with endogenous regressors, and the checks on its instruments.
+
+_FIRST_STAGE = ["equation", "partial_R2", "F", "df1", "df2", "p_value", "conditional_F"]
+
+
+class Gs3slsFit(SpsurFit):
+    """The result of `spsurgs3sls`: an `SpsurFit`, with `first_stage`, `overid` and `het`."""
+
+    _instead_of_lm_tests = "They take every regressor as exogenous. Try moran_test(fit, W)."
+
+    @property
+    def _checks(self) -> InstrumentChecks:
+        checks = self._estimates.details.instruments
+        assert checks is not None
+        return checks
+
+    def keys(self) -> list[str]:
+        """The fields' names."""
+        return [*super().keys(), "first_stage", "overid", "het"]
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """The strength of the excluded instruments, one row an endogenous term.
+
+        `conditional_F` allows for the equation's other endogenous terms. Below 10 is weak.
+        """
+        strengths = self._checks.strengths
+        rows = [
+            (g + 1, s.partial_r2, s.statistic, s.excluded, s.residual_df, s.p_value, s.conditional)
+            for _, g, s in strengths
+        ]
+        return pd.DataFrame(rows, index=[label for label, _, _ in strengths], columns=_FIRST_STAGE)
+
+    @property
+    def overid(self) -> HypothesisTests:
+        """Tests that the instruments are valid: "system", then "eq1", "eq2" and so on.
+
+        They follow the fit's covariance. A statistic is NaN with no instrument to spare, or with
+        more of them than the clusters or periods can test.
+        """
+        second, null = self._checks.denominator_df, "the instruments are valid"
+        tests = [
+            HypothesisTest(name, statistic, df, null, "F", denominator_df=second[name])
+            if second and df
+            else HypothesisTest(name, statistic, df, null)
+            for name, statistic, df in self._checks.overidentification
+        ]
+        return HypothesisTests(f"Over-identification ({self._overid_name})", tests)
+
+    @property
+    def _overid_name(self) -> str:
+        if self._checks.denominator_df:
+            return "F, under the fit's covariance"
+        return "Hansen's J" if self._checks.heteroskedastic else "Sargan"
+
+    def _blocks(self) -> Iterator[Block]:
+        yield from super()._blocks()
+        if self.het:
+            yield Line("Standard errors and instrument tests allow for heteroskedasticity")
+        strengths = self._checks.strengths
+        if not strengths:
+            return
+        yield Heading("First stage (a conditional F below 10 is weak):")
+        yield Table(
+            ["", "Partial R-sq.", "F", "DF", "p-value", "Conditional F"],
+            [
+                [
+                    label,
+                    f"{s.partial_r2:.4f}",
+                    f"{s.statistic:.2f}",
+                    f"{s.excluded}, {round(s.residual_df, 1)}",
+                    report.p_value(s.p_value),
+                    f"{s.conditional:.2f}",
+                ]
+                for label, _, s in strengths
+            ],
+        )
+        yield Heading(f"Over-identification ({self._overid_name}), H0: the instruments are valid")
+        rows = [
+            [t.method, f"{t.statistic:.4f}", t._df_text, report.p_value(t.p_value)]
+            for t in self.overid
+            if t.parameter
+        ]
+        if rows:
+            yield Table(["", "Statistic", "DF", "p-value"], rows)
+        else:
+            yield Line("No instrument is spare, so this cannot be tested.")
+        if self._checks.denominator_df and any(math.isnan(s.statistic) for *_, s in strengths):
+            yield Line(
+                "The covariance has too few degrees of freedom to test so many instruments. "
+                "Where F is NaN, the conditional F allows only for heteroskedasticity."
+            )
