@@ -14,7 +14,7 @@ from spsur_py.design.formula.lags import as_lag
 from spsur_py.design.formula.outside import Env
 from spsur_py.design.formula.syntax import Node
 from spsur_py.design.system import Equation, Regressor
-from spsur_py.errors import FormulaError, listing, warn
+from spsur_py.errors import FormulaError, Note, listing, warn
 from spsur_py.weights.convert import as_weights
 from spsur_py.weights.matrix import Weights
 
@@ -25,7 +25,7 @@ _NEAR = 0.05
 _probed: WeakKeyDictionary[Weights, tuple[Indices, Indices, Sparse]] = WeakKeyDictionary()
 
 
-def paired(equation: Equation, weights: Weights) -> tuple[Equation, list[str]]:
+def paired(equation: Equation, weights: Weights) -> tuple[Equation, list[Note]]:
     """Mark each column that is W times another, whether slag() or the user made it."""
     regressors = list(equation.regressors)
     places = {
@@ -47,7 +47,14 @@ def paired(equation: Equation, weights: Weights) -> tuple[Equation, list[str]]:
         if distance < _EQUAL:
             regressors[at] = _as_lag_of(column, other, source)
             if not column.space_order:
-                notes.append(f"{column.name} is W times {other.name}, so their impacts are joined.")
+                notes.append(
+                    Note(
+                        "joined-lag",
+                        f"{column.name} is W times {other.name}, so their impacts are joined.",
+                        regressor=column.name,
+                        lag_of=other.name,
+                    )
+                )
         elif (distance < _NEAR or exact_share > 0.5) and not column.space_order:
             warn(
                 f"{column.name} is nearly W times {other.name}, but not quite, so impacts treat it "
@@ -152,7 +159,7 @@ def with_lags(
 
 def with_durbin(
     equation: Equation, sources: Sequence[int], weights: Weights, prefix: str
-) -> tuple[Equation, list[str]]:
+) -> tuple[Equation, list[Note]]:
     """The equation with W times these columns, but for lags that would repeat a column."""
     present = {column.lag_of for column in equation.regressors}
     sources = [at for at in sources if at not in present]
@@ -167,7 +174,12 @@ def with_durbin(
     plain, added = equation.regressors[:count], equation.regressors[count:]
     lags = (_as_lag_of(r, plain[r.lag_of], r.lag_of) for r in added if r.lag_of is not None)
     names = listing((plain[at].name for at in flat), 3)
-    notes = [f"No spatial lag was added for {names}: all units have one value in each period."]
+    notes = [
+        Note(
+            "no-lag-added",
+            f"No spatial lag was added for {names}: all units have one value in each period.",
+        )
+    ]
     return replace(equation, regressors=(*plain, *lags)), notes if flat else []
 
 
@@ -178,7 +190,7 @@ def _same_for_all_units(column: Array, units: int) -> bool:
     return bool((np.ptp(column.reshape(-1, units), axis=1) <= size).all())
 
 
-def named_weights_notes(nodes: Sequence[Node], env: Env, weights: Sequence[Weights]) -> list[str]:
+def named_weights_notes(nodes: Sequence[Node], env: Env, weights: Sequence[Weights]) -> list[Note]:
     """splm's slag(x, listw = W) names its weights. Here they must be the model's."""
     lags = (as_lag(part) for node in nodes for part in node.walk())
     names = list(dict.fromkeys(lag.listw.value for lag in lags if lag and lag.listw))
@@ -189,4 +201,7 @@ def named_weights_notes(nodes: Sequence[Node], env: Env, weights: Sequence[Weigh
     for name in names:
         if name in env and weights and not as_weights(env[name])._same_values(weights[0]):
             raise FormulaError(f"{name} in env is not the model's weights. {advice}")
-    return [f"{name} in slag() was taken to be the model's weights." for name in unknown]
+    return [
+        Note("named-weights", f"{name} in slag() was taken to be the model's weights.", name=name)
+        for name in unknown
+    ]

@@ -12,7 +12,7 @@ from spsur_py.design.formula.syntax import parse_formula
 from spsur_py.design.model import Model
 from spsur_py.design.panel import Effects, Panel, is_rounding
 from spsur_py.design.system import Equation, Regressor, System
-from spsur_py.errors import DataError, counted, listing
+from spsur_py.errors import DataError, counted, listing, option, panel_index
 from spsur_py.linalg import orthonormal_basis
 
 TIME_LAGS = "dynamic"  # the entry of a model's `extras` that holds the lagged responses
@@ -43,13 +43,13 @@ def with_panel_terms(
     if panel.unit_effects and panel.periods < 2:
         lagged = " once the time lag has used one up" if time_lag else ""
         raise DataError(
-            f"There are too few periods: effects={effects!r} needs two or more, and the data "
-            f"has one{lagged}. For a panel, name its units and periods with index=(unit, time)."
+            f"There are too few periods: {option('effects', effects)} needs two or more, and the "
+            f"data has one{lagged}. For a panel, name its units and periods with {panel_index()}."
         )
     if panel.time_effects and panel.units < 3:
         raise DataError(
-            f"Time effects need three units or more, and the data has {panel.units}. For a "
-            "panel, name its units and periods with index=(unit, time)."
+            f"Time effects need three units or more, and the data has {panel.units}. For a panel, "
+            f"name its units and periods with {panel_index()}."
         )
     equations = []
     for g, equation in enumerate(system.equations):
@@ -96,8 +96,8 @@ def _with_time_lags(model: Model, g: int, equation: Equation, in_space: bool) ->
     for regressor, column in zip(equation.regressors, equation.x.T, strict=True):
         if np.array_equal(column, matrix.values[:, 0]):
             raise DataError(
-                f"dynamic= adds each response's time lag itself. Take {regressor.name} out of the "
-                f"formula, in {model.system.describe(g)}."
+                f"{option('dynamic')} adds each response's time lag itself. Take {regressor.name} "
+                f"out of the formula, in {model.system.describe(g)}."
             )
     lagged = replace(
         matrix.regressors[0],
@@ -120,7 +120,9 @@ def _with_time_lags(model: Model, g: int, equation: Equation, in_space: bool) ->
 def demeaned(equation: Equation, panel: Panel) -> Equation:
     """Take each unit's mean over time from every column, and drop the intercept."""
     if panel.periods < 2:
-        raise DataError("demean=True needs two periods or more, and the data has one.")
+        raise DataError(
+            f"{option('demean', True)} needs two periods or more, and the data has one."
+        )
     equation = equation.without_intercept()
     raw = np.column_stack([equation.y, equation.x])
     deviations = panel.within(raw)
@@ -128,8 +130,8 @@ def demeaned(equation: Equation, panel: Panel) -> Equation:
     if fixed.any():
         names = [equation.response, *(regressor.name for regressor in equation.regressors)]
         raise DataError(
-            f"With demean=True nothing is left of {listing(np.array(names)[fixed])}, which "
-            "does not change over time. Take it out of the formula."
+            f"With {option('demean', True)} nothing is left of {listing(np.array(names)[fixed])}, "
+            "which does not change over time. Take it out of the formula."
         )
     return replace(equation, y=deviations[:, 0], x=deviations[:, 1:])
 

@@ -19,7 +19,7 @@ from spsur_py.design.formula.model_matrix import ModelMatrix, model_matrix
 from spsur_py.design.formula.plans import Plan
 from spsur_py.design.sample import Sample
 from spsur_py.design.system import Equation, Regressor
-from spsur_py.errors import FormulaError, SpsurError
+from spsur_py.errors import FormulaError, SpsurError, option
 
 # For each equation whose response is held, the fewest periods back that it is read.
 Held = dict[int, int]
@@ -441,8 +441,8 @@ def _marked(
 def _own_lag_error(regressor: Regressor) -> FormulaError:
     return FormulaError(
         f"{regressor.name} is a spatial lag of its own equation's response, so it is endogenous. "
-        "Take it out, and ask for a model with a spatial lag, such as type='slm'. For a lag that "
-        "differs between groups, add slag(y):group in spsur3sls()."
+        f"Take it out, and ask for a model with a spatial lag, such as {option('type', 'slm')}. "
+        "For a lag that differs between groups, add slag(y):group in spsur3sls()."
     )
 
 

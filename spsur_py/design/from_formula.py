@@ -29,9 +29,12 @@ from spsur_py.design.usable import usable_periods, usable_units
 from spsur_py.errors import (
     DataError,
     FormulaError,
+    Note,
     RowOrderWarning,
     SpsurWarning,
     listing,
+    option,
+    panel_index,
     suggestion,
     warn,
 )
@@ -171,19 +174,22 @@ def _warn_if_units_are_unnamed(
     if not Clues(frame).unit_columns(units):
         warn(
             f"{lagged.text} takes the rows to run period after period, each with its units in the "
-            "same order. To be sure of that, pass index=(unit, time).",
+            f"same order. To be sure of that, pass {panel_index()}.",
             RowOrderWarning,
         )
 
 
-def _kept_rows_notes(plans: list[Plan]) -> list[str]:
+def _kept_rows_notes(plans: list[Plan]) -> list[Note]:
     """R drops a row for a missing value even in a column that the formula takes out again."""
     evaluator = plans[0].evaluator
     used = {node.text for plan in plans for node in plan.used}
     out = {n.value for plan in plans for n in plan.nodes if n.text not in used and n.kind == "name"}
     labels = [label for label in evaluator.data.columns if str(label) in out] if out else []
     gappy = [label for label in labels if evaluator.data[label].isna().any(axis=None)]
-    note = f"Rows that lack only {listing(gappy)}, which the formula takes out, stay. R drops them."
+    note = Note(
+        "rows-kept",
+        f"Rows that lack only {listing(gappy)}, which the formula takes out, stay. R drops them.",
+    )
     return [note] if gappy else []
 
 
@@ -215,7 +221,7 @@ def _missing(plan: Plan, rows: Indices, recipe: Recipe) -> Mask:
         names = dict.fromkeys(
             n.text for n in plan.used if evaluator.variable(n).missing[gaps].any()
         )
-        cause = "No row is complete" if len(gaps) == len(rows) else "na_action='fail'"
+        cause = "No row is complete" if len(gaps) == len(rows) else option("na_action", "fail")
         raise DataError(
             f"{cause}, and {listing(names)} is missing in the rows "
             f"{listing(evaluator.data.index[gaps])}."
@@ -251,7 +257,7 @@ def _matrix(
 
 def _equation(
     g: int, plan: Plan, matrix: ModelMatrix, used: Indices, sample: Sample, recipe: Recipe
-) -> tuple[Equation, list[str]]:
+) -> tuple[Equation, list[Note]]:
     """The equation with its spatial lags, and notes on them."""
     y = plan.evaluator.variable(plan.response).data[used].ravel()
     equation = Equation(plan.response.text, y, matrix.values, matrix.regressors)

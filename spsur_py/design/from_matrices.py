@@ -19,7 +19,15 @@ from spsur_py.design.rows.grid import refuse_links_across_periods
 from spsur_py.design.rows.id_columns import Clues
 from spsur_py.design.sample import arrange
 from spsur_py.design.system import Equation, Regressor, refuse_shares
-from spsur_py.errors import DataError, FormulaError, counted, listing, suggestion, whole_number
+from spsur_py.errors import (
+    DataError,
+    FormulaError,
+    counted,
+    listing,
+    option,
+    suggestion,
+    whole_number,
+)
 
 
 def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe) -> Model:
@@ -45,7 +53,7 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
     gaps = np.isnan(response.ravel()) | np.isnan(design @ np.ones(design.shape[1]))
     if gaps.any() and recipe.na_action == "fail":
         raise DataError(
-            "na_action='fail', and Y or X is missing in the rows "
+            f"{option('na_action', 'fail')}, and Y or X is missing in the rows "
             f"{listing(np.flatnonzero(gaps) + 1)}."
         )
     plain_rows = pd.DataFrame(index=range(units * periods))

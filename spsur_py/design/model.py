@@ -20,7 +20,7 @@ from spsur_py.design.restrictions import (
 )
 from spsur_py.design.sample import Sample
 from spsur_py.design.system import Equation, System, spatial_terms
-from spsur_py.errors import DataError, WeightsError, counted, listing, warn
+from spsur_py.errors import DataError, WeightsError, counted, listing, option, warn
 from spsur_py.linalg import distinct_columns
 from spsur_py.weights.matrix import Weights
 
@@ -221,7 +221,7 @@ def _check_weights(weights: Weights, sample: Sample, recipe: Recipe) -> None:
         )
         if recipe.islands == "refuse":
             raise WeightsError(
-                f"{message} Pass zero_policy=True to give them a spatial lag of zero."
+                f"{message} Pass {option('zero_policy', True)} to give them a spatial lag of zero."
             )
         warn(f"{message} Their spatial lag is zero.")
     loops = int(np.count_nonzero(weights._matrix.diagonal()))

@@ -27,7 +27,7 @@ from spsur_py.design.rows.order import read_order
 from spsur_py.design.sample import Sample, arrange
 from spsur_py.design.system import Equation, System
 from spsur_py.design.usable import USED_UP, usable_periods, usable_units
-from spsur_py.errors import DataError, SpsurError, listing
+from spsur_py.errors import DataError, SpsurError, listing, option
 from spsur_py.weights.ids import Origin
 from spsur_py.weights.matrix import Weights
 
@@ -81,7 +81,7 @@ def regressors_on(
         )
         if missing[rows].any() and recipe.na_action == "fail":
             raise DataError(
-                f"na_action='fail', and a regressor is missing in the rows "
+                f"{option('na_action', 'fail')}, and a regressor is missing in the rows "
                 f"{listing(evaluators[at].data.index[np.sort(rows[missing[rows]])])}."
             )
         return np.asarray(missing)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.formula.syntax import Node, parse_formula
-from spsur_py.errors import FormulaError, RestrictionError, counted, listing, suggestion
+from spsur_py.errors import FormulaError, RestrictionError, counted, listing, option, suggestion
 
 _NEGLIGIBLE = 1e-11
 _HIDDEN = re.compile(r"`#(\d{1,9})`")
@@ -165,7 +165,7 @@ def _position(label: str, labels: Sequence[str]) -> int:
         raise RestrictionError(
             f"There is no coefficient {label!r}.{suggestion(label, labels)} "
             f"The coefficients are {listing(labels, 12)}."
-            + " Test spatial parameters with wald_deltas(), and tie them with common=."
+            + f" Test spatial parameters with wald_deltas(), and tie them with {option('common')}."
             * misplaced
         )
     return positions[0]

@@ -20,11 +20,13 @@ from spsur_py.design.rows.readings import Reading, first_choice, positions_of, s
 from spsur_py.design.rows.verdict import Evidence, Variables, judge
 from spsur_py.errors import (
     DataError,
+    Note,
     RowOrderWarning,
     SpsurError,
     WeightsError,
     counted,
     listing,
+    option,
     warn,
 )
 from spsur_py.weights.ids import Origin, column_digests
@@ -49,7 +51,7 @@ class Sample:
     all_units: pd.Index  # before any were dropped
     kept: Indices  # positions of `units` in `all_units`
     matched: str = ""  # one line on how the rows met the weights
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     key_columns: tuple[Any, ...] = ()  # columns of the data that the layout relied on
     # The rows that met the first weights, as an `Origin`'s state, to know them in new data.
     origin: dict[str, Any] | None = None
@@ -107,13 +109,17 @@ def arrange(
         try:
             by_labels, doubts = _arranged(data, weights, index, time, periods, Order(), variables)
         except SpsurError as error:
-            doubts = [f"{_BY_POSITION} Without order='as_in_r' they are refused: {error}"]
+            doubts = [
+                f"{_BY_POSITION} Without {option('order', 'as_in_r')} they are refused: {error}"
+            ]
         else:
             if not np.array_equal(by_labels.rows, sample.rows):
-                doubts = [f"{_BY_POSITION} Without order='as_in_r': {by_labels.matched}"]
+                doubts = [
+                    f"{_BY_POSITION} Without {option('order', 'as_in_r')}: {by_labels.matched}"
+                ]
     for doubt in doubts:
         _warn_once(data, doubt)
-    return replace(sample, notes=(*doubts, *sample.notes))
+    return replace(sample, notes=(*(Note("row-order", doubt) for doubt in doubts), *sample.notes))
 
 
 def _arranged(
@@ -197,7 +203,7 @@ def _reading(
         return reading, ""
     if len(grid.rows) == 1 and order.units != "rows":
         used = weights if reading.kept is None else weights._part(reading.kept)
-        refuse_links_across_periods(clues, reading.rows[0], used, "order='rows'")
+        refuse_links_across_periods(clues, reading.rows[0], used, option("order", "rows"))
     if not (grid.keyed or order.units or order.layout):
         refuse_other_panel(clues, grid, weights)
     if choice.settled and choice.doubt:
@@ -229,9 +235,13 @@ def _matched(grid: Grid, reading: Reading, has_weights: bool) -> str:
     return "; ".join(filter(None, [units, grid.timing])) + "."
 
 
-def _cut_note(weights: Weights, units: int) -> str:
+def _cut_note(weights: Weights, units: int) -> Note:
     again = ", and standardised again" if weights._is_row_standardised else ""
-    return f"The weights were cut from {weights.n:,} units to the data's {units:,}{again}."
+    return Note(
+        "weights-cut",
+        f"The weights were cut from {weights.n:,} units to the data's {units:,}{again}.",
+        units=units,
+    )
 
 
 def _unit_labels(
@@ -273,3 +283,24 @@ def _origin(clues: Clues, grid: Grid, reading: Reading) -> dict[str, Any] | None
     index = clues.data.index
     labels = None if index.nlevels > 1 else index if unmoved else index[first]
     return Origin(labels, keys=keys, digests=column_digests(clues.columns.items(), first)).state()
+
+
+def sample_lines(sample: Sample) -> list[Note]:
+    """How rows met the weights, what those are like, and what was dropped."""
+    lines = [Note("rows-matched", sample.matched)] if sample.matched else []
+    distinct = list(dict.fromkeys(sample.weights))
+    for number, weights in enumerate(distinct, 1):
+        name = "Weights" if len(distinct) == 1 else f"Weights {number}"
+        count = len(weights.islands)
+        islands = f"; {counted(count, 'unit')} without neighbours" if count else ""
+        lines.append(Note("weights", f"{name}: {weights._description}{islands}", islands=count))
+    if len(sample.dropped):
+        units, rows = len(sample.dropped), len(sample.dropped) * len(sample.periods)
+        text = (
+            f"Dropped for missing values: {counted(units, 'unit')} ({counted(rows, 'row')}): "
+            f"{listing(sample.dropped)}."
+        )
+        if any(weights._is_row_standardised for weights in distinct):
+            text += " The weights were standardised again."
+        lines.append(Note("dropped-units", text, units=units, rows=rows))
+    return [*lines, *sample.notes]

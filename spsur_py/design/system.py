@@ -13,7 +13,7 @@ import numpy as np
 from spsur_py._types import Array, Indices
 from spsur_py.design.panel import Panel
 from spsur_py.design.restrictions import Restrictions
-from spsur_py.errors import DataError, WeightsError, counted, listing
+from spsur_py.errors import DataError, WeightsError, counted, listing, option
 from spsur_py.linalg import Basis, correlation, invert_positive
 from spsur_py.resources import single_threaded_blas
 from spsur_py.weights.matrix import Weights
@@ -338,7 +338,7 @@ def collinearity_error(system: System, equation: int, basis: Basis) -> DataError
         verdict = f"a combination of {listing(others)}" if others else "always zero"
         findings.append(f"{regressors[column].name} is {verdict}")
         if regressors[column].lag_of is not None:
-            advice = "Choose the regressors to lag with Durbin='~ x1 + x2'."
+            advice = f"Choose the regressors to lag with {option('Durbin', '~ x1 + x2')}."
     return DataError(f"The columns of {where} are collinear: {'; '.join(findings[:5])}. {advice}")
 
 

@@ -19,7 +19,7 @@ from spsur_py.design.formula.syntax import Node
 from spsur_py.design.formula.values import level_label
 from spsur_py.design.rows.order import calendars
 from spsur_py.design.sample import Sample
-from spsur_py.errors import DataError, counted, listing, warn
+from spsur_py.errors import DataError, Note, counted, listing, panel_index, warn
 
 USED_UP = "(used up)"  # the state that lists the periods that a formula's lags took
 # A year, then its month or quarter: 2001Q4, 2001-12, 2001m12, 200112, 20014.
@@ -40,7 +40,7 @@ def without_periods(
     count = len(sample.periods)
     if count - first - last < least:
         undated = count == 1 and isinstance(sample.periods, pd.RangeIndex)
-        advice = " Name a panel's units and periods with index=(unit, time)." if undated else ""
+        advice = f" Name a panel's units and periods with {panel_index()}." if undated else ""
         raise DataError(
             f"There are too few periods: {cause} uses up {first + last:,}, so it needs at least "
             f"{first + last + least:,}, and the data has {count:,}.{advice}"
@@ -50,7 +50,11 @@ def without_periods(
         return sample
     kept = slice(first, count - last)
     gone = [level_label(period) for period in sample.periods.delete(np.arange(count)[kept])]
-    note = f"Dropped {counted(len(gone), 'period')} that {cause} uses up: {listing(gone)}."
+    note = Note(
+        "dropped-periods",
+        f"Dropped {counted(len(gone), 'period')} that {cause} uses up: {listing(gone)}.",
+        count=len(gone),
+    )
     return replace(
         sample, rows=sample.rows[kept], periods=sample.periods[kept], notes=(*sample.notes, note)
     )

@@ -16,7 +16,7 @@ from parity.harness import FOLDER, Harness, Recording
 from parity.sides import DenseSide
 from spsur_py.migrate.check.compare import FIELDS_OF, Comparison, Figures, judge, measure
 from spsur_py.migrate.check.report import field_blocks, html_page, outcome
-from spsur_py.rcompat.notes import R_DEFECTS
+from spsur_py.rcompat.defects import R_DEFECTS
 from spsur_py.rcompat.spelling import CURRENT, PAPER, TYPES
 from spsur_py.report import Summary
 from tests.support import ROOT, data_folder

@@ -12,13 +12,13 @@ from spsur_py.api.serial_panel import check_periods, panel_model
 from spsur_py.api.specify import (
     read_recipe,
 )
+from spsur_py.design.sample import sample_lines
 from spsur_py.errors import DataError, choose, warn_of
 from spsur_py.estimators.cautions import refuse_past_responses
 from spsur_py.estimators.serial.fit import MEANINGS, search_notes
 from spsur_py.estimators.serial.likelihood import SerialLikelihood
 from spsur_py.estimators.serial.ml import Components, Optimum, highest_peak, natural_parameters
 from spsur_py.inference.serial_scores import score_statistic
-from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results.call import Call
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
 

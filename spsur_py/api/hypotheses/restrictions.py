@@ -56,13 +56,14 @@ from spsur_py.inference.wald_and_lr import (
     restriction_ratio,
     wald_test,
 )
-from spsur_py.rcompat.notes import difference, fit_defects
+from spsur_py.rcompat.defects import difference
 from spsur_py.results.base import WholeTable
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.parts import GREEK, meanings
 from spsur_py.results.fits.sur import SpsurFit
 from spsur_py.results.hypothesis import HypothesisTest
+from spsur_py.results.r_defects import fit_defects
 
 # R's faults in the standard errors, which carry over to its Wald tests.
 _DEFECTS = {"betas": ("sarar-se", "fdhess-se"), "deltas": ("sarar-se", "fdhess-se", "error-se")}

@@ -14,10 +14,10 @@ from spsur_py.api.specify import (
     read_recipe,
 )
 from spsur_py.design.effects import without_unit_effects
+from spsur_py.design.sample import sample_lines
 from spsur_py.errors import choose, flag, listing, warn_of
 from spsur_py.estimators.serial.fit import SerialOptions, fit_serial
 from spsur_py.inference.serial_scores import demeaned_variance_ratio
-from spsur_py.rcompat.notes import sample_lines
 from spsur_py.results.call import Call
 from spsur_py.results.fits.serial import SpremlFit
 from spsur_py.results.hypothesis import HypothesisTest

@@ -26,6 +26,7 @@ from spsur_py.api.specify import (
 )
 from spsur_py.api.vcov import read_covariance
 from spsur_py.design.model import Model
+from spsur_py.design.sample import sample_lines
 from spsur_py.errors import SpsurError, choose, flag, warn_of
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Ties
@@ -33,12 +34,13 @@ from spsur_py.inference.across_equations import constancy, diagonality, spatial_
 from spsur_py.inference.fitted import Fitted
 from spsur_py.inference.lm_tests import lm_tests
 from spsur_py.inference.search import Steps, TypeFits, type_name
-from spsur_py.rcompat.notes import design_defects, difference, sample_lines
+from spsur_py.rcompat.defects import difference
 from spsur_py.rcompat.spelling import TYPES, Spelling
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.sur import SpsurFit
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests, SpecificationSearch, Step
+from spsur_py.results.r_defects import design_defects
 
 _PAIRS = ("sim_slm", "sim_sem", "sim_sarar", "slm_sarar", "sem_sarar", "slm_sdm")
 # spsur 1.0.0.4 stops the SDM of its LR tests sooner than the other four models.

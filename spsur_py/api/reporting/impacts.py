@@ -29,7 +29,7 @@ from spsur_py.inference.impacts import (
     sources_of,
     static_impacts,
 )
-from spsur_py.rcompat.notes import difference
+from spsur_py.rcompat.defects import difference
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.impact_tables import EquationImpacts, Impacts
 from spsur_py.simulation.draws import generator_from

@@ -34,7 +34,7 @@ from spsur_py.migrate.check.compare import (
 )
 from spsur_py.migrate.check.dense import Answer, Model
 from spsur_py.migrate.check.recording import RecordedCall, by_position
-from spsur_py.rcompat.notes import DIFFERS
+from spsur_py.rcompat.defects import DIFFERS
 from spsur_py.rcompat.spelling import TYPES, nearest_release
 from spsur_py.results.fits.sur import SpsurFit
 

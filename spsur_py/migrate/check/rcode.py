@@ -23,7 +23,7 @@ from spsur_py.design.formula.values import as_factor, from_column
 from spsur_py.errors import DataError, FormulaError, SpsurError, listing
 from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.files.writing import as_target, write_files, writing
-from spsur_py.rcompat.notes import R_DEFECTS
+from spsur_py.rcompat.defects import explanation
 from spsur_py.rcompat.spelling import TYPES, ModelType, Spelling
 from spsur_py.results.fits.sur import SpsurFit
 from spsur_py.weights.matrix import Weights
@@ -218,7 +218,7 @@ def to_r_script(fit: SpsurFit, folder: str | os.PathLike[str]) -> Path:
     opening = _OPENING.format(
         version=spelling.version, script=SCRIPT, argument=spelling.formula_argument
     )
-    notes = [f"# [{name}] {R_DEFECTS[name]}" for name in in_r.defects]
+    notes = [f"# [{name}] {explanation(name)}" for name in in_r.defects]
     if notes:
         notes.insert(0, "\n# Where R's output will differ from spsur_py's:")
     parts = [opening, *in_r.setup, *notes, f"\nfit <- {in_r.call}"]

@@ -14,7 +14,7 @@ from spsur_py.errors import counted, listing
 from spsur_py.files.writing import write_file
 from spsur_py.migrate.check.compare import Comparison, FieldCheck
 from spsur_py.migrate.check.repeating import CheckedCall
-from spsur_py.rcompat.notes import R_DEFECTS, difference
+from spsur_py.rcompat.defects import R_DEFECTS, difference
 from spsur_py.report import Block, Heading, Line, Summary, Table, note_lines, number
 from spsur_py.results.base import Result
 

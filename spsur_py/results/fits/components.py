@@ -10,11 +10,11 @@ import pandas as pd
 
 from spsur_py import report
 from spsur_py._types import Array
+from spsur_py.design.sample import sample_lines
 from spsur_py.errors import choose, counted
 from spsur_py.estimators.components.fit import ComponentsOptions, process_of, unit_effects
 from spsur_py.estimators.components.process import ErrorProcess
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.rcompat.notes import sample_lines
 from spsur_py.report import Block, Heading, Line
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.fits.parts import criteria_line, equation_tables, sizes_line

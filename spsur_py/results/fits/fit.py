@@ -20,7 +20,7 @@ from spsur_py.estimators.options import Covariance, Options
 from spsur_py.inference.chosen_covariance import estimate
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.inference.fitted import Fitted
-from spsur_py.rcompat.notes import difference, fit_defects
+from spsur_py.rcompat.defects import difference
 from spsur_py.report import Block, Summary
 from spsur_py.results.base import Result, WholeTable
 from spsur_py.results.call import Call
@@ -33,6 +33,7 @@ from spsur_py.results.fits.parts import (
     limits_frame,
     meanings,
 )
+from spsur_py.results.r_defects import fit_defects
 
 if TYPE_CHECKING:
     from spsur_py.results.impact_tables import Impacts

@@ -15,7 +15,7 @@ from spsur_py._types import Array
 from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, counted, listing, suggestion
 from spsur_py.estimators.estimates import COEFFICIENTS, Parameter
-from spsur_py.rcompat.notes import in_brief
+from spsur_py.rcompat.defects import in_brief
 from spsur_py.report import Block, Heading, Line, Summary
 from spsur_py.results.fits.diagnostics import covariance_lines
 from spsur_py.storage import Stored, reduced

@@ -13,6 +13,7 @@ import pandas as pd
 
 from spsur_py import report
 from spsur_py._types import Array, Indices, Sparse
+from spsur_py.design.sample import sample_lines
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.parameters import InstrumentChecks, SurDetails, covariance_count
@@ -20,7 +21,6 @@ from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.information import with_sigma
 from spsur_py.inference.distributions import chi2_p_value
 from spsur_py.linalg import correlation, invert_positive
-from spsur_py.rcompat.notes import sample_lines
 from spsur_py.report import Block, Heading, Line, Table
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.fits.fit import Fit
