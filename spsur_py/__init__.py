@@ -20,11 +20,14 @@ if TYPE_CHECKING:
     from spsur_py.api.dgp_panels import dgp_panel, dgp_spreml, dgp_spsurpanel
     from spsur_py.api.dgp_spsur import dgp_spsur
     from spsur_py.api.files import read_data, read_weights, write_weights
-    from spsur_py.api.hypotheses.bsjktest import bsjktest
-    from spsur_py.api.hypotheses.hausmantest import hausmantest
-    from spsur_py.api.hypotheses.moran import moran_plot, moran_test
-    from spsur_py.api.hypotheses.moran_mc import moran_mc
-    from spsur_py.api.hypotheses.panel_tests import effectstest, pcdtest
+    from spsur_py.api.hypotheses.moran import moran_mc, moran_plot, moran_test
+    from spsur_py.api.hypotheses.panel import (
+        bsjktest,
+        effectstest,
+        hausmantest,
+        pcdtest,
+        serialtest,
+    )
     from spsur_py.api.hypotheses.restrictions import (
         anova,
         lr_betas,
@@ -32,7 +35,6 @@ if TYPE_CHECKING:
         wald_betas,
         wald_deltas,
     )
-    from spsur_py.api.hypotheses.serialtest import serialtest
     from spsur_py.api.hypotheses.specification import (
         constancytest,
         diagonalitytest,
@@ -103,13 +105,9 @@ _NAMES_BY_MODULE = {
     "api.dgp_panels": "dgp_panel dgp_spreml dgp_spsurpanel",
     "api.dgp_spsur": "dgp_spsur",
     "api.files": "read_data read_weights write_weights",
-    "api.hypotheses.bsjktest": "bsjktest",
-    "api.hypotheses.hausmantest": "hausmantest",
-    "api.hypotheses.moran": "moran_plot moran_test",
-    "api.hypotheses.moran_mc": "moran_mc",
-    "api.hypotheses.panel_tests": "effectstest pcdtest",
-    "api.hypotheses.restrictions": "anova lr_betas lr_betas_spsur wald_betas wald_deltas",
-    "api.hypotheses.serialtest": "serialtest",
+    "api.hypotheses.moran": ("moran_mc moran_plot moran_test"),
+    "api.hypotheses.panel": ("bsjktest effectstest hausmantest pcdtest serialtest"),
+    "api.hypotheses.restrictions": ("anova lr_betas lr_betas_spsur wald_betas wald_deltas"),
     "api.hypotheses.specification": (
         "constancytest diagonalitytest lmtestspsur lrtestspsur specification_search"
     ),

@@ -10,8 +10,8 @@ from typing import Any, ParamSpec
 from spsur_py.design.endogenous import has_unit_effects
 from spsur_py.errors import SpsurError
 from spsur_py.estimators.cautions import DYNAMIC_ADVICE
-from spsur_py.inference.chosen_covariance import need_classical
-from spsur_py.inference.covariances import is_by_unit, row_clusters
+from spsur_py.inference.covariances import need_classical
+from spsur_py.inference.sandwiches import is_by_unit, row_clusters
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.hypothesis import HypothesisTests
 

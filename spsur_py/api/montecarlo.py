@@ -15,7 +15,8 @@ from spsur_py.simulation.checkpoint import Checkpoint
 from spsur_py.simulation.experiment import Experiment, read_step
 from spsur_py.simulation.grid import read_grid
 from spsur_py.simulation.performance import read_truth
-from spsur_py.simulation.runner import run, worker_count
+from spsur_py.simulation.runner import run
+from spsur_py.workers import worker_count
 
 
 def montecarlo(

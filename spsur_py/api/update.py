@@ -16,7 +16,7 @@ from spsur_py.design.from_formula import column_names, names_in
 from spsur_py.design.rows.grid import is_numbered
 from spsur_py.design.rows.id_columns import as_frame
 from spsur_py.errors import DataError, RowOrderWarning, SpsurError, listing, warn_of
-from spsur_py.inference.chosen_covariance import estimate, with_covariance
+from spsur_py.inference.covariances import estimate, with_covariance
 from spsur_py.rcompat.spelling import SPLM_ARGUMENTS
 from spsur_py.results.call import Call
 from spsur_py.results.fits.fit import Fit

@@ -15,7 +15,8 @@ from spsur_py.design.model import Model
 from spsur_py.design.rows.vectors import by_period_and_unit, check_order
 from spsur_py.errors import DataError, SpsurError, choose, flag, listing, whole_number
 from spsur_py.estimators.options import Covariance, CovarianceKind, Kernel
-from spsur_py.inference.covariances import KERNELS
+from spsur_py.inference.sandwiches import KERNELS
+from spsur_py.workers import worker_count
 
 _SETTINGS: dict[CovarianceKind, tuple[str, ...]] = {
     "classical": (),
@@ -90,8 +91,6 @@ def read_covariance(
     if seed is not None:
         covariance = replace(covariance, seed=whole_number("seed", seed, least=0))
     if n_jobs is not None:
-        from spsur_py.simulation.runner import worker_count
-
         covariance = replace(covariance, workers=worker_count(n_jobs))
     return covariance
 

@@ -75,6 +75,14 @@ class Options(ABC):
     def resampler(self, model: Model, estimates: Estimates[Any]) -> Resampler:
         """For the wild bootstrap."""
 
+    def residuals(self, model: Model, estimates: Estimates[Any]) -> Array:
+        """With the spatial error filtered out, one column an equation."""
+        return model.within.residuals(estimates.beta, estimates.spatial)
+
+    def innovations(self, model: Model, estimates: Estimates[Any]) -> Array:
+        """The residuals that the model takes to be independent across rows."""
+        return self.residuals(model, estimates)
+
     def constancy_score(self, model: Model, estimates: Estimates[Any], free: Ties) -> float:
         """The LM statistic for freeing common spatial parameters, as far as `free` says."""
         raise NotImplementedError("only a likelihood of several equations has this")

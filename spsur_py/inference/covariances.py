@@ -1,181 +1,290 @@
-"""The sandwich covariances. Each is written once, on an estimator's `Influence`."""
+"""Give estimates the covariance that was asked for, where it is valid. No estimate changes."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import special
 
+from spsur_py._printing import printable
 from spsur_py._types import Array, Indices
+from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import DataError, counted
-from spsur_py.estimators.influence import Influence
-from spsur_py.estimators.options import Covariance, CovarianceKind, Kernel
-from spsur_py.inference.neighbour_scores import neighbour_products
-from spsur_py.resources import check_fits
+from spsur_py.errors import DataError, Note, SpsurError, counted, listing
+from spsur_py.estimators.estimates import Estimates
+from spsur_py.estimators.influence import Influence, NoScoresError
+from spsur_py.estimators.options import Covariance, CovarianceKind, Options
+from spsur_py.inference.leverage import Leverage
+from spsur_py.inference.sandwiches import SANDWICHES, Meat, is_by_unit, row_clusters
+from spsur_py.resources import someone_is_watching
+from spsur_py.workers import CONDITIONS, finished, replication_generator
 
-# The weight of a pair whose distance is the share z < 1 of the cutoff.
-KERNELS: dict[Kernel, Callable[[Array], Array]] = {
-    "bartlett": lambda z: 1 - z,
-    "parzen": lambda z: np.where(z <= 0.5, 1 - 6 * z**2 * (1 - z), 2 * (1 - z) ** 3),
-    "epanechnikov": lambda z: 1 - z**2,
-    "bisquare": lambda z: (1 - z**2) ** 2,
-    "uniform": np.ones_like,
-}
-_EARTH_RADIUS = 6371.0  # km
-_LEAST_PERIODS = 8  # that give two cosines
+
+def estimate(model: Model, options: Options) -> Estimates[Any]:
+    """Fit by whichever estimator the options belong to, with the covariance that they ask for."""
+    return with_covariance(model, options, options.fit(model))
+
+
+def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -> Estimates[Any]:
+    """The estimator's own covariance stays in `original`, so any other can follow."""
+    if options.is_instrumental and estimates.details.first_stages is not None:
+        estimates = _with_instrument_checks(model, options, estimates)
+    original, kind = estimates.original or estimates, _kind(options)
+    if kind == original.covariance_kind and not (options.het and kind == "classical"):
+        return original
+    check_valid(model, options, kind)
+    if not (
+        options.standard_errors
+        and (model.system.free_coefficients or len(original.values) > len(original.beta))
+    ):
+        return original
+    notes: list[str] = []
+    draws, t_df = None, original.t_df
+    with model.system.blas_threads():
+        leverage = leverage_of(model, options, original)
+        if kind == "bootstrap":
+            draws, name, groups, notes = _bootstrap(model, options, original, leverage)
+            covariance = np.atleast_2d(np.cov(draws, rowvar=False))
+        else:
+            assert leverage is not None
+            covariance, name, groups = leverage.covariance(), leverage.meat.name, None
+            unknown = np.isnan(leverage.meat.influence.bread).any(axis=1)
+            covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+        bias = None if leverage is None else leverage.meat.influence.bias
+        if bias is not None:
+            covariance = covariance + np.outer(bias, bias)
+            if draws is not None:  # their percentiles must widen alike
+                quantiles = special.ndtri((np.arange(len(draws)) + 0.5) / len(draws))
+                draws = draws + np.outer(quantiles, bias)
+        each_df = None
+        if leverage is not None:
+            each_df = _with_draws(leverage.each_df(np.eye(len(covariance))), draws)
+    if (np.diag(covariance) < -1e-12 * np.nanmax(np.diag(covariance), initial=0)).any():
+        remedy = "Try kernel='bartlett', or a smaller cutoff."
+        raise DataError(
+            f"The covariance {name} gives a negative variance. "
+            + (remedy if kind in ("hac", "driscoll-kraay") else "There may be too few units.")
+        )
+    if each_df is None:
+        t_df = t_df if groups is None else groups - 1
+    elif np.isnan(each_df).any():
+        labels = [original.parameters[at].label for at in np.flatnonzero(np.isnan(each_df))]
+        notes.append(
+            f"No standard error for {listing(labels)}: a single row, cluster or period settles "
+            "each, so the residuals say nothing of its variance."
+        )
+    return replace(
+        original,
+        covariance=(covariance + covariance.T) / 2,
+        joint_covariance=None,
+        t_df=t_df,
+        each_df=each_df,
+        notes=(*original.notes, *notes),
+        covariance_kind=kind,
+        covariance_name=name,
+        draws=draws,
+        original=original,
+    )
+
+
+def _with_instrument_checks(
+    model: Model, options: Options, estimates: Estimates[Any]
+) -> Estimates[Any]:
+    """Under the covariance that the fit has. Only GS3SLS shows them; 3SLS just warns."""
+    from spsur_py.inference.instruments import check_instruments, weak_instruments
+
+    system, kind = model.within, _kind(options)
+    stages, residuals = estimates.details.first_stages
+    if kind in ("classical", "textbook") or (kind == "robust" and not system.panel.unit_effects):
+        checks = check_instruments(system, stages, residuals, kind == "robust")
+    else:
+        check_valid(model, options, kind)
+        with system.blas_threads():
+            checks = check_instruments(
+                system, stages, residuals, True, lambda scores: meat_of(scores, system, options)
+            )
+    shown = checks if options.shows_instrument_checks else None
+    details = replace(estimates.details, instruments=shown, first_stages=None)
+    return replace(estimates, details=details, notes=(*estimates.notes, *weak_instruments(checks)))
+
+
+def _kind(options: Options) -> CovarianceKind:
+    return options.covariance.kind or ("robust" if options.het else "classical")
+
+
+def _meat(model: Model, options: Options, estimates: Estimates[Any]) -> Meat:
+    influence = options.influence(model, estimates.original or estimates)
+    return meat_of(influence, model.within, options)
+
+
+def meat_of(influence: Influence, system: System, options: Options) -> Meat:
+    """Of the sandwich that the options ask for. The bootstrap draws by cluster."""
+    kind = "cluster" if _kind(options) == "bootstrap" else _kind(options)
+    return SANDWICHES[kind](influence, system, options.covariance)
+
+
+def leverage_of(model: Model, options: Options, estimates: Estimates[Any]) -> Leverage | None:
+    """For the covariance that the options ask for. None for a bootstrap that cannot use it."""
+    resampled = _kind(options) == "bootstrap"
+    if resampled and model.is_dynamic:
+        return None
+    try:
+        return Leverage(_meat(model, options, estimates))
+    except NoScoresError:
+        if resampled:
+            return None
+        raise
+
+
+def degrees_of_freedom(
+    model: Model, options: Options, estimates: Estimates[Any], contrasts: Array, joint: bool = False
+) -> Array | None:
+    """Of each row of `contrasts` times the estimates, or of all together. None for the normal."""
+    if estimates.each_df is None:
+        return None
+    with model.system.blas_threads():
+        leverage = leverage_of(model, options, estimates)
+        assert leverage is not None
+        df = np.array([leverage.joint_df(contrasts)]) if joint else leverage.each_df(contrasts)
+    return _with_draws(df, estimates.draws)
+
+
+def _with_draws(df: Array, draws: Array | None) -> Array:
+    """A bootstrap's covariance has the noise of its draws too."""
+    return df if draws is None else 1 / (1 / df + 1 / (len(draws) - 1))
+
+
+def unadjusted_covariance(model: Model, options: Options, estimates: Estimates[Any]) -> Array:
+    """The textbook's sandwich, which other programs print."""
+    plain = replace(options, covariance=replace(options.covariance, adjusted=False))
+    with model.system.blas_threads():
+        meat = _meat(model, plain, estimates)
+        return np.asarray(meat.influence.bread @ meat.matrix @ meat.influence.bread.T)
+
+
+def need_classical(estimates: Estimates[Any], instead: str) -> None:
+    """Refuse a test that rests on the likelihood, where the fit itself does not."""
+    if estimates.covariance_kind != "classical":
+        raise SpsurError(
+            "This test assumes independent errors of one variance, and cannot follow the fit's "
+            f"covariance: {estimates.covariance_name}. {instead}; or fit without vcov= and het=."
+        )
+
+
+def check_valid(model: Model, options: Options, kind: CovarianceKind) -> None:
+    """Refuse a covariance whose assumptions would bias the estimates themselves."""
+    system, asked = model.system, f"vcov={kind!r}"
+    if kind == "textbook":
+        raise SpsurError(
+            f"{asked} applies only to spsur3sls() and fit_method='3sls'. Here leave vcov out."
+        )
+    if kind == "classical":
+        raise SpsurError(
+            f"{asked} takes the errors to have one variance, and het=True does not. Leave vcov "
+            "out, or use 'cluster' or 'bootstrap'."
+        )
+    clusters = row_clusters(model.system, options.covariance)
+    if kind in ("cluster", "bootstrap") and not clusters.any():
+        raise DataError(
+            f"{asked} needs two clusters or more, and {options.covariance.cluster_name} gives one."
+        )
+    ties_units = kind in ("hac", "driscoll-kraay") or not is_by_unit(model.system, clusters)
+    if ties_units and (system.has_error or (system.has_lag and not options.is_instrumental)):
+        if kind in ("cluster", "bootstrap"):
+            asked = f"Clustering by {options.covariance.cluster_name}"
+        instead = (
+            "spsur3sls() or spsurgs3sls(), which"
+            if system.has_lag
+            else "type='sim' or 'slx', which"
+        )
+        raise SpsurError(
+            f"{asked} allows for innovations that are correlated between units. Such correlation "
+            "biases the spatial parameters of this estimator, and no covariance mends that. Use "
+            f"{instead} can do without a model of the errors; or keep this model, and cluster by "
+            "unit."
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Meat:
-    """The covariance of the summed scores, Σ K_gh·s_g·s_h′ over groups of rows with scores s."""
+class _Replication:
+    """One draw and its fit. A worker gets the fields, and factorises for itself."""
 
-    influence: Influence
-    system: System
-    name: str
-    members: Indices  # each row's group
-    kernel: Any = None  # K, dense or sparse; None for the identity
-    factor: float = 1.0  # the textbook's allowance for small samples
+    model: Model
+    options: Options
+    estimates: Estimates[Any]
+    groups: Indices  # the rows of a group share a sign
+    size: float  # makes up for what the fit took from the residuals
+    seed: int
 
-    @cached_property
-    def sums(self) -> Array:
-        return sums_by(self.members, self.influence.scores)
-
-    @property
-    def groups(self) -> int:
-        return len(self.sums)
-
-    @property
-    def diagonal(self) -> Array:
-        return np.asarray(self.kernel.diagonal())
-
-    def weighted(self, values: Array, squared: bool = False) -> Array:
-        """K times one row a group, or with each of K's entries squared."""
-        if self.kernel is None:
-            return values
-        return np.asarray((self.kernel**2 if squared else self.kernel) @ values)
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
-    def neighbours(self) -> Array:
-        """What the quadratic scores of different units add."""
-        by_unit = self.groups < self.system.panel.rows
-        return neighbour_products(self.influence, self.system, self.sums, by_unit)
+    def _resample(self) -> Callable[[Array], Model]:
+        return self.options.resampler(self.model, self.estimates)
 
-    @property
-    def matrix(self) -> Array:
-        """The textbook's estimate. `Leverage` gives the one that holds in small samples."""
-        return np.asarray((self.sums.T @ self.weighted(self.sums) + self.neighbours) * self.factor)
+    def refit(self, signs: Array) -> Array:
+        return self.options.fit(self._resample(signs)).values
 
-
-def sums_by(groups: Indices, values: Array) -> Array:
-    """One row a group."""
-    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    return np.asarray(members @ values)
-
-
-def row_clusters(system: System, wanted: Covariance) -> Indices:
-    """Each row's cluster."""
-    if wanted.clusters is not None:
-        return wanted.clusters
-    return system.panel.unit_of
+    def draw(self, number: int) -> tuple[int, Array | str]:
+        """The number, with the estimates or else why there are none."""
+        generator = replication_generator(self.seed, "{}", number)
+        signs = generator.choice([-self.size, self.size], self.groups.max() + 1)
+        with CONDITIONS.listening():
+            try:
+                return number, self.refit(signs[self.groups])
+            except Exception as error:
+                return number, printable(error)
 
 
-def is_by_unit(system: System, clusters: Indices) -> bool:
-    """Whether each unit, with all its periods, is a cluster of its own."""
-    by_period = system.panel.complete_grid(clusters)
-    return bool((by_period == by_period[0]).all() and clusters.max() + 1 == system.panel.units)
+def _bootstrap(
+    model: Model, options: Options, estimates: Estimates[Any], leverage: Leverage | None
+) -> tuple[Array, str, int | None, list[str]]:
+    """The wild bootstrap: flip the signs of the innovations, rebuild the data, and fit again.
 
-
-def _robust(influence: Influence, system: System, wanted: Covariance) -> Meat:
-    """White (1980). Where a unit's rows are correlated by construction, they count together.
-
-    So they are once unit means are out, which biases White's formula (Stock and Watson 2008).
+    It gives the draws, the covariance's name, the number of clusters, and notes.
     """
-    panel, name = system.panel, "robust to heteroskedasticity"
-    if panel.periods > 1 and (influence.by_unit or (panel.unit_effects and wanted.adjusted)):
-        meat = _cluster(influence, system, Covariance())
-        return replace(meat, name=f"{name}, and clustered by unit")
-    factor = panel.rows / (panel.rows - max(panel.rank, 1))
-    return Meat(influence, system, name, np.arange(system.panel.rows), factor=factor)
+    from tqdm import tqdm
 
-
-def _cluster(influence: Influence, system: System, wanted: Covariance) -> Meat:
-    """Liang and Zeger (1986), times C/(C − 1) for C clusters."""
-    clusters = row_clusters(system, wanted)
-    count = int(clusters.max()) + 1
-    name = f"clustered by {wanted.cluster_name} ({count:,} clusters)"
-    return Meat(influence, system, name, clusters, factor=count / (count - 1))
-
-
-def _spatial_hac(influence: Influence, system: System, wanted: Covariance) -> Meat:
-    """Conley (1999) and Kelejian and Prucha (2007), on each unit's scores summed over time."""
-    from scipy.spatial import KDTree
-
-    assert wanted.points is not None
-    assert wanted.cutoff is not None
-    points, reach = wanted.points, wanted.cutoff
-    if wanted.longlat:
-        east, north = np.radians(points.T)
-        axes = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
-        points = _EARTH_RADIUS * np.column_stack(axes)
-        reach = 2 * _EARTH_RADIUS * math.sin(min(reach / _EARTH_RADIUS, math.pi) / 2)
-    # A kernel that tapers would leave out much of the correlation that the cutoff allows for.
-    tree, shape = KDTree(points), wanted.kernel or ("uniform" if wanted.adjusted else "bartlett")
-    check_fits(64 * tree.count_neighbors(tree, reach), "The pairs within the cutoff")
-    pairs = tree.sparse_distance_matrix(tree, reach, output_type="ndarray")
-    distances = pairs["v"]
-    if wanted.longlat:
-        distances = 2 * _EARTH_RADIUS * np.arcsin(np.minimum(distances / (2 * _EARTH_RADIUS), 1))
-    weights = KERNELS[shape](np.minimum(distances / wanted.cutoff, 1))
-    if not system.panel.units < weights.sum() <= system.panel.units**2 / 2:
-        raise DataError(
-            f"{'Most' if weights.sum() > system.panel.units else 'No two'} units lie within "
-            f"cutoff={wanted.cutoff:g} of each other, so vcov='hac' has nothing to compare. The "
-            "cutoff is in the units of the coordinates, or with longlat=True in kilometres."
-        )
-    kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])), (system.panel.units,) * 2)
-    unit = " km" if wanted.longlat else ""
-    name = f"spatial HAC ({shape} kernel, cutoff {wanted.cutoff:g}{unit})"
-    return Meat(influence, system, name, row_clusters(system, Covariance()), kernel)
-
-
-def _driscoll_kraay(influence: Influence, system: System, wanted: Covariance) -> Meat:
-    """Driscoll and Kraay (1998): the long-run covariance of the periods' summed scores.
-
-    By default it weights their slowest cosines equally (Lazarus, Lewis, Stock and Watson 2018).
-    The textbook's is Newey and West's, whose few lags leave it too small in a short panel.
-    """
-    periods, times = system.panel.periods, np.arange(system.panel.periods)
-    if periods < _LEAST_PERIODS:
-        raise DataError(
-            f"vcov='driscoll-kraay' needs {_LEAST_PERIODS} periods or more to tell how long common "
-            f"shocks last, and there are {periods}. Take them out with effects='twoways', or use "
-            "vcov='hac' or vcov='cluster'."
-        )
-    if wanted.adjusted and wanted.cutoff is None and wanted.kernel is None:
-        count = round(0.4 * periods ** (2 / 3))
-        cosines = np.cos(np.pi * np.outer(times + 0.5, np.arange(1, count + 1)) / periods)
-        kernel, settings = cosines @ cosines.T * 2 / count, f"{count} cosines"
-    else:
-        usual, shape = math.floor(4 * (periods / 100) ** (2 / 9)), wanted.kernel or "bartlett"
-        lags = usual if wanted.cutoff is None else int(wanted.cutoff)
-        if lags >= periods - 1:
-            raise DataError(f"With {periods} periods, cutoff= can be {periods - 2} lags at most.")
-        apart = np.abs(np.subtract.outer(times, times))
-        kernel = np.where(apart <= lags, KERNELS[shape](apart / (lags + 1)), 0)
-        settings = f"{shape} kernel, {counted(lags, 'lag')}"
-    members = system.panel.period_of
-    return Meat(influence, system, f"Driscoll-Kraay ({settings})", members, kernel)
-
-
-SANDWICHES: dict[CovarianceKind, Callable[[Influence, System, Covariance], Meat]] = {
-    "robust": _robust,
-    "cluster": _cluster,
-    "hac": _spatial_hac,
-    "driscoll-kraay": _driscoll_kraay,
-}
+    wanted, system = options.covariance, model.within
+    groups, by = row_clusters(system, wanted), wanted.cluster_name
+    count = int(groups.max()) + 1
+    size = count / (count - 1) if leverage is None else 1.0
+    if model.is_dynamic:
+        # One sign for all of a unit's periods would leave its own dynamics the same in every draw.
+        if not is_by_unit(system, groups):
+            raise SpsurError(
+                "The bootstrap of a dynamic model draws a sign for each unit and period, so it "
+                "cannot keep clusters. Use vcov='cluster'."
+            )
+        groups, by, count = np.arange(system.panel.rows), "unit and period", system.panel.rows
+        size = count / (count - system.panel.rank)
+    quiet = replace(options, covariance=Covariance(), standard_errors=False, trace=False)
+    replication = _Replication(
+        model, quiet.starting_at(estimates), estimates, groups, size**0.5, wanted.seed
+    )
+    replication.refit(np.ones(system.panel.rows))  # a model that cannot be resampled says so here
+    outcomes: dict[int, Array | str] = {}
+    with tqdm(desc="bootstrap", total=wanted.draws, disable=not someone_is_watching()) as bar:
+        for batch in finished(replication.draw, range(1, wanted.draws + 1), wanted.workers):
+            outcomes.update(batch)
+            bar.update(len(batch))
+    in_order = [outcomes[number] for number in sorted(outcomes)]
+    draws = np.array([outcome for outcome in in_order if not isinstance(outcome, str)])
+    failures = [outcome for outcome in in_order if isinstance(outcome, str)]
+    failed = f"{len(failures):,} of {counted(wanted.draws, 'bootstrap fit')} failed"
+    if len(draws) < max(2, wanted.draws / 2):
+        raise DataError(f"{failed}. The first: {failures[0]}")
+    notes = []
+    if failures:
+        text = f"{failed}, and are left out. The first: {failures[0]}"
+        notes.append(Note("failed-draws", text, warns=True, count=len(failures)))
+    # The draws repeat the estimator's bias, which percentiles of them would double.
+    errors = draws - draws.mean(axis=0)
+    draws = estimates.values + (errors if leverage is None else leverage.widened(errors))
+    name = f"wild bootstrap by {by} ({counted(len(draws), 'draw')}, seed {wanted.seed})"
+    return draws, name, None if model.is_dynamic else count, [*notes]

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from spsur_py._types import Indices
+from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.errors import Note, SpsurError
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Covariance, Options
 from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Ties
-from spsur_py.inference.chosen_covariance import estimate
+from spsur_py.inference.covariances import estimate
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,10 @@ class Fitted:
     def loglik(self) -> float:
         assert self.estimates.loglik is not None
         return self.estimates.loglik
+
+    @property
+    def residuals(self) -> Array:
+        return self.options.residuals(self.model, self.estimates)
 
     def beta_positions(self, tied_once: bool) -> Indices:
         """Where the user's coefficients lie. R's older spelling lists tied ones once."""

@@ -22,7 +22,7 @@ from spsur_py._types import Array, Mask
 from spsur_py.design.endogenous import responses_among
 from spsur_py.errors import Note, SpsurError, counted, listing, warn
 from spsur_py.estimators.reduced_form import Multiplier, multiplier_of, refuse_unsolved
-from spsur_py.inference.chosen_covariance import degrees_of_freedom
+from spsur_py.inference.covariances import degrees_of_freedom
 from spsur_py.inference.fitted import Fitted
 from spsur_py.linalg import covariance_root
 from spsur_py.resources import check_dense_fits

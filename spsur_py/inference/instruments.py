@@ -13,8 +13,8 @@ from spsur_py.errors import Note, listing
 from spsur_py.estimators.influence import Influence, Products
 from spsur_py.estimators.iv.instruments import COORDINATE_ROUNDING, FirstStage
 from spsur_py.estimators.parameters import InstrumentChecks, Strength
-from spsur_py.inference.covariances import Meat
 from spsur_py.inference.leverage import Leverage
+from spsur_py.inference.sandwiches import Meat
 from spsur_py.linalg import correlation, orthonormal_basis, solve_positive
 
 _WEAK = 10  # Staiger and Stock's (1997) rule of thumb

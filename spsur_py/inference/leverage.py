@@ -23,7 +23,7 @@ from scipy import sparse
 
 from spsur_py._types import Array, Indices
 from spsur_py.estimators.influence import Influence, Products
-from spsur_py.inference.covariances import Meat, sums_by
+from spsur_py.inference.sandwiches import Meat, sums_by
 from spsur_py.linalg import orthonormal_basis
 from spsur_py.resources import check_fits
 

@@ -18,10 +18,9 @@ from spsur_py.design.endogenous import is_recursive
 from spsur_py.design.model import Model
 from spsur_py.errors import DataError
 from spsur_py.estimators.options import Options
-from spsur_py.inference.across_equations import constancy, diagonality, spatial_kinds
 from spsur_py.inference.distributions import Named, Statistic
 from spsur_py.inference.fitted import Fitted, fitted
-from spsur_py.inference.lm_tests import lm_tests
+from spsur_py.inference.specification_tests import constancy, diagonality, lm_tests, spatial_kinds
 from spsur_py.inference.wald_and_lr import is_common_factor, likelihood_ratio, wald_test
 from spsur_py.rcompat.spelling import TYPES
 

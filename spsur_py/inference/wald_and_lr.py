@@ -21,7 +21,7 @@ from spsur_py.design.system import SpatialTerm, System
 from spsur_py.errors import DataError, Note, RestrictionError, SpsurError
 from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Ties
-from spsur_py.inference.chosen_covariance import degrees_of_freedom
+from spsur_py.inference.covariances import degrees_of_freedom
 from spsur_py.inference.distributions import (
     Statistic,
     boundary_p_value,

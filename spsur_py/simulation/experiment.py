@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 import inspect
-import threading
-import warnings
-from collections.abc import Callable, Collection, Generator, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from spsur_py._printing import printable
 from spsur_py.errors import SpsurError, listing, suggestion, warn
-from spsur_py.resources import single_threaded_blas
 from spsur_py.simulation.grid import Cell
 from spsur_py.simulation.readings import Reading, read
+from spsur_py.workers import CONDITIONS, replication_generator
 
 Task = tuple[int, int]  # a cell's position from 0, and a replication's number from 1
-# Python hides these by default, and most come from a worker's first imports.
-_FOR_DEVELOPERS = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
 
 
 class Record(NamedTuple):
@@ -93,16 +89,10 @@ class Experiment:
     cells: Sequence[Cell]
     seed: int
 
-    def records(self, tasks: Sequence[Task]) -> Generator[Record, None, None]:
-        """The records of these replications; errors and warnings are noted in them."""
-        with _CONDITIONS.held():
-            for task in tasks:
-                yield self._record(*task)
-
     def attempt(self, position: int, replication: int, stages: list[str]) -> list[Reading]:
         """One replication. If it raises an error, the last of `stages` says where."""
         cell = self.cells[position]
-        rng = cell.generator(self.seed, replication)
+        rng = replication_generator(self.seed, cell.key, replication)
         settings = {**cell.values, "rng": rng}
         untouched = _position(rng)
         stages.append("generate")
@@ -118,76 +108,18 @@ class Experiment:
             )
         return readings
 
-    def _record(self, position: int, replication: int) -> Record:
+    def record(self, task: Task) -> Record:
+        """One replication, with its errors and warnings noted."""
+        position, replication = task
         stages: list[str] = []
         readings, failure = [], None
-        with _CONDITIONS.listening() as heard:
+        with CONDITIONS.listening() as heard:
             try:
                 readings = self.attempt(position, replication, stages)
             except Exception as error:
-                failure = (stages[-1], type(error).__name__, _printable(error))
+                failure = (stages[-1], type(error).__name__, printable(error))
         return Record(position, replication, readings, failure, tuple(heard))
-
-
-def _printable(message: object) -> str:
-    """An error about a file can hold bytes that are not text."""
-    return str(message).encode(errors="backslashreplace").decode()
 
 
 def _position(rng: Any) -> object:
     return rng.bit_generator.state, rng.bit_generator.seed_seq.n_children_spawned
-
-
-class _Conditions:
-    """One BLAS thread, since sums depend on how they are split, and warnings noted, not shown.
-
-    Both settings belong to the process, and a Dask worker runs several batches in threads, so
-    the first batch in sets them and the last one out restores them.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._undo = ExitStack()
-        self._heard: dict[int, dict[tuple[str, str], None]] = {}  # by thread
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._holders:
-                self._undo.enter_context(single_threaded_blas())
-                self._undo.enter_context(warnings.catch_warnings())
-                warnings.simplefilter("always")
-                for category in _FOR_DEVELOPERS:
-                    warnings.simplefilter("ignore", category)
-                self._show, warnings.showwarning = warnings.showwarning, self._hear
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._undo.close()
-
-    @contextmanager
-    def listening(self) -> Iterator[Collection[tuple[str, str]]]:
-        thread = threading.get_ident()
-        outer = self._heard.get(thread)
-        self._heard[thread] = {}
-        try:
-            yield self._heard[thread]
-        finally:
-            del self._heard[thread]
-            if outer is not None:
-                self._heard[thread] = outer
-
-    def _hear(self, message: Any, category: Any, *where: Any, **more: Any) -> None:
-        heard = self._heard.get(threading.get_ident())
-        if heard is None:
-            self._show(message, category, *where, **more)
-        else:
-            heard[category.__name__, _printable(message)] = None
-
-
-_CONDITIONS = _Conditions()

@@ -1,8 +1,7 @@
-"""The cells of an experiment, and the random numbers of each replication."""
+"""The cells of an experiment."""
 
 from __future__ import annotations
 
-import hashlib
 import itertools
 import json
 from collections.abc import Iterable, Mapping
@@ -26,16 +25,6 @@ class Cell:
     def key(self) -> str:
         """The same for equal labels, whatever their order and whether 1 is written 1.0."""
         return json.dumps({k: _canonical(v) for k, v in self.labels.items()}, sort_keys=True)
-
-    @cached_property
-    def _stream(self) -> tuple[int, ...]:
-        digest = hashlib.sha256(self.key.encode()).digest()
-        return tuple(int.from_bytes(digest[at : at + 4], "little") for at in range(0, 16, 4))
-
-    def generator(self, seed: int, replication: int) -> np.random.Generator:
-        """Keyed by the labels, so that other cells and the order of work change nothing."""
-        sequence = np.random.SeedSequence(seed, spawn_key=(*self._stream, replication))
-        return np.random.Generator(np.random.PCG64(sequence))
 
 
 def describe(labels: Mapping[str, Any]) -> str:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import spsur_py as sp
-from spsur_py.inference import neighbour_scores
+from spsur_py.inference import sandwiches
 from tests.support import nearest, peer, simulated
 
 INDEX, UNITS, PERIODS = ("unit", "time"), 60, 12
@@ -146,7 +146,7 @@ def test_shocking_units_in_groups_leaves_under_one_percent_of_noise(monkeypatch)
     data, formula = simulated(weights.sparse, [0.6, 0.3], [0.0, 0.5], seed=5)
     data["y1"] += np.random.default_rng(1).standard_t(3, 700)
     own = sp.spsurml(formula, data, listw=weights, type="sarar", het=True)
-    monkeypatch.setattr(neighbour_scores, "MOST_UNITS_FOR_EXACT", 700)
+    monkeypatch.setattr(sandwiches, "MOST_UNITS_FOR_EXACT", 700)
     exact = own.update(vcov="robust")
     assert not own.bse.equals(exact.bse)
     assert_allclose(own.bse, exact.bse, rtol=0.01)

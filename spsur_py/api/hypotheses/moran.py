@@ -1,10 +1,10 @@
-"""Moran's test and scatter plot, under spdep's names."""
+"""Moran's tests and scatter plot, under spdep's names."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,27 @@ import pandas as pd
 from spsur_py._types import Array, Indices
 from spsur_py.api.calls import r_function
 from spsur_py.api.listw import by_unit, refuse_missing
+from spsur_py.design.new_data import arranged
 from spsur_py.design.sample import Sample
-from spsur_py.errors import DataError, WeightsError, choose, counted, flag
-from spsur_py.inference.moran import moran_moments, residual_moran
-from spsur_py.inference.residuals_by_unit import residuals_by_unit, source_of
+from spsur_py.errors import DataError, SpsurError, WeightsError, choose, counted, flag, whole_number
+from spsur_py.inference.residual_tests import (
+    matched_regressions,
+    moran_moments,
+    permuted_morans,
+    residual_moran,
+)
+from spsur_py.resources import check_dense_fits
 from spsur_py.results.base import Result
 from spsur_py.results.escaping import unquoted
-from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
+from spsur_py.results.fits.fit import Fit
+from spsur_py.results.fits.parts import SOURCE
+from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests, PermutationTest
+from spsur_py.simulation.draws import generator_from
+from spsur_py.weights.convert import as_weights
 from spsur_py.weights.matrix import Weights, refuse_islands, restyled
 
-ALTERNATIVES: tuple[Literal["greater", "less", "two.sided"], ...]
-ALTERNATIVES = ("greater", "less", "two.sided")
+_ALTERNATIVES: tuple[Literal["greater", "less", "two.sided"], ...]
+_ALTERNATIVES = ("greater", "less", "two.sided")
 _MISSING_ACTIONS = ("fail", "omit", "exclude")
 _LABELLED_POINTS = 5
 _MOST_VECTOR_POINTS = 5000
@@ -85,11 +95,20 @@ def moran_test(
     >>> print(f"{test.estimate['Moran I statistic']:.2f}", test.p_value < 0.001)
     0.38 True
     """
-    tail = choose("alternative", alternative, ALTERNATIVES)
-    flags = flag("randomisation", randomisation), flag("rank", rank), flag("drop_EI2", drop_EI2)
-    source = (x, None) if isinstance(x, Result) else source_of(x)
+    tail = choose("alternative", alternative, _ALTERNATIVES)
+    permuted, rank = flag("randomisation", randomisation), flag("rank", rank)
+    drop_square = flag("drop_EI2", drop_EI2)
+    source = (x, None) if isinstance(x, Result) else _source_of(x)
     if source is None:
-        return _test(moran_sample(x, listw, zero_policy, na_action, adjust_n, order), tail, *flags)
+        values, weights, units, notes = _variable(x, listw, zero_policy, na_action, adjust_n, order)
+        moran, mean, second = moran_moments(values, weights._matrix, units, permuted, rank)
+        variance = second - (0 if drop_square else mean**2)
+        if not variance > 1e-12 * abs(second):
+            raise WeightsError(
+                "Moran's I has no variance here, as when every unit is every other's neighbour."
+            )
+        method = f"Moran I test under {'randomisation' if permuted else 'normality'}"
+        return _deviate(method, moran, mean, variance, tail, notes)
     fit, chosen = source
     tests = _of_residuals(fit, chosen, listw, zero_policy, flag("adjust_n", adjust_n), order, tail)
     if len(tests) == 1:
@@ -102,15 +121,6 @@ def moran_test(
     return HypothesisTests(title, named, [test.notes[0] for test in named], heading="z")
 
 
-class MoranSample(NamedTuple):
-    """One variable, checked and in the weights' order."""
-
-    values: Array  # units × periods
-    weights: Weights
-    units: int  # the count n
-    notes: list[str]
-
-
 def _of_residuals(
     fit: Any,
     chosen: list[int] | None,
@@ -121,7 +131,16 @@ def _of_residuals(
     tail: Any,
 ) -> dict[str, HypothesisTest]:
     """The tests of the `chosen` equations, or of all, by response."""
-    equations, matrix, sample = residuals_by_unit(fit, listw, order)
+    if not isinstance(fit, Fit):
+        raise SpsurError(f"x must be a fit or a variable, not a {type(fit).__name__}.")
+    sample = fit.record.model.sample
+    if listw is not None:
+        sample = _with_weights(fit, as_weights(listw), order)
+    elif order is not None:
+        raise SpsurError("The fit has already matched its rows. order= goes with another listw.")
+    elif not sample.weights:
+        raise WeightsError("This model was fitted without weights. Pass listw=.")
+    equations, matrix = matched_regressions(fit.record, sample)
     if zero_policy is not None and not flag("zero_policy", zero_policy):
         refuse_islands(sample.weights[0])
     notes = _notes(sample, len(equations[0].residuals) // len(sample.units))
@@ -133,9 +152,48 @@ def _of_residuals(
                 "Moran's I has no variance once the fit's parameters are allowed for, so nothing "
                 "is left to test. Test other weights, or a model without that spatial term."
             )
-        name = unquoted(fit._system.equations[g].response)
+        name = unquoted(fit.record.model.system.equations[g].response)
         tests[name] = _deviate("Moran I test of the residuals", *moments, tail, notes)
     return tests
+
+
+def _with_weights(fit: Fit, weights: Weights, order: Any) -> Sample:
+    """The rows that were fitted, matched to `weights` as they would have been in the fit."""
+    model = fit.record.model
+    data = fit.call.data
+    sample, recipe = model.sample, model.recipe
+    if weights.n == len(sample.units) < len(sample.all_units) and weights.ids is None:
+        return replace(sample, weights=(weights,))  # already cut to the units that were fitted
+    if data is None:
+        data, order = pd.DataFrame(index=range(len(sample.all_units) * len(sample.periods))), "rows"
+    recipe = replace(recipe, weights=(weights,), order=recipe.order if order is None else order)
+    other = arranged(model, data, recipe)
+    unused = np.ones(len(data), dtype=bool)
+    unused[sample.rows] = False
+    periods = ~unused[other.rows].all(axis=1)
+    other = replace(other, rows=other.rows[periods], periods=other.periods[periods]).without(unused)
+    if len(sample.periods) > 1 and len(other.units) != len(sample.units):
+        raise WeightsError(
+            f"The fit has {counted(len(sample.units), 'unit')}, but listw has {weights.n:,}."
+        )
+    return other
+
+
+def _source_of(x: Any) -> tuple[Fit, list[int]] | None:
+    """The fit and the equations whose innovations `x` holds, if a fit gave it out unchanged."""
+    fit = getattr(getattr(x, "attrs", {}).get(SOURCE), "fit", None)
+    if fit is None:
+        return None
+    # Before the spatial error is filtered out, residuals are not meant to be independent.
+    innovations, values = fit.record.residuals, np.asarray(x, dtype=float)
+    values = values.reshape(len(values), -1)
+    values = values[~np.isnan(values).all(axis=1)]
+    if np.array_equal(values, innovations) or np.array_equal(
+        values.ravel(), fit.record.model.system.stacked(innovations)
+    ):
+        return fit, list(range(fit.G))
+    equal = [g for g in range(fit.G) if np.array_equal(values.ravel(), innovations[:, g])]
+    return (fit, equal) if equal else None
 
 
 def _notes(sample: Sample, periods: int) -> list[str]:
@@ -145,10 +203,10 @@ def _notes(sample: Sample, periods: int) -> list[str]:
     return notes
 
 
-def moran_sample(
+def _variable(
     x: Any, listw: Any, zero_policy: bool | None, na_action: str, adjust_n: bool, order: Any
-) -> MoranSample:
-    """The variable that the arguments name."""
+) -> tuple[Array, Weights, int, list[str]]:
+    """Its values as units × periods, checked, with the weights, the count n, and notes."""
     omit = choose("na_action", str(na_action).removeprefix("na."), _MISSING_ACTIONS) != "fail"
     values, sample = _one_variable(x, listw, zero_policy, order)
     weights, notes = sample.weights[0], _notes(sample, values.shape[1])
@@ -161,7 +219,7 @@ def moran_sample(
     refuse_missing(values, weights, "To leave out missing units, pass na_action='na.omit'.")
     _check_varies(values)
     units = _linked_units(weights, flag("adjust_n", adjust_n), notes)
-    return MoranSample(values, weights, units, notes)
+    return values, weights, units, notes
 
 
 def _linked_units(weights: Weights, adjust_n: bool, notes: list[str]) -> int:
@@ -178,20 +236,6 @@ def _linked_units(weights: Weights, adjust_n: bool, notes: list[str]) -> int:
     return units
 
 
-def _test(
-    sample: MoranSample, tail: Any, permuted: bool, rank: bool, drop_square: bool
-) -> HypothesisTest:
-    values, weights, units, notes = sample
-    moran, mean, second = moran_moments(values, weights._matrix, units, permuted, rank)
-    variance = second - (0 if drop_square else mean**2)
-    if not variance > 1e-12 * abs(second):
-        raise WeightsError(
-            "Moran's I has no variance here, as when every unit is every other's neighbour."
-        )
-    method = f"Moran I test under {'randomisation' if permuted else 'normality'}"
-    return _deviate(method, moran, mean, variance, tail, notes)
-
-
 def _deviate(
     method: str, moran: float, mean: float, variance: float, tail: Any, notes: list[str]
 ) -> HypothesisTest:
@@ -206,6 +250,82 @@ def _deviate(
         tail,
         {"estimate": pd.Series(estimate)},
         (figures, *notes),
+    )
+
+
+def _one_variable(x: Any, listw: Any, zero_policy: bool | None, order: Any) -> tuple[Array, Sample]:
+    """As units × periods."""
+    if listw is None:
+        raise WeightsError("Moran's I needs spatial weights: pass listw=.")
+    values, sample = by_unit(x, listw, zero_policy, order)
+    if values.size != len(values):
+        raise DataError(f"x has {values.shape[1]} columns. Give one at a time.")
+    return values.ravel()[sample.rows.T], sample
+
+
+def _check_varies(values: Array) -> None:
+    if (values == values[0]).all():
+        raise DataError("x is the same for every unit, so Moran's I is not defined.")
+
+
+@r_function
+def moran_mc(
+    x: Any,
+    listw: Any,
+    nsim: int = 999,
+    zero_policy: bool | None = None,
+    alternative: str = "greater",
+    na_action: str = "na.fail",
+    adjust_n: bool = True,
+    *,
+    order: str | Sequence[str] | None = None,
+    seed: int | np.random.Generator | None = None,
+) -> HypothesisTest:
+    """Moran's I, set against its values with the units shuffled: R's `moran.mc`.
+
+    Parameters
+    ----------
+    x : array or Series
+        One value a unit, or a unit and period. A unit's periods are shuffled together.
+    listw, zero_policy, alternative, na_action, adjust_n, order
+        As in `moran_test`.
+    nsim : int
+        The number of permutations.
+    seed : int or numpy.random.Generator, optional
+        Makes them repeatable. They are not R's.
+
+    Returns
+    -------
+    HypothesisTest
+        `statistic` is I. `res` holds the permutations' values and then I, whose rank among them is
+        `parameter`. The p-value is the share of `res` that is at least as extreme as I.
+
+    Examples
+    --------
+    >>> import spsur_py as sp
+    >>> data, W = sp.datasets.load_ncovr()
+    >>> test = sp.moran_mc(data["HR80"], W, nsim=99, seed=1)
+    >>> round(test.statistic, 2), test.p_value
+    (0.38, 0.01)
+    """
+    if isinstance(x, Result) or _source_of(x):
+        raise SpsurError(
+            "moran_mc() takes one variable. Shuffling a fit's residuals would ignore that they "
+            "were estimated: use moran_test(fit)."
+        )
+    tail, count = choose("alternative", alternative, _ALTERNATIVES), whole_number("nsim", nsim)
+    check_dense_fits(count, 1, "The permutations' statistics")
+    values, weights, units, notes = _variable(x, listw, zero_policy, na_action, adjust_n, order)
+    morans = permuted_morans(values, weights.sparse, units, count, generator_from(seed))
+    observed = float(morans[-1])
+    return PermutationTest(
+        "Monte-Carlo simulation of Moran I",
+        observed,
+        int((morans < observed).sum()) + 1,
+        "no spatial autocorrelation",
+        alternative=tail,
+        details={"res": morans},
+        notes=tuple(notes),
     )
 
 
@@ -280,21 +400,6 @@ def moran_plot(
     ax.set_ylabel(ylab or f"Spatial lag of {xlab or name}", parse_math=False)
     ax.set_title(f"Moran scatter plot: slope {slope:.3f}")
     return ax.figure
-
-
-def _one_variable(x: Any, listw: Any, zero_policy: bool | None, order: Any) -> tuple[Array, Sample]:
-    """As units × periods."""
-    if listw is None:
-        raise WeightsError("Moran's I needs spatial weights: pass listw=.")
-    values, sample = by_unit(x, listw, zero_policy, order)
-    if values.size != len(values):
-        raise DataError(f"x has {values.shape[1]} columns. Give one at a time.")
-    return values.ravel()[sample.rows.T], sample
-
-
-def _check_varies(values: Array) -> None:
-    if (values == values[0]).all():
-        raise DataError("x is the same for every unit, so Moran's I is not defined.")
 
 
 def _influential(centred: Array, residuals: Array) -> Indices:

@@ -44,7 +44,7 @@ from spsur_py.errors import (
 )
 from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Ties
-from spsur_py.inference.chosen_covariance import need_classical
+from spsur_py.inference.covariances import need_classical
 from spsur_py.inference.distributions import Statistic, chi2_p_value
 from spsur_py.inference.fitted import Fitted, fitted, need_likelihood
 from spsur_py.inference.wald_and_lr import (

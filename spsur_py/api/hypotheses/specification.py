@@ -30,10 +30,9 @@ from spsur_py.design.sample import sample_lines
 from spsur_py.errors import SpsurError, choose, flag, warn_of
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Ties
-from spsur_py.inference.across_equations import constancy, diagonality, spatial_kinds
 from spsur_py.inference.fitted import Fitted
-from spsur_py.inference.lm_tests import lm_tests
 from spsur_py.inference.search import Steps, TypeFits, type_name
+from spsur_py.inference.specification_tests import constancy, diagonality, lm_tests, spatial_kinds
 from spsur_py.rcompat.defects import difference
 from spsur_py.rcompat.spelling import TYPES, Spelling
 from spsur_py.results.call import Call

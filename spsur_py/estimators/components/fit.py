@@ -49,6 +49,12 @@ class ComponentsOptions(Options):
     def fit(self, model: Model) -> Estimates[Array]:
         return fit_components(model, self)
 
+    def residuals(self, model: Model, estimates: Estimates[Array]) -> Array:
+        """H⁻¹ times the errors less the unit effects: the estimate of v."""
+        errors = model.system.y - model.system.linear_part(estimates.beta)
+        errors = errors - model.panel.repeat_units(unit_effects(model, self, estimates))
+        return process_of(model, self).filtered(errors, estimates.error)
+
     def influence(self, model: Model, estimates: Estimates[Array]) -> Influence:
         return _components_influence(model, self, estimates)
 

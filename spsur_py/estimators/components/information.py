@@ -5,7 +5,7 @@ from __future__ import annotations
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from spsur_py._types import Array
 from spsur_py.estimators.components.columns import Columns
@@ -19,9 +19,6 @@ from spsur_py.estimators.components.ml import Solution
 from spsur_py.estimators.components.process import ErrorProcess
 from spsur_py.linalg import invert_positive
 from spsur_py.weights.algebra.factor import Pencil
-
-# A contrast is unidentified if one stratum holds this share of its information, or less.
-_ONE_SIDED = 1e-11
 
 
 def likelihood_covariance(columns: Columns, solution: Solution) -> Array:
@@ -86,26 +83,3 @@ def moment_covariance(columns: Columns, solution: Solution, moments: list[Moment
         shared = moments[g].influence @ form_products(forms[keys[g]], forms[keys[h]])
         table[g, h] = table[h, g] = (shared * moments[h].influence).sum(axis=1) @ squares[:, g, h]
     return table
-
-
-def hausman(columns: Columns, error: Array, covariances: Array) -> tuple[float, int]:
-    """The contrast of within and random-effects GLS at common covariances, and its rank.
-
-    In the basis that makes both strata's information diagonal, each coordinate with a share s of
-    it within gives one independent term (Hausman and Taylor 1981).
-    """
-    if not columns.directions.shape[1]:
-        return 0.0, 0
-    precisions = np.linalg.inv(covariances / np.outer(columns.scales, columns.scales))
-    products = columns.products(error)
-    # The rank is judged with both strata weighted alike, so that huge effects cannot hide it.
-    even = columns.normal_equations(products, precisions[[0, 0]])[0]
-    shares = linalg.eigvalsh(even[0], even.sum(axis=0))
-    rank = int((shares * (1 - shares) > _ONE_SIDED).sum())
-    left, right = columns.normal_equations(products, precisions)
-    shares, axes = linalg.eigh(left[0], left.sum(axis=0))
-    inside, between = right @ axes
-    spread = shares * (1 - shares)
-    tested = np.argsort(-spread)[:rank]
-    contrasts = (1 - shares) * inside - shares * between
-    return float((contrasts[tested] ** 2 / spread[tested]).sum()), rank

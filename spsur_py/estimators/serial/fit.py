@@ -58,6 +58,15 @@ class SerialOptions(Options):
     def fit(self, model: Model) -> Estimates[None]:
         return fit_serial(model, self)
 
+    def innovations(self, model: Model, estimates: Estimates[None]) -> Array:
+        """Without the serial correlation, which costs the first period, and the unit means."""
+        values, panel = self.residuals(model, estimates), model.panel
+        if self.serial:
+            psi = estimates.by_equation("serial correlation")[0]
+            values = values[panel.units :] - psi * values[: -panel.units]
+            panel = panel.in_periods(slice(1, None))
+        return panel.within(values) if self.effects == "random" else values
+
     def influence(self, model: Model, estimates: Estimates[None]) -> Influence:
         return _serial_influence(model, self, estimates)
 

@@ -114,12 +114,13 @@ class SurPanelFit(Fit):
 
     def _residuals(self, kind: str = "filtered") -> Array:
         kind = choose("type", kind, ("filtered", "raw", "composite"))
+        if kind == "filtered":
+            return self.record.residuals
         system = self._model.system
         composite = system.y - system.linear_part(self._estimates.beta)
         if kind == "composite":
             return composite
-        raw: Array = composite - self._model.panel.repeat_units(self._unit_effects)
-        return raw if kind == "raw" else self._process.filtered(raw, self._estimates.error)
+        return composite - self._model.panel.repeat_units(self._unit_effects)
 
     def predict(self, newdata: Any = None) -> pd.DataFrame:  # type: ignore[override]
         """Xβ plus the unit's effect: under random effects, the best linear unbiased predictor.
@@ -147,7 +148,7 @@ class SurPanelFit(Fit):
 
     def hausmantest(self) -> HypothesisTest:
         """Random against fixed effects. See `hausmantest`."""
-        from spsur_py.api.hypotheses.hausmantest import hausmantest
+        from spsur_py.api.hypotheses.panel import hausmantest
 
         return hausmantest(self)
 

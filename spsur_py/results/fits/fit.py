@@ -17,7 +17,7 @@ from spsur_py.design.model import Model
 from spsur_py.errors import SpsurError, choose, flag, warn_of
 from spsur_py.estimators.estimates import Estimates, Kind
 from spsur_py.estimators.options import Covariance, Options
-from spsur_py.inference.chosen_covariance import estimate
+from spsur_py.inference.covariances import estimate
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.inference.fitted import Fitted
 from spsur_py.rcompat.defects import difference
@@ -292,7 +292,7 @@ class Fit(Result):
             or self._estimates.draws is not None
         ):
             return self._covariance(self._shown, flag("joint", joint))
-        from spsur_py.inference.chosen_covariance import unadjusted_covariance
+        from spsur_py.inference.covariances import unadjusted_covariance
 
         covariance = unadjusted_covariance(self._model, self._options, self._estimates)
         labels = self._labels(self._shown)
@@ -373,10 +373,6 @@ class Fit(Result):
             "converged": self.converged,
         }
         return WholeTable([row])
-
-    def _innovations(self) -> Array:
-        """The residuals that the model takes to be independent across rows."""
-        return self._residuals()
 
     def diagnostics(self) -> pd.DataFrame:
         """Tests of each equation's innovations, one a row.

@@ -162,14 +162,6 @@ class SpremlFit(Fit):
                 limits[:, column] = profile.interval(at, level, errors[column])
         return limits
 
-    def _innovations(self) -> Array:
-        """Without the serial correlation, which costs the first period, and the unit means."""
-        values, serial = self._residuals(), self._options.serial
-        values = values[self.N :] - self.psi * values[: -self.N] if serial else values
-        random = self._options.effects == "random"
-        panel = self._model.panel.in_periods(slice(int(serial), None))
-        return panel.within(values) if random else values
-
     def _labelled(self, columns: Array, name: str) -> pd.Series:
         return super()._labelled(columns, name).iloc[:, 0].rename(name)
 

@@ -292,7 +292,7 @@ class SpsurFit(Fit):
         return self._model.effects
 
     def _effects_table(self, of_units: bool, errors: bool) -> pd.DataFrame | None:
-        from spsur_py.inference.fixed_effects import FixedEffects
+        from spsur_py.inference.panel_effects import FixedEffects
 
         model, sample, estimates = self._model, self._model.sample, self._estimates
         if model.effects not in ("unit" if of_units else "time", "twoways"):

@@ -1,0 +1,397 @@
+"""A panel's fixed effects, the tests that they are needed, and those against random effects.
+
+References
+----------
+Hausman and Taylor (1981), for the contrast of the estimates within and between units.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from spsur_py._types import Array, Indices
+from spsur_py.design.model import Model
+from spsur_py.design.panel import Panel, is_rounding
+from spsur_py.design.system import Equation, Regressor, System
+from spsur_py.errors import SpsurError
+from spsur_py.estimators.components.columns import Columns
+from spsur_py.estimators.components.fit import ComponentsOptions, process_of, specification_of
+from spsur_py.estimators.estimates import Estimates
+from spsur_py.estimators.options import Covariance
+from spsur_py.estimators.spillovers import Dynamics
+from spsur_py.estimators.sur.fit import MLOptions
+from spsur_py.inference.distributions import Statistic
+from spsur_py.inference.fitted import Fitted, fitted
+from spsur_py.inference.wald_and_lr import same_weights
+from spsur_py.linalg import orthonormal_basis, solve_positive
+
+_MOST_PROBES = 500
+_INTERCEPT = Regressor("(Intercept)", "(Intercept)_1", is_intercept=True)
+# A contrast is unidentified if one stratum holds this share of its information, or less.
+_ONE_SIDED = 1e-11
+_NO_CONTRAST = (
+    "There is nothing to compare: no free coefficient belongs to a regressor that varies both "
+    "over time and across units."
+)
+
+
+def unit_shocks(units: int) -> Array:
+    """Z with E(ZZ′) = I, so that the rows of MZ have M's row sums of squares.
+
+    It is I itself for few units. Otherwise it is seeded signs, good to 3% of a standard error.
+    """
+    if units <= _MOST_PROBES:
+        return np.eye(units)
+    signs: Array = np.random.default_rng(0).choice([-1.0, 1.0], (units, _MOST_PROBES))
+    return signs / math.sqrt(_MOST_PROBES)
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """The effects and the error are together y − columns @ values[places]."""
+
+    y: Array
+    columns: Array
+    places: Indices
+    error: float
+    filtered_ones: Array  # B·1, through which a period's effect reaches the innovations
+
+
+class FixedEffects:
+    """A model's effects at its estimates. With both kinds, the time effects sum to zero."""
+
+    def __init__(self, model: Model, estimates: Estimates[Any]) -> None:
+        self._system, self._panel, self._estimates = model.system, model.panel, estimates
+
+    @cached_property
+    def _equations(self) -> list[_Equation]:
+        system, lags, equations = self._system, self._estimates.positions("spatial lag"), []
+        for g, (equation, error) in enumerate(
+            zip(system.equations, self._estimates.error, strict=True)
+        ):
+            columns, places = equation.x, np.flatnonzero(system.equation_of == g)
+            if len(lags):
+                columns = np.column_stack([columns, system.lag(equation.y)])
+                places = np.append(places, lags[g])
+            ones = self._filtered(np.ones(self._panel.units), error)
+            equations.append(_Equation(equation.y, columns, places, float(error), ones))
+        return equations
+
+    def _filtered(self, values: Array, error: float) -> Array:
+        weights = self._system.error_weights
+        return values - error * weights._lag(values) if error and weights is not None else values
+
+    def _of_periods(self, equation: _Equation, values: Array) -> Array:
+        """Each period's mean by generalised least squares."""
+        blocks = self._panel.complete_grid(self._filtered(values, equation.error))
+        means = (
+            np.tensordot(blocks, equation.filtered_ones, (1, 0)) / (equation.filtered_ones**2).sum()
+        )
+        return np.asarray(means - means.mean(axis=0) if self._panel.unit_effects else means)
+
+    def at(self, values: Array) -> tuple[Array, Array]:
+        """The unit and the time effects that go with these estimates; zeros for those not there."""
+        system = self._system
+        units, periods = (
+            np.zeros((self._panel.units, system.size)),
+            np.zeros((self._panel.periods, system.size)),
+        )
+        for g, equation in enumerate(self._equations):
+            left = equation.y - equation.columns @ values[equation.places]
+            if self._panel.unit_effects:
+                units[:, g] = self._panel.unit_means(left)
+            if self._panel.time_effects:
+                periods[:, g] = self._of_periods(equation, left)
+        return units, periods
+
+    def period_noise(self, g: int) -> float:
+        """The variance that equation g's errors leave in one period's effect."""
+        return float(self._estimates.sigma[g, g] / (self._equations[g].filtered_ones ** 2).sum())
+
+    def std_errors(self, covariance: Array, of_units: bool) -> Array:
+        """From the errors' own mean, and from the estimates that were taken out."""
+        system, errors = self._system, []
+        for g, equation in enumerate(self._equations):
+            if of_units:
+                means, noise = self._panel.unit_means(equation.columns), np.ones(1)
+                if equation.error:
+                    spread = Dynamics(system.error_weights, self._panel.units, equation.error)
+                    noise = np.square(spread.respond(unit_shocks(self._panel.units))).sum(axis=1)
+                noise = noise * self._estimates.sigma[g, g] / self._panel.periods
+            else:
+                means = self._of_periods(equation, equation.columns)
+                noise = np.array(
+                    self.period_noise(g) * (1 - self._panel.unit_effects / system.panel.periods)
+                )
+            block = covariance[np.ix_(equation.places, equation.places)]
+            errors.append(np.sqrt(noise + ((means @ block) * means).sum(axis=1)))
+        return np.column_stack(errors)
+
+    def test(self, covariance: Array, of_units: bool, spread: float) -> Statistic:
+        """Wald's test that the effects are all equal, as an F statistic.
+
+        For one equation without spatial terms it is the textbook F test. `spread` is the mean
+        square of the units' variances over their squared mean, by which ln F varies more.
+        """
+        system, estimates = self._system, self._estimates
+        gaps, slopes = [], []
+        for equation in self._equations:
+            both = np.column_stack(
+                [
+                    equation.y - equation.columns @ estimates.values[equation.places],
+                    equation.columns,
+                ]
+            )
+            ones = equation.filtered_ones / np.linalg.norm(equation.filtered_ones)
+            if of_units:
+                means = self._filtered(self._panel.unit_means(both), equation.error)
+                means = (means - np.outer(ones, ones @ means)) * self._panel.periods**0.5
+            else:
+                means = self._of_periods(equation, both) * np.linalg.norm(equation.filtered_ones)
+                means = means - means.mean(axis=0)
+            gaps.append(means[:, 0])
+            slopes.append(means[:, 1:])
+        places = np.concatenate([equation.places for equation in self._equations])
+        owner = np.repeat(
+            np.arange(system.size), [len(equation.places) for equation in self._equations]
+        )
+        gap, slope, precision = (
+            np.column_stack(gaps),
+            np.hstack(slopes),
+            np.linalg.inv(estimates.sigma),
+        )
+        # The effects' covariance is Σ⊗I plus a part of low rank, which Woodbury's formula inverts.
+        shared = (slope * (gap @ precision)[:, owner]).sum(axis=0)
+        block, products = (
+            covariance[np.ix_(places, places)],
+            slope.T @ slope * precision[np.ix_(owner, owner)],
+        )
+        wald = np.vdot(gap, gap @ precision)
+        cells = self._panel.rows - self._panel.rank
+        spare, count = system.size * cells - len(places), system.size * (len(gap) - 1)
+        # Σ's divisor has not allowed for the coefficients, and its inverse is too large on average.
+        unbiased = (spare - system.size * (system.size - 1)) / estimates.observations
+        variance, added = 2 / count + 2 / spare, 0.0
+        if of_units and len(estimates.positions("time lag")):
+            # A past response's mean holds the errors' own, so the estimates' error moves ln F in
+            # the first order. The delta method gives that variance.
+            inside = self._within_products(np.asarray(precision, dtype=float), owner)
+            gradient = 2 * (inside / estimates.observations - shared / wald)
+            added = gradient @ block @ gradient
+            wald *= count / (count + np.vdot(block, products))
+        else:
+            wald -= shared @ block @ np.linalg.solve(np.eye(len(places)) + products @ block, shared)
+        power = math.sqrt(variance / (spread * variance + added))  # gives ln F its usual variance
+        return Statistic(float((wald * unbiased / count) ** power), count, spare)
+
+    def _within_products(self, precision: Array, owner: Indices) -> Array:
+        """Of each column with its equation's innovations times Σ⁻¹, once the effects are out."""
+        filtered = [
+            self._panel.remove_effects(
+                self._filtered(np.column_stack([equation.y, equation.columns]), equation.error)
+            )
+            for equation in self._equations
+        ]
+        innovations = np.column_stack(
+            [
+                both @ np.r_[1, -self._estimates.values[equation.places]]
+                for both, equation in zip(filtered, self._equations, strict=True)
+            ]
+        )
+        columns = np.hstack([both[:, 1:] for both in filtered])
+        return np.asarray((columns * (innovations @ precision)[:, owner]).sum(axis=0))
+
+
+def effects_test(fit: Fitted, of_units: bool) -> Statistic:
+    """Whether the unit effects, or else the time effects, are needed."""
+    estimates, panel = fit.estimates, fit.model.panel
+    covariance = (estimates.original or estimates).covariance
+    if covariance is None:  # het=True has no classical one
+        covariance = estimates.covariance
+    if covariance is None:
+        raise SpsurError("This fit has no standard errors. Fit it again with cov=True.")
+    spread = 1.0  # of the units' variances: 1, less sampling error, if they are all the same
+    if of_units and estimates.covariance_kind != "classical":
+        e = fit.residuals
+        squares = panel.unit_means((e @ np.linalg.inv(estimates.sigma) * e).sum(axis=1))
+        by_chance = 1 + 2 / (e.shape[1] * (panel.periods - 1))
+        spread = float(np.mean(squares**2) / squares.mean() ** 2 / by_chance)
+    return FixedEffects(fit.model, estimates).test(covariance, of_units, spread)
+
+
+def fixed_against_random(fixed: Fitted, random: Fitted | None) -> Statistic:
+    """Hausman's test of the slopes and the spatial lag, against the random effects of `spreml`.
+
+    Those are a weighted mean of the estimates within and between units, which are independent. So
+    contrasting the two is the same test, and its variance is a sum, where the difference of the
+    fits' covariances often fails to be positive. `random` may add regressors constant in time.
+    """
+    _check_fixed(fixed)
+    if random is not None:
+        _check_same_model(fixed, random)
+    model, options = fixed.model, replace(fixed.options, standard_errors=True, trace=False)
+    if not model.lee_yu or fixed.estimates.covariance is None:
+        model = replace(model, lee_yu=True)
+        fixed = fitted("fixed-effects", model, options)
+    means, contrasted = _unit_means(model, random)
+    robust = Covariance(None if fixed.estimates.covariance_kind == "classical" else "robust")
+    between = fitted("between", means, replace(options, covariance=robust))
+
+    inside, others = fixed.estimates, between.estimates
+    at_within = np.concatenate([contrasted, inside.positions("spatial lag")])
+    at_between = np.r_[
+        len(others.beta) - len(contrasted) : len(others.beta), others.positions("spatial lag")
+    ]
+    if not len(at_within):
+        raise SpsurError(
+            "There is nothing to compare: no regressor varies over both units and time."
+        )
+    assert inside.covariance is not None
+    assert others.covariance is not None
+    contrast = inside.values[at_within] - others.values[at_between]
+    variance = (
+        inside.covariance[np.ix_(at_within, at_within)]
+        + others.covariance[np.ix_(at_between, at_between)]
+    )
+    statistic = float(contrast @ solve_positive(variance, contrast))
+    return Statistic(statistic, len(at_within), notes=tuple(between.notes))
+
+
+def _unit_means(model: Model, random: Fitted | None) -> tuple[Model, Indices]:
+    """The cross-section of means, whose last columns are the model's that it can estimate."""
+    system, equation = model.system, model.system.equations[0]
+    columns, regressors = np.ones((system.panel.rows, 1)), [_INTERCEPT]
+    if random is not None:
+        other = random.model.system.equations[0]
+        lasting = np.flatnonzero(system.panel.time_invariant(other.x))
+        columns = np.hstack([columns, other.x[:, lasting]])
+        regressors += [replace(other.regressors[at], lag_of=None) for at in lasting]
+    first = len(regressors)
+    regressors += [replace(column, lag_of=None, role=None) for column in equation.regressors]
+    x = system.panel.unit_means(np.hstack([columns, equation.x]))
+    x[:, first:][:, is_rounding(x[:, first:] - x[:, first:].mean(axis=0), equation.x, 1e-11)] = 0
+    kept = orthonormal_basis(x).kept
+    means = Equation(equation.response, system.panel.unit_means(equation.y), x, tuple(regressors))
+    cross_section = replace(
+        model, system=replace(system, panel=Panel(system.panel.units, 1)), effects=None
+    )
+    contrasted = kept[kept >= first] - first
+    return cross_section.with_equations([means.with_only(kept.tolist())]), contrasted
+
+
+def _check_fixed(fixed: Fitted) -> None:
+    model = fixed.model
+    obstacles = {
+        "unit effects": not model.absorbs_unit_effects,
+        "maximum likelihood": not isinstance(fixed.options, MLOptions),
+        "one equation, as spreml() has": model.system.size > 1,
+        "no time lag": model.system.is_autoregressive,
+        "no restrictions": model.imposed is not None,
+    }
+    for needed, lacking in obstacles.items():
+        if lacking:
+            raise SpsurError(f"For hausmantest(), a fit with effects= must have {needed}.")
+
+
+def _check_same_model(fixed: Fitted, random: Fitted) -> None:
+    if (
+        random.options.effects != "random"
+        or random.options.serial
+        or random.model.imposed is not None
+    ):
+        raise SpsurError(
+            "For hausmantest(), spreml()'s fit must have random effects, without serial "
+            "correlation or restrictions: errors='re', 'semre' or 'sem2re'."
+        )
+    system, other, panel = fixed.model.system, random.model.system, fixed.model.panel
+
+    same_data = system.y.shape == other.y.shape and np.allclose(system.y, other.y, 1e-10, 0)
+    _refuse_differences(
+        {
+            "responses or data": not same_data,
+            "spatial terms": (system.has_lag, system.has_error) != (other.has_lag, other.has_error),
+            "weights": bool(system.terms) and not same_weights(system.weights, other.weights),
+        }
+    )
+    # The regressors must span the same changes over time.
+    x, other_x = system.equations[0].x, other.equations[0].x
+    if panel.time_effects:
+        x = np.hstack([x, panel.repeat_periods(np.eye(panel.periods)[:, 1:])])
+    other_x = other_x[:, ~panel.time_invariant(other_x)]
+    both = orthonormal_basis(panel.within(np.hstack([x, other_x])))
+    if not len(both.kept) == x.shape[1] == other_x.shape[1]:
+        raise SpsurError(
+            "The two fits must be of one model, but they differ in regressors. Time effects need "
+            "period dummies in spreml()'s formula, such as factor(year)."
+        )
+
+
+def within_against_gls(random: Fitted) -> Statistic:
+    """Hausman's test for a SUR panel, with both estimators at the random-effects covariances.
+
+    In the basis that makes both strata's information diagonal, each coordinate with a share s of
+    it within gives one independent term (Hausman and Taylor 1981).
+    """
+    model, options = random.model, random.options
+    assert isinstance(options, ComponentsOptions)
+    columns = Columns(
+        model.system, process_of(model, options), specification_of(model.system, options)
+    )
+    error, covariances = random.estimates.error, random.estimates.details
+    if not columns.directions.shape[1]:
+        raise SpsurError(_NO_CONTRAST)
+    precisions = np.linalg.inv(covariances / np.outer(columns.scales, columns.scales))
+    products = columns.products(error)
+    # The rank is judged with both strata weighted alike, so that huge effects cannot hide it.
+    even = columns.normal_equations(products, precisions[[0, 0]])[0]
+    shares = linalg.eigvalsh(even[0], even.sum(axis=0))
+    rank = int((shares * (1 - shares) > _ONE_SIDED).sum())
+    if not rank:
+        raise SpsurError(_NO_CONTRAST)
+    left, right = columns.normal_equations(products, precisions)
+    shares, axes = linalg.eigh(left[0], left.sum(axis=0))
+    inside, between = right @ axes
+    spread = shares * (1 - shares)
+    tested = np.argsort(-spread)[:rank]
+    contrasts = (1 - shares) * inside - shares * between
+    return Statistic(float((contrasts[tested] ** 2 / spread[tested]).sum()), rank)
+
+
+def check_same_system(fixed: Fitted, random: Fitted) -> None:
+    """Refuse two fits of `spsurpanel` that differ in more than their effects."""
+
+    def varying(system: System) -> dict[str, bytes]:
+        return {
+            equation.regressors[at].label: equation.x[:, at].tobytes()
+            for equation in system.equations
+            for at in np.flatnonzero(~system.panel.time_invariant(equation.x))
+        }
+
+    system, other = fixed.model.system, random.model.system
+    process, other_process = (
+        fit.model.system.has_error and fit.options.process for fit in (fixed, random)
+    )
+    terms = zip(system.terms, other.terms, strict=False)
+    _refuse_differences(
+        {
+            "responses or data": not np.array_equal(system.y, other.y),
+            "regressors": varying(system) != varying(other),
+            "errors": process != other_process,
+            "weights": not all(a.weights._same_values(b.weights) for a, b in terms),
+            "diagonal": fixed.options.ties.diagonal != random.options.ties.diagonal,
+            "restrictions": (fixed.model.imposed is None) != (random.model.imposed is None),
+        }
+    )
+
+
+def _refuse_differences(differences: Mapping[str, bool]) -> None:
+    for what, differs in differences.items():
+        if differs:
+            raise SpsurError(f"The two fits must be of one model, but they differ in {what}.")
