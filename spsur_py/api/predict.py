@@ -13,6 +13,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.formula.lags import lags_in_space
 from spsur_py.design.model import Model, Recipe
 from spsur_py.design.new_data import arranged, on_new_data, on_new_matrix, regressors_on
+from spsur_py.design.panel import Panel
 from spsur_py.design.rows.grid import is_numbered
 from spsur_py.design.rows.id_columns import as_frame, index_names, key_column
 from spsur_py.design.rows.order import period_codes, read_order
@@ -232,11 +233,12 @@ def _held_at_last(fit: Fit, steps: int) -> NewPeriods:
         raise SpsurError("The formula has lags in time, so give the coming periods as newdata.")
     check_dense_fits(steps * fit.N, 4 * len(fit._system.regressors), "The forecasts")
     units = fit._model.sample.units
+    ahead = Panel(fit.N, steps)
     labels = pd.MultiIndex.from_arrays(
-        [units[np.tile(in_sample.units, steps)], np.arange(1, steps + 1).repeat(fit.N)],
+        [units[ahead.repeat_units(in_sample.units)], ahead.period_of + 1],
         names=[units.name or "unit", "step"],
     )
-    x = [np.tile(x[-fit.N :], (steps, 1)) for x in in_sample.regressors]
+    x = [ahead.repeat_units(fit._model.panel.complete_grid(x)[-1]) for x in in_sample.regressors]
     periods, rows = fit.Tm + np.arange(steps), np.arange(len(labels))
     return replace(in_sample, regressors=x, periods=periods, rows=rows, labels=labels)
 
@@ -304,7 +306,7 @@ def _from_the_first_usable_period(
     kept = ~sample.periods.isin(used_up)
     if kept.all() or not model.is_dynamic:
         return sample, blocks
-    rows = kept.repeat(len(sample.units))
+    rows = sample.panel.repeat_periods(kept)
     return replace(sample, rows=sample.rows[kept], periods=sample.periods[kept]), [
         x[rows] for x in blocks
     ]

@@ -328,7 +328,7 @@ def _moran_plots(fit: Any) -> Any:
     columns = count if count <= 3 else math.ceil(math.sqrt(count))
     lines = math.ceil(count / columns)
     figure = Figure(figsize=(4.4 * columns, 3.9 * lines), layout="constrained")
-    residuals = fit.residuals().to_numpy().reshape(fit.Tm, fit.N, fit.G)
+    residuals = fit._model.panel.grid(fit.residuals().to_numpy().reshape(-1, fit.G))
     for at in range(count):
         g, t = divmod(at, fit.Tm)
         name = fit._system.equations[g].response

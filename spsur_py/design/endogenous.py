@@ -181,14 +181,14 @@ def _instruments(model: Model, g: int) -> Array:
 
 def _expected_terms(model: Model, responses: Sequence[dict[int, int]]) -> list[Array]:
     """The instruments that were made for these columns, laid out as the equations' rows are."""
-    system, periods = model.system, len(model.sample.periods)
+    system, panel = model.system, model.sample.panel
     instruments = {}
     for g, (equation, held) in enumerate(zip(system.equations, responses, strict=True)):
         for name in {equation.regressors[at].name for at in held} & model.expected_terms.keys():
             column = model.expected_terms[name][:, None]
-            column = model.sample.panel.within(column) if model.recipe.demean else column
+            column = panel.within(column) if model.recipe.demean else column
             if model.by_period:
-                instruments[g, name] = np.split(column, periods)[g]
+                instruments[g, name] = panel.split_periods(column)[g]
             else:
                 instruments[0, name] = model.removed(column)
     return [instruments[key] for key in sorted(instruments)]

@@ -120,9 +120,7 @@ def from_formula(formula: Any, data: Any, recipe: Recipe, instrumental: bool = F
         equations = [demeaned(equation, sample.panel) for equation in equations]
     slots: Indices = np.arange(sum(len(equation.regressors) for equation in equations))
     if by_period and not separate:
-        stacked, slots = equations[0], np.tile(slots, count)
-        parts = zip(np.split(stacked.y, count), np.split(stacked.x, count), strict=True)
-        equations = [replace(stacked, y=y, x=x) for y, x in parts]
+        equations, slots = equations[0].in_each_period(sample.panel), np.tile(slots, count)
     if by_period:
         pairs = zip(equations, sample.periods, strict=True)
         equations = [replace(eq, response=f"{eq.response}, {_shown(at)}") for eq, at in pairs]

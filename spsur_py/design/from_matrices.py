@@ -100,10 +100,10 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
         equations = [demeaned(equation, sample.panel) for equation in equations]
     slots = pd.factorize(np.array(keys, dtype=int))[0]
     if by_period:
-        whole, slots = equations[0], np.tile(slots, periods)
-        parts = enumerate(zip(np.split(whole.y, periods), np.split(whole.x, periods), strict=True))
-        equations = [replace(whole, response=f"Y{t + 1}", y=y, x=x) for t, (y, x) in parts]
-        equations = [as_period(equation, t) for t, equation in enumerate(equations)]
+        parts, slots = equations[0].in_each_period(sample.panel), np.tile(slots, periods)
+        equations = [
+            as_period(replace(part, response=f"Y{t + 1}"), t) for t, part in enumerate(parts)
+        ]
     system = assemble(equations, sample, recipe, by_period)
     return Model(system, sample, recipe, slots, by_period).restricted()
 

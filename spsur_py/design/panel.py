@@ -92,6 +92,11 @@ class Panel:
         counts = self.units if self.observed is None else self.observed.sum(axis=1)
         return np.repeat(values, counts, axis=0)
 
+    def split_periods(self, values: NDArray[Any]) -> list[NDArray[Any]]:
+        """Each period's rows."""
+        counts = np.bincount(self.period_of, minlength=self.periods)
+        return np.split(values, counts.cumsum()[:-1])
+
     def in_periods(self, kept: slice) -> Panel:
         """The panel of some of the periods."""
         periods = np.arange(self.periods)[kept]

@@ -81,6 +81,10 @@ class Equation:
         regressors = tuple(replace(column, lag_of=places.get(column.lag_of)) for column in kept)
         return replace(self, x=self.x[:, list(keep)], regressors=regressors)
 
+    def in_each_period(self, panel: Panel) -> list[Equation]:
+        parts = zip(panel.split_periods(self.y), panel.split_periods(self.x), strict=True)
+        return [replace(self, y=y, x=x) for y, x in parts]
+
     def without_intercept(self) -> Equation:
         return self.with_only([at for at, r in enumerate(self.regressors) if not r.is_intercept])
 
@@ -233,7 +237,10 @@ class System:
         lagged, sums = self.centred(weights._lag(equation.y)), weights._row_sums
         if equation.period_means is None or not has_uneven_rows(weights):
             return lagged
-        return lagged + self.panel.from_grid(np.outer(equation.period_means, sums - sums.mean()))
+        brought_back: Array = self.panel.from_grid(
+            np.outer(equation.period_means, sums - sums.mean())
+        )
+        return lagged + brought_back
 
     @cached_property
     def filtered_mean(self) -> FilteredMean | None:
@@ -297,8 +304,10 @@ class System:
         if not errors:
             return u
         if self.filtered_mean is not None:
-            equations, _, values = zip(*errors, strict=True)
-            return self.filtered(u, np.bincount(equations, values, self.size))
+            error = np.zeros(self.size)
+            for g, _, value in errors:
+                error[g] += value
+            return self.filtered(u, error)
         innovations = u.copy()
         for g, weights, value in errors:
             innovations[:, g] -= value * self.centred(weights._lag(u[:, g]))

@@ -71,7 +71,7 @@ class Dynamics:
 def through_filter(spillover: Spillover, system: System, error: float) -> Spillover:
     """BFB⁻¹ with B = I − error·W₂. That is F itself, unless W₂ is another matrix than W."""
     weights = system.error_weights
-    if weights is None or weights is system.weights or not error:
+    if weights is None or weights is system.lag_weights or not error:
         return spillover
 
     def apply(shocks: Array, transpose: bool) -> Array:

@@ -65,6 +65,8 @@ def test_rows_and_cells_correspond(case):
     assert_array_equal(panel.repeat_periods(np.eye(PERIODS)), periods)
     assert_array_equal(panel.grid(values)[panel.period_of, panel.unit_of], values)
     assert_array_equal(panel.from_grid(panel.grid(values)), values)
+    for part, period in zip(panel.split_periods(values), periods.T, strict=True):
+        assert_array_equal(part, values[period == 1])
     later, rows = panel.in_periods(slice(1, None)), periods[:, 0] == 0
     fitted = units[rows] @ coefficients(units[rows], weights[rows], values[rows])
     assert_allclose(later.within(values[rows]), values[rows] - fitted, atol=1e-12)

@@ -235,9 +235,9 @@ def _first_notes(
 
 def _unstable_lags(options: Options, system: System, lag: Array) -> list[str]:
     """A warning, if any lag lies outside the stable interval."""
-    if system.weights is None or not lag.any():
+    if system.lag_weights is None or not lag.any():
         return []
-    operator = system.weights._operator
+    operator = system.lag_weights._operator
     if np.abs(lag).max() * operator.norm < 1:
         return []
     outside = np.flatnonzero(np.logical_not(operator.is_stable(lag)))

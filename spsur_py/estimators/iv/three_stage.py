@@ -285,8 +285,8 @@ class ThreeStageEstimate:
         """
         instrumented, solution = self.instrumented, self.solution
         system, width = instrumented.system, len(instrumented.equation)
-        assert system.weights is not None
-        weights, operator = system.weights, system.weights._operator
+        assert system.lag_weights is not None
+        weights, operator = system.lag_weights, system.lag_weights._operator
         check_dense_fits(
             system.panel.rows, 3 * system.size * width, "The standard errors", _TOO_LARGE
         )

@@ -189,15 +189,15 @@ def _direction_products(point: Point) -> tuple[Array, Array]:
     assert system.error_weights is not None
     width, combination = moments.width, point.combination
     lags = slice(width, width + moments.size)
-    if not point.deltas.any() and system.error_weights is system.weights:
+    if not point.deltas.any() and system.error_weights is system.lag_weights:
         # The noise is Wu, whose products are known without another pass over the data.
         with_noise = moments.mixed.T @ combination
         with_all = moments.plain[:, lags] - with_noise
         noise_squares = combination.T @ moments.lagged @ combination
         return with_all[:width], with_all[lags] - with_noise[lags].T + noise_squares
     columns = moments.columns
-    assert system.weights is not None
-    noise = system.lag(system.weights._operator.solve_columns(point.lag, columns @ combination))
+    assert system.lag_weights is not None
+    noise = system.lag(system.lag_weights._operator.solve_columns(point.lag, columns @ combination))
     direction = system.filtered(columns[:, lags] - noise, point.error)
     with_q = columns[:, :width].T @ direction
     if point.error.any() and system.filtered_mean is not None:

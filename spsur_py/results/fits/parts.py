@@ -13,6 +13,7 @@ import pandas as pd
 from spsur_py import report
 from spsur_py._types import Array
 from spsur_py.design.model import Model
+from spsur_py.design.panel import Panel
 from spsur_py.errors import SpsurError, counted, listing, suggestion
 from spsur_py.estimators.estimates import COEFFICIENTS, Parameter
 from spsur_py.rcompat.defects import in_brief
@@ -104,8 +105,8 @@ def by_unit(model: Model, columns: Array, prefix: str) -> pd.DataFrame:
         blocks[:, sample.kept] = present
     rows = units
     if system.panel.periods > 1:
-        repeated = units[np.tile(np.arange(len(units)), system.panel.periods)]
-        rows = pd.MultiIndex.from_arrays([repeated, sample.periods.repeat(len(units))])
+        shown = Panel(len(units), system.panel.periods)
+        rows = pd.MultiIndex.from_arrays([units[shown.unit_of], sample.periods[shown.period_of]])
     names = [f"{prefix}_eq{g + 1}" for g in range(system.size)]
     return pd.DataFrame(blocks.reshape(-1, system.size), index=rows, columns=names)
 
