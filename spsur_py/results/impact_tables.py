@@ -210,7 +210,10 @@ class Impacts(Result):
                 values = impacts[
                     :, :, equation.number - 1, [names.index(name) for name in equation.names]
                 ]
-                equations.append(replace(equation, effects=AverageImpacts.of_rows(values)))
+                # The first row is at the estimates, and any others are draws.
+                draws = values[:, 1:] if values.shape[1] > 1 else None
+                effects = AverageImpacts(values[:, 0], draws=draws)
+                equations.append(replace(equation, effects=effects))
             parts.append(
                 Impacts(self._kind, equations, (), False).tidy(level).assign(horizon=horizon)
             )
