@@ -173,8 +173,10 @@ def _load_code() -> None:
     """What the package imports on first use."""
     for name in ("qdldl", "scipy.sparse.csgraph"):
         importlib.import_module(name)
-    for module in pkgutil.iter_modules([f"{sp.__path__[0]}/fitting"], "spsur_py.fitting."):
-        importlib.import_module(module.name)
+    for folder in ("estimators", "inference"):
+        path, prefix = f"{sp.__path__[0]}/{folder}", f"spsur_py.{folder}."
+        for module in pkgutil.walk_packages([path], prefix):
+            importlib.import_module(module.name)
 
 
 def main() -> None:

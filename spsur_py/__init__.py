@@ -8,7 +8,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING
 
-from spsur_py.api.models.spsurml import spsurml
+from spsur_py.api.maximum_likelihood import spsurml
 from spsur_py.storage.old_modules import OldModules
 
 __version__ = "0.2.0"
@@ -42,12 +42,8 @@ if TYPE_CHECKING:
         lrtestspsur,
         specification_search,
     )
+    from spsur_py.api.instrumental import spsur3sls, spsurgs3sls
     from spsur_py.api.listw import lag_listw, listw2mat, mat2listw, nb2listw, nb2mat, trW
-    from spsur_py.api.models.spreml import spreml
-    from spsur_py.api.models.spsur3sls import spsur3sls
-    from spsur_py.api.models.spsurgs3sls import spsurgs3sls
-    from spsur_py.api.models.spsurpanel import spsurpanel
-    from spsur_py.api.models.spsurtime import spsurtime
     from spsur_py.api.montecarlo import montecarlo
     from spsur_py.api.neighbours import (
         cell2nb,
@@ -58,6 +54,7 @@ if TYPE_CHECKING:
         nblag,
         poly2nb,
     )
+    from spsur_py.api.panel_models import spreml, spsurpanel, spsurtime
     from spsur_py.api.reporting.compare_weights import compare_weights
     from spsur_py.api.reporting.generics import (
         AIC,
@@ -105,20 +102,17 @@ _NAMES_BY_MODULE = {
     "api.dgp_panels": "dgp_panel dgp_spreml dgp_spsurpanel",
     "api.dgp_spsur": "dgp_spsur",
     "api.files": "read_data read_weights write_weights",
-    "api.hypotheses.moran": ("moran_mc moran_plot moran_test"),
-    "api.hypotheses.panel": ("bsjktest effectstest hausmantest pcdtest serialtest"),
-    "api.hypotheses.restrictions": ("anova lr_betas lr_betas_spsur wald_betas wald_deltas"),
+    "api.hypotheses.moran": "moran_mc moran_plot moran_test",
+    "api.hypotheses.panel": "bsjktest effectstest hausmantest pcdtest serialtest",
+    "api.hypotheses.restrictions": "anova lr_betas lr_betas_spsur wald_betas wald_deltas",
     "api.hypotheses.specification": (
         "constancytest diagonalitytest lmtestspsur lrtestspsur specification_search"
     ),
+    "api.instrumental": "spsur3sls spsurgs3sls",
     "api.listw": "lag_listw listw2mat mat2listw nb2listw nb2mat trW",
-    "api.models.spreml": "spreml",
-    "api.models.spsur3sls": "spsur3sls",
-    "api.models.spsurgs3sls": "spsurgs3sls",
-    "api.models.spsurpanel": "spsurpanel",
-    "api.models.spsurtime": "spsurtime",
     "api.montecarlo": "montecarlo",
     "api.neighbours": "cell2nb dnearneigh knearneigh knn2nb nbdists nblag poly2nb",
+    "api.panel_models": "spreml spsurpanel spsurtime",
     "api.reporting.compare_weights": "compare_weights",
     "api.reporting.generics": (
         "AIC BIC coef confint fitted logLik plot predict residuals summary update vcov"

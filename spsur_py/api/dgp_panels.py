@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Array
+from spsur_py.api.arguments import all_weights, read_panel
 from spsur_py.api.calls import r_call, r_function
 from spsur_py.api.dgp_spsur import (
     checked_covariance,
@@ -19,8 +20,7 @@ from spsur_py.api.dgp_spsur import (
     finite_numbers,
     flat_numbers,
 )
-from spsur_py.api.models.spsurpanel import process_kind
-from spsur_py.api.specify import all_weights, read_panel
+from spsur_py.api.panel_models import process_kind
 from spsur_py.design.sample import arrange
 from spsur_py.errors import (
     DataError,

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from spsur_py.api.calls import r_call
-from spsur_py.api.hypotheses.given_fits import given, labelled
-from spsur_py.api.serial_panel import check_periods, panel_model
-from spsur_py.api.specify import (
+from spsur_py.api.arguments import (
     read_recipe,
 )
+from spsur_py.api.calls import r_call
+from spsur_py.api.hypotheses.given_fits import given, labelled
+from spsur_py.api.panel_models import check_periods, panel_model
 from spsur_py.design.sample import sample_lines
 from spsur_py.errors import SpsurError, choose, flag, listing, warn_of
 from spsur_py.estimators.cautions import refuse_past_responses

@@ -11,20 +11,18 @@ import numpy as np
 import pandas as pd
 
 from spsur_py._types import Indices
-from spsur_py.api.calls import r_call
-from spsur_py.api.hypotheses.given_fits import given, labelled, title, why_not_comparable
-from spsur_py.api.settings import (
+from spsur_py.api.arguments import (
+    build_model,
     ml_options,
     model_type,
     read_control,
+    read_durbin,
+    read_recipe,
     search_interval,
     with_type,
 )
-from spsur_py.api.specify import (
-    build_model,
-    read_durbin,
-    read_recipe,
-)
+from spsur_py.api.calls import r_call
+from spsur_py.api.hypotheses.given_fits import given, labelled, title, why_not_comparable
 from spsur_py.design.model import Model
 from spsur_py.design.restrictions import (
     Restrictions,

@@ -9,27 +9,27 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from spsur_py.api.calls import r_call
-from spsur_py.api.from_fit import or_from_fit
-from spsur_py.api.hypotheses.given_fits import given, labelled
-from spsur_py.api.settings import (
+from spsur_py.api.arguments import (
     Control,
+    build_model,
     ml_options,
     read_control,
+    read_covariance,
+    read_panel,
+    read_recipe,
     read_ties,
     search_interval,
 )
-from spsur_py.api.specify import (
-    build_model,
-    read_panel,
-    read_recipe,
-)
-from spsur_py.api.vcov import read_covariance
+from spsur_py.api.calls import r_call
+from spsur_py.api.hypotheses.given_fits import given, labelled
+from spsur_py.api.update import or_from_fit
 from spsur_py.design.model import Model
 from spsur_py.design.sample import sample_lines
 from spsur_py.errors import SpsurError, choose, flag, warn_of
 from spsur_py.estimators.options import Options
+from spsur_py.estimators.sur.fit import fit_ml
 from spsur_py.estimators.sur.likelihood import Ties
+from spsur_py.inference.covariances import with_covariance
 from spsur_py.inference.fitted import Fitted
 from spsur_py.inference.search import Steps, TypeFits, type_name
 from spsur_py.inference.specification_tests import constancy, diagonality, lm_tests, spatial_kinds
@@ -518,7 +518,10 @@ def specification_search(
         **({} if TYPES[kind].durbin else {"Durbin": None}),
         **({} if time is None else dict.fromkeys(("Tm", "G", "N"))),
     )
-    fit = SpsurFit._estimated(chosen, fits.model(kind), replace(options, het=het), covariance)
+    model, options = fits.model(kind), replace(options, het=het, covariance=covariance)
+    estimates = with_covariance(model, options, fit_ml(model, options))
+    warn_of(estimates.notes)
+    fit = SpsurFit(chosen, model, options, estimates)
     steps = [
         Step(name, tuple(labelled(*test) for test in tests), conclusion)
         for name, tests, conclusion in search.steps

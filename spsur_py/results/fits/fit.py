@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -14,10 +13,9 @@ import pandas as pd
 from spsur_py._types import Array, Indices
 from spsur_py.design.formula.outside import table_of
 from spsur_py.design.model import Model
-from spsur_py.errors import SpsurError, choose, flag, warn_of
+from spsur_py.errors import SpsurError, choose, flag
 from spsur_py.estimators.estimates import Estimates, Kind
-from spsur_py.estimators.options import Covariance, Options
-from spsur_py.inference.covariances import estimate
+from spsur_py.estimators.options import Options
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.inference.fitted import Fitted
 from spsur_py.rcompat.defects import difference
@@ -237,20 +235,6 @@ class Fit(Result):
         return (*map(str, self._estimates.notes), *self._remarks())
 
     # R's generics
-
-    @classmethod
-    def _estimated(
-        cls: type[SameFit],
-        call: Call,
-        model: Model,
-        options: Options,
-        covariance: Covariance | None = None,
-    ) -> SameFit:
-        """Fit the model, and warn of what went wrong."""
-        options = replace(options, covariance=covariance or options.covariance)
-        estimates = estimate(model, options)
-        warn_of(estimates.notes)
-        return cls(call, model, options, estimates)
 
     @abstractmethod
     def _blocks(self) -> Iterator[Block]:

@@ -6,23 +6,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-from spsur_py.api.calls import r_call
-from spsur_py.api.settings import (
+from spsur_py.api.arguments import (
+    build_model,
     ml_options,
     model_type,
     read_control,
+    read_covariance,
+    read_durbin,
+    read_panel,
+    read_recipe,
     read_ties,
     search_interval,
     with_type,
 )
-from spsur_py.api.specify import (
-    build_model,
-    read_durbin,
-    read_panel,
-    read_recipe,
-)
-from spsur_py.api.vcov import read_covariance
-from spsur_py.errors import flag
+from spsur_py.api.calls import r_call
+from spsur_py.errors import flag, warn_of
+from spsur_py.estimators.sur.fit import fit_ml
+from spsur_py.inference.covariances import with_covariance
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call
 from spsur_py.results.fits.sur import SpsurFit
@@ -201,6 +201,7 @@ def spsurml(
         het=flag("het", het),
         bias_correction=flag("bias_correction", bias_correction),
     )
+
     recipe = read_recipe(
         call,
         listw,
@@ -221,4 +222,9 @@ def spsurml(
     covariance = read_covariance(
         model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs
     )
-    return SpsurFit._estimated(call, model, options, covariance)
+    options = replace(options, covariance=covariance)
+
+    estimates = fit_ml(model, options)
+    estimates = with_covariance(model, options, estimates)
+    warn_of(estimates.notes)
+    return SpsurFit(call, model, options, estimates)
