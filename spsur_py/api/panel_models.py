@@ -51,8 +51,19 @@ from spsur_py.results.fits.components import SurPanelFit
 from spsur_py.results.fits.serial import SpremlFit
 from spsur_py.results.fits.sur import SpsurFit
 
-_ESTIMATORS = ("ml", "3sls")
-_ERRORS = ("ols", "re", "sr", "srre", "sem", "semre", "semsr", "semsrre", "sem2re", "sem2srre")
+_FIT_METHODS = ("ml", "3sls")
+_SPREML_ERRORS = (
+    "ols",
+    "re",
+    "sr",
+    "srre",
+    "sem",
+    "semre",
+    "semsr",
+    "semsrre",
+    "sem2re",
+    "sem2srre",
+)
 
 
 @r_call(several_weights=True, keep_none=["errors"])
@@ -417,10 +428,10 @@ def spsurtime(
 
 def _methods(method: Any, fit_method: Any) -> tuple[str, str]:
     """The estimator and the log-determinant method. R has used `method` for each."""
-    method = choose("method", "eigen" if method is None else method, (*_ESTIMATORS, *METHODS))
-    names_estimator = method in _ESTIMATORS
+    method = choose("method", "eigen" if method is None else method, (*_FIT_METHODS, *METHODS))
+    names_estimator = method in _FIT_METHODS
     default = method if names_estimator else "ml"
-    estimator = choose("fit_method", default if fit_method is None else fit_method, _ESTIMATORS)
+    estimator = choose("fit_method", default if fit_method is None else fit_method, _FIT_METHODS)
     if names_estimator and method != estimator:
         raise SpsurError(f"method={method!r} contradicts fit_method={estimator!r}. Give only one.")
     return estimator, "eigen" if names_estimator else method
@@ -513,7 +524,7 @@ def spreml(
     >>> fit.errcomp[["psi", "lambda"]].round(1).to_dict()
     {'psi': 0.6, 'lambda': 0.4}
     """
-    errors = choose("errors", errors, _ERRORS)
+    errors = choose("errors", errors, _SPREML_ERRORS)
     lag, error = flag("lag", lag), errors.startswith("sem")
     options = SerialOptions(
         errors,

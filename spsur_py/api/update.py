@@ -50,7 +50,7 @@ def updated(fit: Fit, formula: str | None, changes: Mapping[str, Any]) -> Any:
         given[name] = value
     given = python_keywords(call.function, given, parameters)
     if given.get("formula") is not None:
-        if not codings:
+        if not codings or call.formula is None:
             raise SpsurError("This model was fitted from Y and X, so it has no formula to update.")
         fitted = [coding.terms for coding in codings]
         given["formula"] = revised_formula(call.formula, fitted, given["formula"])

@@ -10,9 +10,10 @@ import pandas as pd
 
 from spsur_py.api.hypotheses.given_fits import why_not_comparable
 from spsur_py.errors import SpsurError, choose, counted, flag, whole_number
+from spsur_py.inference.impacts import UNIT_ROOT
 from spsur_py.results import table_layout
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.impact_tables import UNIT_ROOT, Impacts
+from spsur_py.results.impact_tables import Impacts
 from spsur_py.results.model_table import ModelTable
 from spsur_py.results.table_layout import (
     BELOW,
