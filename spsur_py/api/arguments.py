@@ -36,9 +36,8 @@ from spsur_py.errors import (
     whole_number,
 )
 from spsur_py.estimators.options import Covariance, CovarianceKind, Kernel
-from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Ties
-from spsur_py.estimators.sur.ml import Search
+from spsur_py.estimators.sur.sur_ml import MLOptions, Search
 from spsur_py.inference.sandwiches import KERNELS
 from spsur_py.rcompat.spelling import TYPES, Spelling
 from spsur_py.results.call import Call

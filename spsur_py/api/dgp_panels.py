@@ -31,9 +31,9 @@ from spsur_py.errors import (
     listing,
     whole_number,
 )
-from spsur_py.estimators.components.process import ErrorProcess, one_each
+from spsur_py.estimators.components.strata import ErrorProcess, one_each
+from spsur_py.estimators.influence import Dynamics
 from spsur_py.estimators.reduced_form import Multiplier, Term
-from spsur_py.estimators.spillovers import Dynamics
 from spsur_py.inference.impacts import Stability
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.call import Call

@@ -27,10 +27,12 @@ from spsur_py.errors import (
     warn_of,
     whole_number,
 )
-from spsur_py.estimators.iv.fit import Gs3slsOptions, ThreeStageOptions, fit_3sls, fit_gs3sls
 from spsur_py.estimators.iv.gs3sls import (
     HIGHEST_POWER,
+    Gs3slsOptions,
+    fit_gs3sls,
 )
+from spsur_py.estimators.iv.three_stage import ThreeStageOptions, fit_3sls
 from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.inference.covariances import with_covariance
 from spsur_py.rcompat.spelling import TYPES, Spelling

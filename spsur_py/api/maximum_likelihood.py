@@ -21,7 +21,7 @@ from spsur_py.api.arguments import (
 )
 from spsur_py.api.calls import r_call
 from spsur_py.errors import flag, warn_of
-from spsur_py.estimators.sur.fit import fit_ml
+from spsur_py.estimators.sur.sur_ml import fit_ml
 from spsur_py.inference.covariances import with_covariance
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.call import Call

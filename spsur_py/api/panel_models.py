@@ -40,10 +40,10 @@ from spsur_py.errors import (
     listing,
     warn_of,
 )
-from spsur_py.estimators.components.fit import ComponentsOptions, fit_components
-from spsur_py.estimators.components.process import MomentSet, one_each
+from spsur_py.estimators.components.strata import MomentSet, one_each
+from spsur_py.estimators.components.sur_panel import ComponentsOptions, fit_components
 from spsur_py.estimators.options import Options, ProcessKind, UnitEffects
-from spsur_py.estimators.serial.fit import SerialOptions, fit_serial
+from spsur_py.estimators.serial.serial_ml import SerialOptions, fit_serial
 from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.inference.covariances import with_covariance
 from spsur_py.results.call import Call

@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
 from spsur_py.design.endogenous import (
     endogeneity_of,
     has_unit_effects,
@@ -12,9 +17,12 @@ from spsur_py.design.endogenous import (
     underidentified,
 )
 from spsur_py.design.model import Model
+from spsur_py.design.system import System
 from spsur_py.errors import FormulaError, Note
+from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.sur.likelihood import Ties
 
+_SAMPLED = "Traces of the weights are estimated from seeded random vectors, with an error of about"
 DYNAMIC_ADVICE = (
     "With unit effects and a time lag, fit spsurml(type='sarar') and test its spatial parameters "
     "with wald_deltas()."
@@ -101,3 +109,30 @@ def panel_notes(
     if model.system.is_autoregressive and panel.unit_effects and not bias_correction:
         notes.append("Without the bias correction the time lag is too low, most in short panels.")
     return notes
+
+
+def sampling_notes(in_estimates: float, in_traces: float = 0.0) -> list[str]:
+    """The summary's line on sampling, if there was any."""
+    parts = []
+    if in_estimates:
+        parts.append(f"{in_estimates:.0e} of a standard error in the estimates")
+    if in_traces:
+        parts.append(f"{in_traces:.0e} of the traces in the standard errors")
+    if not parts:
+        return []
+    return [f"{_SAMPLED} {', and '.join(parts)}. control={{'exact_traces': True}} avoids it."]
+
+
+def with_sampling_note(system: System, estimates: Estimates[Any]) -> Estimates[Any]:
+    """For the panel likelihoods, which sample only where the weights cannot be factorised."""
+    errors, moved = estimates.std_errors, 0.0
+    places = np.r_[estimates.positions("spatial lag"), estimates.positions("spatial error")]
+    for kind, weights in dict.fromkeys((term.kind, term.weights) for term in system.terms):
+        at = places[[(term.kind, term.weights) == (kind, weights) for term in system.terms]]
+        if errors is not None:
+            slopes = system.panel.periods * weights._operator.slope_errors(estimates.values[at])
+            moved = max(moved, float(np.nan_to_num(slopes * errors[at]).max()))
+    if not moved:
+        return estimates
+    note = f"{_SAMPLED} {moved:.0e} of a standard error in the estimates."
+    return replace(estimates, notes=(*estimates.notes, note))

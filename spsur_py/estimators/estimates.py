@@ -62,7 +62,7 @@ class Estimates(Generic[Details]):
 
     def positions(self, *kinds: Kind) -> Indices:
         """Where the parameters of these kinds lie."""
-        return np.flatnonzero([own.kind in kinds for own in self.parameters])
+        return np.flatnonzero([parameter.kind in kinds for parameter in self.parameters])
 
     def by_equation(self, kind: Kind) -> Array:
         """Each equation's one parameter of this kind, or zero if it has none."""

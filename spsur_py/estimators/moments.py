@@ -10,13 +10,31 @@ where γ is linear in β and the lag. Every column is of size one, whatever the 
 
 from __future__ import annotations
 
+import statistics
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.system import System, collinearity_error, exact_fit_error
-from spsur_py.estimators.long_columns import with_lag_products
-from spsur_py.linalg import Basis, invert_triangle, orthonormal_basis
+from spsur_py.linalg import (
+    Basis,
+    correlation,
+    distinct_columns,
+    invert_triangle,
+    orthonormal_basis,
+    thinned,
+)
+from spsur_py.resources import side_by_side
+from spsur_py.weights.matrix import Weights
+
+# From this many rows on, blocks and threads repay their overhead.
+LONG = 20_000
+_BLOCK = 4096  # rows; a block of a few dozen columns stays in the cache
+_SHARES = 4  # fixed, so that the last bits do not depend on the number of threads
+# A stand-in may lose six digits: to the least eigenvalue of the correlations, or to a large mean.
+_MOST_LOSS = 1e6
 
 
 class Moments:
@@ -35,7 +53,7 @@ class Moments:
         equations = np.arange(self.size)
         self.equation: Indices = np.r_[np.repeat(equations, widths), equations, equations]
         # The cell of each column's own equation, in a table of columns by equations.
-        self.own_cells = np.arange(len(self.equation)) * self.size + self.equation
+        self.equation_cells = np.arange(len(self.equation)) * self.size + self.equation
         self.columns: Array = np.zeros((system.panel.rows, len(self.equation)), order="F")
         self.scale = np.empty(self.size)
         projections = self._fill_columns(bases, lag)
@@ -43,10 +61,13 @@ class Moments:
 
         self.has_error = error
         products, sums = with_lag_products(self.columns, system.error_weights if error else None)
-        own, lagged = slice(len(self.equation)), slice(len(self.equation), None)
-        self.plain, self.plain_means = products[own, own].copy(), sums[own] / self.rows
+        plain, lagged = slice(len(self.equation)), slice(len(self.equation), None)
+        self.plain, self.plain_means = products[plain, plain].copy(), sums[plain] / self.rows
         if error:
-            self.mixed, self.lagged = products[lagged, own].copy(), products[lagged, lagged].copy()
+            self.mixed, self.lagged = (
+                products[lagged, plain].copy(),
+                products[lagged, lagged].copy(),
+            )
             self.lagged_means = sums[lagged] / self.rows
             if system.panel.lost_units:
                 self._centre_lagged()
@@ -67,7 +88,7 @@ class Moments:
         system, root = self.system, self.rows**0.5
         on_q = np.zeros((2, self.width))
         for g, (equation, basis) in enumerate(zip(system.equations, bases, strict=True)):
-            own = slice(*np.searchsorted(self.equation[: self.width], [g, g + 1]))
+            places = slice(*np.searchsorted(self.equation[: self.width], [g, g + 1]))
             # ỹ and w̃ are worked out in their own columns.
             pair = self.columns.T[self.width + g :: self.size][::-1]
             pair[0], pair[1] = equation.y, system.lagged_response(equation) if lag else 0
@@ -76,7 +97,7 @@ class Moments:
                 for _ in range(2):
                     coordinates = column @ basis.q
                     column -= np.dot(basis.q, coordinates)
-                    total[own] += coordinates
+                    total[places] += coordinates
                     # Only a column that mostly cancels, as one far from zero does, needs it again.
                     if coordinates @ coordinates <= 100 * (column @ column):
                         break
@@ -84,8 +105,8 @@ class Moments:
             if left <= 1e-14 * size:
                 raise exact_fit_error(system, g)
             self.scale[g] = left / root
-            on_q[:, own] /= left
-            np.multiply(basis.q, root, out=self.columns[:, own])
+            on_q[:, places] /= left
+            np.multiply(basis.q, root, out=self.columns[:, places])
             pair /= self.scale[g]
         return on_q[0], on_q[1]
 
@@ -168,3 +189,82 @@ def _bases(system: System) -> list[Basis]:
         if len(bases[-1].dependent) and system.restrictions is None:
             raise collinearity_error(system, g, bases[-1])
     return bases
+
+
+def _blocks(rows: int, units: int = 1) -> list[slice]:
+    """Runs of rows that hold either whole periods or a part of one."""
+    step = max(units, _BLOCK - _BLOCK % units)
+    return [
+        slice(start, min(start + _BLOCK, first + step, rows))
+        for first in range(0, rows, step)
+        for start in range(first, first + step, _BLOCK)
+    ]
+
+
+def _sums(
+    fill: Callable[[Array, slice], None], blocks: list[slice], count: int
+) -> tuple[Array, Array]:
+    """The cross-products and sums of `count` columns, which `fill` writes as a block's rows."""
+
+    def share(first: int) -> Array:
+        total, work = np.zeros((count + 1, count + 1)), np.ones((count + 1, _BLOCK))
+        for rows in blocks[first::_SHARES]:
+            block = work[:, : rows.stop - rows.start]
+            fill(block[:-1], rows)
+            total += block @ block.T
+        return total
+
+    products = np.sum(side_by_side(share, range(_SHARES), "cross-products"), axis=0)
+    return products[:-1, :-1], products[-1, :-1]
+
+
+def with_lag_products(columns: Array, weights: Weights | None) -> tuple[Array, Array]:
+    """The cross-products and sums of the columns and, given weights, of their lags after them."""
+    length, count = columns.shape
+    if weights is None or length < LONG:
+        both = columns if weights is None else np.hstack([columns, weights._lag(columns)])
+        return both.T @ both, both.sum(axis=0)
+    units, matrix = weights.n, weights._multiplier
+
+    def fill(block: Array, rows: slice) -> None:
+        block[:count] = columns[rows].T
+        if units <= _BLOCK:
+            block[count:] = weights._lag(columns[rows]).T
+            return
+        first = rows.start - rows.start % units
+        links = matrix[rows.start - first : rows.stop - first]
+        for lagged, column in zip(block[count:], columns[first : first + units].T, strict=True):
+            lagged[:] = links @ column
+
+    return _sums(fill, _blocks(length, units), 2 * count)
+
+
+def stand_in(columns: Sequence[Array]) -> Array | None:
+    """A few rows with the columns' means and mean cross-products, and so the same regressions.
+
+    Equal columns stay equal, and constant ones constant. None if the others are too nearly
+    collinear for cross-products to keep their digits.
+    """
+    distinct, where = distinct_columns(columns)
+    # A median is near enough to the mean, and leaves exactly nothing of a constant.
+    shifts = np.array([statistics.median(thinned(column)) for column in distinct])
+
+    def fill(block: Array, rows: slice) -> None:
+        for shifted, column, shift in zip(block, distinct, shifts, strict=True):
+            np.subtract(column[rows], shift, out=shifted)
+
+    length = len(columns[0])
+    products, means = (total / length for total in _sums(fill, _blocks(length), len(distinct)))
+    varies = np.diag(products) > 0
+    covariance = (products - np.outer(means, means))[np.ix_(varies, varies)]
+    means = means + shifts
+    sized = np.square(means[varies] / _MOST_LOSS) < np.diag(covariance)
+    if not (varies.any() and np.isfinite(products).all() and sized.all()):
+        return None
+    if np.linalg.eigvalsh(correlation(covariance))[0] < 1 / _MOST_LOSS:
+        return None
+    rows = len(covariance) + 1
+    table = np.tile(means, (rows, 1))
+    # Helmert's contrasts are orthonormal and sum to zero.
+    table[:, varies] += rows**0.5 * (np.linalg.cholesky(covariance) @ linalg.helmert(rows)).T
+    return table[:, where]

@@ -17,7 +17,7 @@ from spsur_py.estimators.sur.information import DeltaScore
 from spsur_py.estimators.sur.likelihood import Structure
 
 if TYPE_CHECKING:
-    from spsur_py.estimators.iv.instruments import FirstStage
+    from spsur_py.estimators.iv.first_stage import FirstStage
 
 _SYMBOLS: dict[str | None, str] = {"time lag": "tau", "space-time lag": "eta"}
 
@@ -75,7 +75,10 @@ def coefficient_parameters(system: System) -> list[Parameter]:
     """One for each of the system's columns."""
     pairs = zip(system.regressors, system.equation_of.tolist(), strict=True)
     return [
-        Parameter(_kind(own), g, _SYMBOLS.get(own.role, own.name), own.label) for own, g in pairs
+        Parameter(
+            _kind(regressor), g, _SYMBOLS.get(regressor.role, regressor.name), regressor.label
+        )
+        for regressor, g in pairs
     ]
 
 

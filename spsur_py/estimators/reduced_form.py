@@ -81,8 +81,8 @@ class Multiplier:
             shape = self.memory + 1, len(values), len(nodes), self.size, width
             table = np.zeros(shape, dtype=nodes.dtype)
             for term in terms:
-                own = np.outer(values[:, term.place], nodes**term.space_order)
-                table[term.time_order, :, :, term.equation, term.source] += own
+                at_nodes = np.outer(values[:, term.place], nodes**term.space_order)
+                table[term.time_order, :, :, term.equation, term.source] += at_nodes
             tables.append(table)
         return tables[0], tables[1]
 
@@ -157,21 +157,21 @@ def multiplier_of(model: Model, estimates: Estimates[Any], simultaneous: bool) -
     names: dict[str, int] = {}
     for g, equation in enumerate(system.equations):
         responses = {} if model.by_period else responses_among(model, g)
-        for at, own in enumerate(equation.regressors):
+        for at, regressor in enumerate(equation.regressors):
             # Matrix input says only which column a lag is of.
             base, order = at, 0
-            while not own.source and (source := equation.regressors[base].lag_of) is not None:
+            while not regressor.source and (source := equation.regressors[base].lag_of) is not None:
                 base, order = source, order + 1
             name, orders = equation.regressors[base].name, (order, 0)
-            if own.source and own.time_order >= 0:
-                name, orders = own.source, (own.space_order, own.time_order)
-            response = own.source_equation if own.time_order >= 0 else None
+            if regressor.source and regressor.time_order >= 0:
+                name, orders = regressor.source, (regressor.space_order, regressor.time_order)
+            response = regressor.source_equation if regressor.time_order >= 0 else None
             other = responses.get(base)
             if other is not None and np.array_equal(equation.x[:, base], system.equations[other].y):
                 response = other
             if response is not None and (simultaneous or orders[1]):
                 feedback.append(Term(place + at, g, response, *orders, system.weights))
-            elif not (equation.regressors[base].is_intercept or own.role):
+            elif not (equation.regressors[base].is_intercept or regressor.role):
                 inputs.append(
                     Term(place + at, g, names.setdefault(name, len(names)), *orders, system.weights)
                 )
@@ -299,7 +299,7 @@ def sur_resampler(
         {t.equation: (t.weights, a) for t, a in errors if t.kind == "spatial error"}
     )
     rebuilt = {term.place: term for term in terms if term.place < len(system.regressors)}
-    outside = {at: own for at, own in (unexplained or {}).items() if at not in rebuilt}
+    outside = {at: column for at, column in (unexplained or {}).items() if at not in rebuilt}
     starts = np.searchsorted(system.equation_of, system.equation_of)
 
     def resample(multiples: Array) -> Model:

@@ -12,8 +12,8 @@ from spsur_py.design.model import Model
 from spsur_py.errors import Note, SpsurError
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Covariance, Options
-from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Ties
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.inference.covariances import estimate
 
 

@@ -13,6 +13,7 @@ from spsur_py.design.system import System
 from spsur_py.errors import (
     SpsurError,
 )
+from spsur_py.estimators.influence import Dynamics
 from spsur_py.estimators.reduced_form import (
     Multiplier,
     ReducedForm,
@@ -20,7 +21,6 @@ from spsur_py.estimators.reduced_form import (
     multiplier_of,
     refuse_unsolved,
 )
-from spsur_py.estimators.spillovers import Dynamics
 from spsur_py.inference.distributions import critical_value
 from spsur_py.inference.fitted import Fitted
 from spsur_py.inference.impacts import Stability

@@ -11,7 +11,7 @@ from spsur_py._types import Array
 from spsur_py.design.system import System
 from spsur_py.errors import Note, listing
 from spsur_py.estimators.influence import Influence, Products
-from spsur_py.estimators.iv.instruments import COORDINATE_ROUNDING, FirstStage
+from spsur_py.estimators.iv.first_stage import COORDINATE_ROUNDING, FirstStage
 from spsur_py.estimators.parameters import InstrumentChecks, Strength
 from spsur_py.inference.leverage import Leverage
 from spsur_py.inference.sandwiches import Meat

@@ -21,12 +21,12 @@ from spsur_py.design.model import Model
 from spsur_py.design.panel import Panel, is_rounding
 from spsur_py.design.system import Equation, Regressor, System
 from spsur_py.errors import SpsurError
-from spsur_py.estimators.components.columns import Columns
-from spsur_py.estimators.components.fit import ComponentsOptions, process_of, specification_of
+from spsur_py.estimators.components.strata import Columns
+from spsur_py.estimators.components.sur_panel import ComponentsOptions
 from spsur_py.estimators.estimates import Estimates
+from spsur_py.estimators.influence import Dynamics
 from spsur_py.estimators.options import Covariance
-from spsur_py.estimators.spillovers import Dynamics
-from spsur_py.estimators.sur.fit import MLOptions
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.inference.distributions import Statistic
 from spsur_py.inference.fitted import Fitted, fitted
 from spsur_py.inference.wald_and_lr import same_weights
@@ -341,9 +341,7 @@ def within_against_gls(random: Fitted) -> Statistic:
     """
     model, options = random.model, random.options
     assert isinstance(options, ComponentsOptions)
-    columns = Columns(
-        model.system, process_of(model, options), specification_of(model.system, options)
-    )
+    columns = Columns(model.system, options.error_process(model), options)
     error, covariances = random.estimates.error, random.estimates.details
     if not columns.directions.shape[1]:
         raise SpsurError(_NO_CONTRAST)

@@ -23,7 +23,7 @@ from spsur_py._types import Array, Sparse
 from spsur_py.design.endogenous import has_unit_effects, responses_among, simultaneous_terms
 from spsur_py.design.panel import Panel, is_rounding
 from spsur_py.design.sample import Sample
-from spsur_py.estimators.spillovers import Dynamics, Spillover, through_filter
+from spsur_py.estimators.influence import Dynamics, Spillover, through_filter
 from spsur_py.inference.covariances import estimate
 from spsur_py.inference.distributions import Statistic
 from spsur_py.inference.fitted import Fitted

@@ -25,10 +25,24 @@ from spsur_py.design.effects import without_unit_effects
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
 from spsur_py.errors import DataError
-from spsur_py.estimators.filter_square import FilterSquare, filter_square, square_multiples
-from spsur_py.estimators.serial.fit import MEANINGS, SerialOptions, search_notes
-from spsur_py.estimators.serial.likelihood import EFFECTS, ERROR, SERIAL, SerialLikelihood
-from spsur_py.estimators.serial.ml import Components, Optimum, highest_peak, natural_parameters
+from spsur_py.estimators.serial.serial_likelihood import (
+    EFFECTS,
+    ERROR,
+    SERIAL,
+    FilterSquare,
+    SerialLikelihood,
+    filter_square,
+    square_multiples,
+)
+from spsur_py.estimators.serial.serial_ml import (
+    MEANINGS,
+    Components,
+    Optimum,
+    SerialOptions,
+    highest_peak,
+    natural_parameters,
+    search_notes,
+)
 from spsur_py.inference.distributions import Statistic
 from spsur_py.inference.fitted import Fitted, fitted
 from spsur_py.linalg import invert_positive, solve_positive

@@ -24,11 +24,10 @@ from spsur_py.estimators.cautions import DYNAMIC_ADVICE, check_responses, refuse
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.options import Covariance
-from spsur_py.estimators.sur.adjusted import AdjustedScores
-from spsur_py.estimators.sur.fit import MLOptions
+from spsur_py.estimators.sur.adjusted_scores import AdjustedScores
 from spsur_py.estimators.sur.information import breusch_pagan, information_at
 from spsur_py.estimators.sur.likelihood import Likelihood, Point, Structure, Ties
-from spsur_py.estimators.sur.ml import Search, maximise_likelihood
+from spsur_py.estimators.sur.sur_ml import MLOptions, Search, maximise_likelihood
 from spsur_py.inference.covariances import meat_of, need_classical
 from spsur_py.inference.distributions import Named, Statistic, hotelling
 from spsur_py.inference.fitted import Fitted, need_likelihood

@@ -19,8 +19,8 @@ from spsur_py.design.model import Model
 from spsur_py.design.restrictions import Restrictions, solve_restrictions
 from spsur_py.design.system import SpatialTerm, System
 from spsur_py.errors import DataError, Note, RestrictionError, SpsurError
-from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Ties
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.inference.covariances import degrees_of_freedom
 from spsur_py.inference.distributions import (
     Statistic,

@@ -9,7 +9,7 @@ import numpy as np
 from spsur_py.design.model import Model
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Options
-from spsur_py.estimators.sur.fit import MLOptions
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.results.call import Call
 
 _FEWEST_EQUATIONS_THAT_STOP_R = 10

@@ -15,7 +15,7 @@ import pandas as pd
 from spsur_py.design.system import Equation
 from spsur_py.errors import SpsurError, counted, listing, suggestion
 from spsur_py.estimators.estimates import COEFFICIENTS
-from spsur_py.estimators.sur.fit import MLOptions
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.results.escaping import unquoted
 from spsur_py.results.fits.diagnostics import diagnostic_tests
 from spsur_py.results.fits.fit import Fit

@@ -10,7 +10,7 @@ import numpy as np
 
 from spsur_py._types import Array
 from spsur_py.errors import whole_number
-from spsur_py.estimators.components.process import ErrorProcess
+from spsur_py.estimators.components.strata import ErrorProcess
 from spsur_py.linalg import covariance_root
 from spsur_py.weights.matrix import Weights
 

@@ -144,24 +144,26 @@ _FITS = {
     "serial fit": _fit("spsur_py.results.fits.serial.SpremlFit"),
     "components fit": _fit("spsur_py.results.fits.components.SurPanelFit"),
     "ml options": _options(
-        "spsur_py.estimators.sur.fit.MLOptions",
+        "spsur_py.estimators.sur.sur_ml.MLOptions",
         "exact_traces bias_correction",
         search=Kind(
-            "spsur_py.estimators.sur.ml.Search",
+            "spsur_py.estimators.sur.sur_ml.Search",
             "tolerance most_rounds fixed_rounds exact interval start",
         ),
     ),
     "3sls options": _options(
-        "spsur_py.estimators.iv.fit.ThreeStageOptions", "highest_power lag_outside projected_sigma"
+        "spsur_py.estimators.iv.three_stage.ThreeStageOptions",
+        "highest_power lag_outside projected_sigma",
     ),
     "gs3sls options": _options(
-        "spsur_py.estimators.iv.fit.Gs3slsOptions", "highest_power lag_outside"
+        "spsur_py.estimators.iv.gs3sls.Gs3slsOptions", "highest_power lag_outside"
     ),
     "serial options": _options(
-        "spsur_py.estimators.serial.fit.SerialOptions", "effects serial filtered_effects joint"
+        "spsur_py.estimators.serial.serial_ml.SerialOptions",
+        "effects serial filtered_effects joint",
     ),
     "components options": _options(
-        "spsur_py.estimators.components.fit.ComponentsOptions",
+        "spsur_py.estimators.components.sur_panel.ComponentsOptions",
         "effects process by_moments moments lee_yu",
     ),
     "covariance": Kind(

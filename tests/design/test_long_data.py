@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spsur_py as sp
-from spsur_py.estimators import long_columns
-from spsur_py.estimators.iv import instruments
+from spsur_py.estimators import moments
+from spsur_py.estimators.iv import first_stage
 from tests.support import nearest, simulated
 
 W = nearest(150, 5)
@@ -25,13 +25,13 @@ def as_if_long(monkeypatch, block=64):
     served = []
 
     def watched(columns):
-        few = long_columns.stand_in(columns)
+        few = moments.stand_in(columns)
         served.append(few is not None)
         return few
 
-    monkeypatch.setattr(instruments, "stand_in", watched)
-    monkeypatch.setattr(long_columns, "_BLOCK", block)
-    for module in (instruments, long_columns):
+    monkeypatch.setattr(first_stage, "stand_in", watched)
+    monkeypatch.setattr(moments, "_BLOCK", block)
+    for module in (first_stage, moments):
         monkeypatch.setattr(module, "LONG", 1)
     return served
 

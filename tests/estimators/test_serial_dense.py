@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import spsur_py as sp
 from spsur_py.estimators.newton import maximise
-from spsur_py.estimators.serial.likelihood import SerialLikelihood
+from spsur_py.estimators.serial.serial_likelihood import SerialLikelihood
 from spsur_py.weights.algebra import operator
 from tests.oracles import serial_dense
 from tests.support import nearest, rook

@@ -223,7 +223,7 @@ def test_long_data_has_the_errors_of_every_row(monkeypatch):
     data, formula, weights = small(periods=2)
     calls = [{"formula": formula}, {"formula": "y1 | y2 ~ x1 + x2", "spsur_version": "1.0.1.6"}]
     plain = [sp.spsur3sls(data=data, listw=weights, **call).vcov() for call in calls]
-    monkeypatch.setattr("spsur_py.estimators.iv.instruments.LONG", 10)
+    monkeypatch.setattr("spsur_py.estimators.iv.first_stage.LONG", 10)
     for call, covariance in zip(calls, plain, strict=True):
         assert_allclose(sp.spsur3sls(data=data, listw=weights, **call).vcov(), covariance)
 

@@ -155,7 +155,7 @@ def test_shocking_units_in_groups_leaves_under_one_percent_of_noise(monkeypatch)
 def test_het_scores_have_mean_zero_under_effects_and_dynamics():
     """Whatever each unit's variance, at the true values."""
     from spsur_py.estimators.moments import Moments
-    from spsur_py.estimators.sur.centring import Centring
+    from spsur_py.estimators.sur.adjusted_scores import Centring
     from spsur_py.estimators.sur.likelihood import Likelihood, Structure
 
     units, periods = 20, 4
@@ -217,7 +217,7 @@ def test_with_regular_errors_every_covariance_is_near_the_classical(regular, nam
 def test_update_does_not_refit_and_everything_follows(monkeypatch):
     classical = fit(type="slm")
     direct = classical.update(type="slm", vcov="cluster", cluster="unit")
-    monkeypatch.setattr("spsur_py.estimators.sur.fit.maximise_likelihood", None)
+    monkeypatch.setattr("spsur_py.estimators.sur.sur_ml.maximise_likelihood", None)
     own = pickle.loads(pickle.dumps(classical)).update(vcov="cluster")
     assert own.bse.equals(direct.bse)
     assert "clustered by unit (60 clusters)" in own.summary()

@@ -40,8 +40,8 @@ from spsur_py.errors import (
     warn,
     warn_of,
 )
-from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.likelihood import Ties
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.inference.covariances import need_classical
 from spsur_py.inference.distributions import Statistic, chi2_p_value
 from spsur_py.inference.fitted import Fitted, fitted, need_likelihood

@@ -27,8 +27,8 @@ from spsur_py.design.model import Model
 from spsur_py.design.sample import sample_lines
 from spsur_py.errors import SpsurError, choose, flag, warn_of
 from spsur_py.estimators.options import Options
-from spsur_py.estimators.sur.fit import fit_ml
 from spsur_py.estimators.sur.likelihood import Ties
+from spsur_py.estimators.sur.sur_ml import fit_ml
 from spsur_py.inference.covariances import with_covariance
 from spsur_py.inference.fitted import Fitted
 from spsur_py.inference.search import Steps, TypeFits, type_name

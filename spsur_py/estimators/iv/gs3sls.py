@@ -1,4 +1,4 @@
-"""Generalised spatial three-stage least squares (Kelejian and Prucha 2004).
+"""Generalised spatial three-stage least squares.
 
 1. Two-stage least squares.
 2. Each equation's spatial error parameter, by moments of those residuals.
@@ -6,26 +6,91 @@
 4. Three-stage least squares on the filtered equations.
 
 Without a spatial error, steps 2 and 3 fall away.
+
+References
+----------
+Kelejian and Prucha (2004), for the estimator.
+Kelejian and Prucha (1999, 2010), for the moments, and for heteroskedasticity.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from spsur_py._types import Array, Indices
-from spsur_py.design.endogenous import Endogeneity, varying
-from spsur_py.design.system import System, has_uneven_rows
-from spsur_py.estimators.influence import Influence, Products, QuadraticScore
-from spsur_py.estimators.iv.error_moments import ErrorEstimate, ErrorMoments
-from spsur_py.estimators.iv.instruments import FirstStage, first_stage, spatial_powers
-from spsur_py.estimators.iv.three_stage import InstrumentedSystem, Solution
-from spsur_py.estimators.sur.likelihood import Ties
+from spsur_py._types import Array, Indices, Sparse
+from spsur_py.design.model import Model
+from spsur_py.design.panel import diagonal_before_centring
+from spsur_py.design.system import System
+from spsur_py.errors import Note, listing
+from spsur_py.estimators.estimates import Estimates
+from spsur_py.estimators.influence import Influence, Products, QuadraticScore, Spillover
+from spsur_py.estimators.iv.first_stage import (
+    FirstStage,
+    InstrumentOptions,
+    first_stage,
+    instrument_notes,
+)
+from spsur_py.estimators.iv.three_stage import (
+    InstrumentedSystem,
+    Solution,
+)
+from spsur_py.estimators.options import Options, Resampler
+from spsur_py.estimators.parameters import (
+    SurDetails,
+    sur_estimates,
+)
+from spsur_py.estimators.sur.information import breusch_pagan
+from spsur_py.linalg import correlation
+from spsur_py.weights.matrix import Weights, from_unit_rows, to_unit_rows
 
 HIGHEST_POWER = 2
+# Where the moments have no minimum, the estimate stops at this share of the stable interval.
+_BOUND = 0.99
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gs3slsOptions(InstrumentOptions):
+    """Generalised spatial three-stage least squares."""
+
+    method = "GS3SLS"
+    shows_instrument_checks = True
+
+    def method_in_words(self, system: System) -> str:
+        return "generalised spatial three-stage least squares"
+
+    def fit(self, model: Model) -> Estimates[SurDetails]:
+        return fit_gs3sls(model, self)
+
+    def influence(self, model: Model, estimates: Estimates[SurDetails]) -> Influence:
+        with model.within.blas_threads():
+            return self._of_present(model, _four_steps(model, self).influence())
+
+    def resampler(self, model: Model, estimates: Estimates[SurDetails]) -> Resampler:
+        return self._resampler(model, estimates, HIGHEST_POWER)
+
+    def heteroskedasticity_advice(self, system: System) -> str:
+        return "use het=True" if system.has_error else "use vcov='robust'"
+
+
+def fit_gs3sls(model: Model, options: Gs3slsOptions) -> Estimates[SurDetails]:
+    """Kelejian and Prucha's estimator."""
+    system = model.within
+    with system.blas_threads():
+        fit = _four_steps(model, options)
+    notes = instrument_notes(model, options, fit.theta, fit.stages)
+    notes += _errors_on_bound(options, fit)
+    diagonality = breusch_pagan(correlation(fit.sigma), system.panel.observations)
+    details = SurDetails(diagonality, first_stages=(fit.stages, fit.residuals))
+    values = fit.theta, fit.error
+    estimates = sur_estimates(system, options, values, fit.covariance, fit.sigma, details, notes)
+    if options.het and not system.panel.unit_effects:  # unit means tie a unit's rows together
+        name = "robust to heteroskedasticity"
+        return replace(estimates, covariance_kind="robust", covariance_name=name)
+    return estimates
 
 
 @dataclass(frozen=True)
@@ -42,75 +107,39 @@ class GeneralisedEstimate:
     influence: Callable[[], Influence]  # of θ, and of the G errors if the model has them
 
 
-def unfiltered_stages(
-    system: System,
-    lag: bool,
-    endogeneity: Sequence[Endogeneity],
-    lag_instruments: bool,
-    highest: int = HIGHEST_POWER,
-) -> tuple[list[FirstStage], list[list[Array]]]:
-    """Each equation's first stage, and the instruments that it keeps when it is filtered."""
-    stages, kept = [], []
-    # Whether each equation has an endogenous spatial lag among its columns.
-    spatial = [
-        any(eq.regressors[at].is_spatial_lag for at in np.flatnonzero(own.columns))
-        for eq, own in zip(system.equations, endogeneity, strict=True)
-    ]
-    for g, (equation, own) in enumerate(zip(system.equations, endogeneity, strict=True)):
-        exogenous, endogenous = equation.x[:, ~own.columns], equation.x[:, own.columns]
-        positions = np.flatnonzero(system.equation_of == g)[np.argsort(own.columns, kind="stable")]
-        others = [own.outside, own.borrowed]
-        if lag_instruments or spatial[g]:
-            others += spatial_powers(system, list(own.outside.T), highest)
-        lagged = lag or spatial[g] or (any(spatial) and own.borrowed.size > 0)
-        if lagged:
-            sources = [*equation.x.T[varying(equation, own.columns)], *own.borrowed.T]
-            others += spatial_powers(system, sources, highest)
-        if lag:
-            endogenous = np.column_stack([endogenous, system.lagged_response(equation)])
-            positions = np.append(positions, len(system.regressors) + g)
-        stages.append(first_stage(equation.y, exogenous, endogenous, others, positions))
-        # With one row sum the filtered X and WX span X, which would add only the rounding.
-        uneven = system.weights is not None and has_uneven_rows(system.weights)
-        kept.append([exogenous, *others] if lagged and uneven else others)
-    return stages, kept
-
-
-def generalised_three_stage(
-    system: System,
-    ties: Ties,
-    stages: Sequence[FirstStage],
-    instruments: Sequence[Sequence[Array]],
-    heteroskedastic: bool,
-) -> GeneralisedEstimate:
-    """The four steps, from the result of `unfiltered_stages`."""
+def _four_steps(model: Model, options: Gs3slsOptions) -> GeneralisedEstimate:
+    system, ties, heteroskedastic = model.within, options.ties, options.het
+    stages, instruments = options.first_stages(model, HIGHEST_POWER)
+    # Step 1
     first = last = InstrumentedSystem(system, ties, stages)
     initial, residuals = first.two_stage()
     start = initial
-    error, found, moments = np.zeros(system.size), [], None
-    if system.has_error:
+    error, error_estimates, moments = np.zeros(system.size), [], None
+    if system.has_error:  # steps 2 and 3
         assert system.weights is not None
         moments = ErrorMoments(system.weights, heteroskedastic, bool(system.panel.lost_units))
-        found = [moments.estimate(column) for column in residuals.T]
-        error = np.array([own.value for own in found])
-        filtered = [_filtered(system, *own) for own in zip(stages, instruments, error, strict=True)]
+        error_estimates = [moments.estimate(column) for column in residuals.T]
+        error = np.array([estimate.value for estimate in error_estimates])
+        filtered = [
+            _filtered(system, *parts) for parts in zip(stages, instruments, error, strict=True)
+        ]
         last = InstrumentedSystem(system, ties, filtered)
         start, residuals = last.two_stage()
     sigma = residuals.T @ residuals / system.panel.rows
-    solution = last.three_stage(sigma, start.theta, structural=True)
+    solution = last.three_stage(sigma, start.theta, structural=True)  # step 4
 
     terms = [
         _Terms(last.columns, residuals @ solution.weighting, last.equation, solution.influence)
     ]
     covariance = np.zeros((len(solution.theta) + system.size,) * 2)
     if moments is not None:
-        terms.append(_error_terms(first, initial, last, moments, found, residuals))
-        loadings = np.array([own.loadings for own in found])
-        own = slice(len(solution.theta), None)
-        covariance[own, own] = moments.off_diagonal_covariance(residuals, loadings)
+        terms.append(_error_terms(first, initial, last, moments, error_estimates, residuals))
+        loadings = np.array([estimate.loadings for estimate in error_estimates])
+        errors = slice(len(solution.theta), None)
+        covariance[errors, errors] = moments.off_diagonal_covariance(residuals, loadings)
     linear = _sandwich(terms, heteroskedastic)
     covariance[: len(linear), : len(linear)] += linear
-    at_bound = [g for g, own in enumerate(found) if own.at_bound]
+    at_bound = [g for g, estimate in enumerate(error_estimates) if estimate.at_bound]
     correction = system.panel.rows / system.panel.sample_divisor
     covariance, sigma = covariance * correction, sigma * correction
 
@@ -118,7 +147,7 @@ def generalised_three_stage(
         bread = linalg.block_diag(*(term.influence for term in terms))
         factors, quadratic = _side_by_side(terms), []
         if moments is not None:
-            forms = [moments.off_diagonal(estimate.loadings) for estimate in found]
+            forms = [moments.off_diagonal(estimate.loadings) for estimate in error_estimates]
             pairs = list(zip(forms, residuals.T, strict=True))
             quadratic = [
                 QuadraticScore(at, e, e, form) for at, (form, e) in enumerate(pairs, bread.shape[1])
@@ -183,7 +212,7 @@ def _error_terms(
     initial: Solution,
     last: InstrumentedSystem,
     moments: ErrorMoments,
-    found: Sequence[ErrorEstimate],
+    error_estimates: Sequence[ErrorEstimate],
     residuals: Array,
 ) -> _Terms:
     """What the moments' diagonals, and step 1's error in θ, add to the error parameters' own.
@@ -193,20 +222,20 @@ def _error_terms(
     """
     system, equations = first.system, np.arange(first.system.size)
     assert system.weights is not None
-    diagonals = np.array([own.loadings for own in found]) @ moments.diagonals
+    diagonals = np.array([estimate.loadings for estimate in error_estimates]) @ moments.diagonals
     columns, source = [system.panel.repeat_units(diagonals.T)], [system.size + equations]
     influence = [np.eye(system.size)]
     if any(stage.endogenous.size for stage in last.stages):
         slopes = np.zeros((system.size, len(initial.theta)))
-        for g, (stage, own) in enumerate(zip(last.stages, found, strict=True)):
-            gradient = own.loadings @ moments.times(residuals[:, g])
+        for g, (stage, estimate) in enumerate(zip(last.stages, error_estimates, strict=True)):
+            gradient = estimate.loadings @ moments.times(residuals[:, g])
             slopes[g, stage.positions] = (
                 -2 * gradient @ np.hstack([stage.exogenous, stage.endogenous])
             )
         # Step 1 is linear in u, and u = (I − error·W)⁻¹e.
         operator = system.weights._operator
         columns += operator.map_factors(
-            lambda g: operator.solve(found[g].value, first.block(g), transpose=True),
+            lambda g: operator.solve(error_estimates[g].value, first.block(g), transpose=True),
             range(system.size),
             "solving",
         )
@@ -215,3 +244,108 @@ def _error_terms(
     squares = residuals**2
     noise = np.hstack([residuals, squares - squares.mean(axis=0)])
     return _Terms(np.hstack(columns), noise, np.concatenate(source), np.hstack(influence))
+
+
+def _errors_on_bound(options: Options, estimate: GeneralisedEstimate) -> list[str]:
+    held = [f"{options.error_name}_{g + 1} = {estimate.error[g]:.4g}" for g in estimate.at_bound]
+    text = (
+        f"The spatial error's moments have no minimum in the stable interval: {listing(held)} "
+        "is held at its edge. Standard errors and tests do not hold there."
+    )
+    return [Note("moments-on-bound", text, warns=True)] if held else []
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """One equation's estimate. Its error is Σ_r loadings[r]·e′A_r·e at the true value."""
+
+    value: float
+    loadings: Array
+    at_bound: bool
+
+
+class ErrorMoments:
+    """The two symmetric matrices A, each as its off-diagonal part and its diagonal.
+
+    With e = u − error·Wu, the forms e′Ae have mean zero at the true value. The estimate makes the
+    sum of their squares least.
+
+    For a constant variance they are what is left of the three moments of Kelejian and Prucha
+    (1999) once σ² is solved for. Under heteroskedasticity their diagonals are zero (Kelejian and
+    Prucha 2010). One is of W′W and the other of W, so W is first scaled to a mean row sum of one.
+    """
+
+    def __init__(self, weights: Weights, heteroskedastic: bool, centred: bool = False) -> None:
+        """`centred` residuals have lost each period's mean, which the diagonals make up for."""
+        self._weights, self._heteroskedastic = weights, heteroskedastic
+        square = sparse.csr_array(weights._multiplier.T @ weights._multiplier)
+        self._scale = float(np.abs(weights._matrix.data).sum() / (weights.n - len(weights.islands)))
+        symmetric = (weights._matrix + weights._matrix.T) / 2
+        matrices = [square / self._scale**2, symmetric / self._scale]
+        diagonals = np.array([matrix.diagonal() for matrix in matrices])
+        self._off_diagonal: list[Sparse] = [
+            sparse.csr_array(matrix - sparse.diags_array(diagonal))
+            for matrix, diagonal in zip(matrices, diagonals, strict=True)
+        ]
+        self.diagonals: Array = np.zeros_like(diagonals)
+        if not heteroskedastic:
+            size = np.hypot(1, diagonals[0].mean())
+            self._off_diagonal[0] = self._off_diagonal[0] / size
+            self.diagonals = (diagonals - diagonals.mean(axis=1, keepdims=True)) / [[size], [1]]
+        if centred:
+            sums = np.array([matrix @ np.ones(weights.n) for matrix in self._off_diagonal])
+            lost = (2 * sums - sums.mean(axis=1, keepdims=True)) / weights.n
+            self.diagonals = self.diagonals + diagonal_before_centring(lost)
+
+    def off_diagonal(self, loadings: Array) -> Spillover:
+        """Σ_r loadings[r]·A_r without its diagonal. It is its own transpose."""
+        matrix = loadings[0] * self._off_diagonal[0] + loadings[1] * self._off_diagonal[1]
+        units = self._weights.n
+        return lambda values, _: from_unit_rows(matrix @ to_unit_rows(values, units), values.shape)
+
+    def times(self, values: Array) -> Array:
+        """Each A times each period's block of `values`."""
+        by_unit = to_unit_rows(values, self._weights.n)
+        return np.array(
+            [
+                from_unit_rows(matrix @ by_unit + diagonal[:, None] * by_unit, values.shape)
+                for matrix, diagonal in zip(self._off_diagonal, self.diagonals, strict=True)
+            ]
+        )
+
+    def estimate(self, residuals: Array) -> ErrorEstimate:
+        """The criterion is a quartic, so its minima are found exactly and need no start."""
+        size = np.linalg.norm(residuals)
+        pair = np.column_stack([residuals, self._weights._lag(residuals) / self._scale]) / size
+        forms = pair.T @ self.times(pair)
+        moments = [np.polynomial.Polynomial([f[0, 0], -2 * f[0, 1], f[1, 1]]) for f in forms]
+        criterion = moments[0] ** 2 + moments[1] ** 2
+        roots = criterion.deriv().roots()
+        turning = roots.real[np.abs(roots.imag) < 1e-9]
+        minima = turning[criterion.deriv(2)(turning) > 0] / self._scale
+        operator = self._weights._operator
+        inside = minima[np.abs(minima) * operator.norm < 1]
+        if not len(inside):
+            inside = minima[operator.is_stable(minima)]
+        candidates = inside if len(inside) else _BOUND * np.array(operator.stable_interval)
+        value = float(candidates[np.argmin(criterion(candidates * self._scale))])
+        slopes = np.array([moment.deriv()(value * self._scale) for moment in moments]) * self._scale
+        return ErrorEstimate(value, -slopes / (slopes @ slopes) / size**2, not len(inside))
+
+    def off_diagonal_covariance(self, errors: Array, loadings: Array) -> Array:
+        """The covariance across equations of Σ_r loadings[g, r]·e_g′A_r·e_g, less A's diagonal."""
+        (rows, size), units = errors.shape, self._weights.n
+        covariance = np.zeros((size, size))
+        for r, s in [(0, 0), (0, 1), (1, 1)]:
+            product = self._off_diagonal[r].multiply(self._off_diagonal[s])
+            if self._heteroskedastic:
+                traces = np.empty((size, size))
+                for g in range(size):
+                    pairs = to_unit_rows(errors[:, g:] * errors[:, [g]], units)
+                    sums = (pairs * (product @ pairs)).reshape(rows, size - g).sum(axis=0)
+                    traces[g, g:] = traces[g:, g] = sums
+            else:
+                traces = (errors.T @ errors / rows) ** 2 * product.sum() * (rows // units)
+            weights = np.outer(loadings[:, r], loadings[:, s])
+            covariance += 2 * traces * (weights if r == s else weights + weights.T)
+        return covariance

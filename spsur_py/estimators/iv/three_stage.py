@@ -2,28 +2,56 @@
 
 Equation g's rows of Ẑ are an orthonormal block times small coordinates. Cross-products of those
 blocks stand in for Ẑ′(Σ⁻¹ ⊗ I)Ẑ, so the work is linear in the number of rows.
+
+References
+----------
+Zellner and Theil (1962), for three-stage least squares.
+Kelejian and Prucha (1998), for the instruments of Wy.
+López, Mínguez and Mur (2020), for the spatial SUR.
+Schmidt (1990), for equations with different instruments.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 from scipy import linalg, sparse
 
 from spsur_py._types import Array
+from spsur_py.design.endogenous import (
+    simultaneous_terms,
+)
+from spsur_py.design.model import Model
 from spsur_py.design.system import System, collinearity_error, exact_fit_error, precision_of
 from spsur_py.errors import DataError, counted
+from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence, Products
-from spsur_py.estimators.iv.instruments import (
+from spsur_py.estimators.iv.first_stage import (
     COORDINATE_ROUNDING,
     FirstStage,
+    InstrumentOptions,
+    check_instrument_counts,
+    instrument_notes,
+    lag_stages,
     merged_instruments,
 )
+from spsur_py.estimators.options import Resampler
+from spsur_py.estimators.parameters import (
+    SurDetails,
+    sur_estimates,
+)
+from spsur_py.estimators.sur.information import breusch_pagan
 from spsur_py.estimators.sur.likelihood import Structure, Ties
-from spsur_py.linalg import covariance_root, invert_triangle, orthonormal_basis, solve_positive
+from spsur_py.linalg import (
+    correlation,
+    covariance_root,
+    invert_triangle,
+    orthonormal_basis,
+    solve_positive,
+)
 from spsur_py.resources import check_dense_fits
 
 # P is needed at a stable lag, so one outside the stable interval gives way to this share of it.
@@ -31,6 +59,210 @@ _SHARE_OF_STABLE = 0.99
 _NO_LEAK = 1e-9  # of a column's length
 _SOLVED = 1e-5  # as closely as a standard error needs
 _TOO_LARGE = "spsurgs3sls() fits the same model without them."
+_MERGED = (
+    "Tied regressors give one instrument between them, which can cost the spatial lags much "
+    "precision. spsurgs3sls() keeps each equation's instruments."
+)
+_NOT_MERGED = (
+    "R merges the instruments of tied regressors, which here would leave too few. Each equation "
+    "keeps its own."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThreeStageOptions(InstrumentOptions):
+    """Three-stage least squares."""
+
+    projected_sigma: bool = False  # Σ from y − Ẑθ, and not from y − Zθ
+
+    method = "3SLS"
+
+    def method_in_words(self, system: System) -> str:
+        return "three-stage least squares"
+
+    def fit(self, model: Model) -> Estimates[SurDetails]:
+        return fit_3sls(model, self)
+
+    def influence(self, model: Model, estimates: Estimates[SurDetails]) -> Influence:
+        return self._of_present(model, _three_stage(model, self, every_row=True).influence())
+
+    def resampler(self, model: Model, estimates: Estimates[SurDetails]) -> Resampler:
+        return self._resampler(model, estimates, self.highest_power)
+
+
+def fit_3sls(model: Model, options: ThreeStageOptions) -> Estimates[SurDetails]:
+    """A spatial lag system, with each equation's own X, WX, … as its instruments."""
+    system, is_textbook = model.within, options.covariance.kind == "textbook"
+    is_corrected = options.standard_errors and not is_textbook
+    leaks = _first_stages_leak(system, options.ties, _has_ties(model))
+    fit = _three_stage(model, options, every_row=is_corrected and leaks)
+    theta, stages = fit.solution.theta, fit.instrumented.stages
+    notes = instrument_notes(model, options, theta, stages)
+    to_check = any(simultaneous_terms(model)) and options.standard_errors
+    if _has_ties(model):
+        notes.append(_MERGED if fit.merged else _NOT_MERGED)
+    covariance = None
+    if options.standard_errors:
+        with system.blas_threads():
+            covariance = fit.textbook_covariance() if is_textbook else fit.covariance()
+        covariance = np.pad(covariance, (0, system.size))
+    details = SurDetails(
+        breusch_pagan(correlation(fit.sigma), system.panel.observations),
+        first_stages=(stages, fit.instrumented.residuals(theta)) if to_check else None,
+        beyond_textbook=is_corrected and (fit.leaks or options.projected_sigma),
+    )
+    values = theta, np.zeros(system.size)
+    estimates = sur_estimates(system, options, values, covariance, fit.sigma, details, notes)
+    if is_textbook:
+        return replace(estimates, covariance_kind="textbook", covariance_name="textbook")
+    return estimates
+
+
+def _three_stage(model: Model, options: ThreeStageOptions, every_row: bool) -> ThreeStageEstimate:
+    """The three stages. Without `every_row`, a few rows may stand in for long data."""
+    system, ties, highest = model.within, options.ties, options.highest_power
+
+    def covariance_of(errors: Array) -> Array:
+        errors = errors - errors.mean(axis=0)
+        panel = system.panel
+        covariance: Array = errors.T @ errors * (panel.rows / len(errors)) / panel.sample_divisor
+        return np.diag(np.diag(covariance)) if ties.diagonal else covariance
+
+    with system.blas_threads():
+        # 1. Ẑ, from X, WX, … up to the highest power of W.
+        if any(simultaneous_terms(model)):
+            stages = options.first_stages(model, highest)[0]
+        else:
+            stages = lag_stages(system, highest, shorten=not every_row)
+            check_instrument_counts(system, stages)
+
+        # 2. Least squares on Ẑ. Tied regressors give one instrument, if that leaves enough.
+        merged = _has_ties(model)
+        span = merged_instruments(system, stages, highest) if merged else None
+        instrumented = InstrumentedSystem(system, ties, stages, span)
+        try:
+            start, residuals = instrumented.two_stage()
+        except NotIdentifiedError:
+            if not merged:
+                raise
+            instrumented, merged = InstrumentedSystem(system, ties, stages), False
+            start, residuals = instrumented.two_stage()
+        sigma = error_sigma = covariance_of(residuals)
+        if options.projected_sigma:
+            sigma = covariance_of(instrumented.projected_residuals(start.theta))
+
+        # 3. GLS. R has no other endogenous terms than Wy, so nothing keeps those to y − Ẑθ.
+        structural = any(stage.endogenous.shape[1] > 1 for stage in stages)
+        solution = instrumented.three_stage(sigma, start.theta, structural)
+    leaks = not structural and _first_stages_leak(system, ties, merged)
+    return ThreeStageEstimate(instrumented, solution, sigma, error_sigma, merged, leaks)
+
+
+def _has_ties(model: Model) -> bool:
+    """Whether R would merge the instruments of tied regressors."""
+    restrictions = model.system.restrictions
+    tied = restrictions is not None and restrictions.only_equalities
+    return tied and not model.shares_coefficients and not any(simultaneous_terms(model))
+
+
+def _first_stages_leak(system: System, ties: Ties, merged: bool) -> bool:
+    """Whether (I − H)Wy of one equation may be correlated with the weighted Ẑ."""
+    first, *others = (equation.x for equation in system.equations)
+    differ = not all(np.array_equal(first, x) for x in others)
+    return bool(others) and (merged or (differ and not ties.diagonal))
+
+
+@dataclass(frozen=True)
+class ThreeStageEstimate:
+    """A spatial lag system by 3SLS, which solves Ẑ′(Σ⁻¹ ⊗ I)(y − Ẑθ) = 0.
+
+    With H the projection on the instruments and P = W(I − aW)⁻¹,
+
+        y_h − Ẑ_h·θ = ε_h + a_h(I − H)Wy_h,   and   Wy_h = P_h·ε_h + P_h·X_h·β.
+
+    The textbook's covariance counts only the first ε_h. That is right if all equations have the
+    same instruments, for otherwise (I − H)Wy_h is not orthogonal to the other equations' Ẑ
+    (Schmidt 1990). Its part in ε then adds to the variance, and its part in X is a bias.
+    """
+
+    instrumented: InstrumentedSystem
+    solution: Solution
+    sigma: Array  # that weights the equations, from the two-stage residuals
+    error_sigma: Array  # from y − Zθ, whatever `sigma` is from
+    merged: bool  # whether tied regressors shared their instruments
+    leaks: bool  # whether what a first stage leaves of Wy may reach the estimates
+
+    @property
+    def _weight(self) -> float:
+        """How many observations a row stands for."""
+        return self.instrumented.system.panel.rows / len(self.instrumented.stages[0].y)
+
+    def textbook_covariance(self) -> Array:
+        """[Ẑ′(Σ⁻¹ ⊗ I)Ẑ]⁻¹, as Zellner and Theil (1962) print it."""
+        return self.solution.covariance / self._weight
+
+    def covariance(self) -> Array:
+        """The mean squared error: Σ_gh σ_gh·L_g′L_h, and the square of the bias."""
+        if not self.leaks:
+            return self.instrumented.covariance(self.solution, self.error_sigma) / self._weight
+        loadings, bias = self._loadings()
+        stacked = np.tensordot(covariance_root(self.error_sigma), loadings, 1)
+        stacked = stacked.reshape(-1, loadings.shape[2])
+        bread = self.solution.influence
+        covariance: Array = bread @ (stacked.T @ stacked) @ bread.T + np.outer(bias, bias)
+        return (covariance + covariance.T) / 2
+
+    def influence(self) -> Influence:
+        """Of θ. The stages must hold every row."""
+        instrumented, solution = self.instrumented, self.solution
+        residuals = instrumented.residuals(solution.theta)
+        bread, bias = solution.influence, None
+        if self.leaks:
+            loadings, bias = self._loadings()
+            source = np.repeat(np.arange(len(loadings)), loadings.shape[2])
+            factors = Products(np.hstack(list(loadings)), residuals, source)
+            bread = np.tile(bread, len(loadings))
+        else:
+            weighted = residuals @ solution.weighting
+            factors = Products(instrumented.columns, weighted, instrumented.equation)
+        scores = factors.columns * factors.noise[:, factors.source]
+        return Influence(bread, scores, products=factors, bias=bias)
+
+    def _loadings(self) -> tuple[Array, Array]:
+        """Each L_h and the bias b, with which θ's error is b + influence @ Σ_h L_h′ε_h.
+
+        With C_h = Ẑ times row h of Σ⁻¹, L_h = C_h + a_h·P_h′(I − H)C_h.
+        """
+        instrumented, solution = self.instrumented, self.solution
+        system, width = instrumented.system, len(instrumented.equation)
+        assert system.lag_weights is not None
+        weights, operator = system.lag_weights, system.lag_weights._operator
+        check_dense_fits(
+            system.panel.rows, 3 * system.size * width, "The standard errors", _TOO_LARGE
+        )
+        loadings = instrumented.columns * solution.weighting[:, None, instrumented.equation]
+        outside = instrumented.outside_instruments(loadings)
+        lags, residuals = solution.theta[-system.size :], instrumented.residuals(solution.theta)
+        stable = lags
+        if np.abs(lags).max() * operator.norm >= 1:
+            edges = _SHARE_OF_STABLE * np.array(operator.stable_interval)
+            stable = np.where(operator.is_stable(lags), lags, np.clip(lags, *edges))
+
+        def add_spillover(h: int) -> Array:
+            """Complete L_h, and return the equation's part in the bias."""
+            sizes = np.linalg.norm(outside[h], axis=0)
+            leaking = sizes > _NO_LEAK * np.linalg.norm(loadings[h], axis=0)
+            bias = np.zeros(width)
+            if leaking.any():
+                leak = lags[h] * outside[h][:, leaking]
+                spillover = operator.solve(stable[h], weights._lag(leak, True), True, _SOLVED)
+                loadings[h][:, leaking] += spillover
+                lagged = instrumented.stages[h].endogenous[:, -1]
+                bias[leaking] = lagged @ leak - residuals[:, h] @ spillover
+            return bias
+
+        biases = operator.map_factors(add_spillover, range(system.size), "solving")
+        return loadings, solution.influence @ np.sum(biases, axis=0)
 
 
 class NotIdentifiedError(DataError):
@@ -138,8 +370,10 @@ class InstrumentedSystem:
         fitted = self._coordinates @ theta
         residuals = np.empty((len(self.stages[0].y), self.system.size), order="F")
         for g, (stage, rotation) in enumerate(zip(self.stages, self._rotations, strict=True)):
-            own = rotation @ fitted[self.equation == g]
-            np.subtract(stage.y, stage.basis.q @ own if own.any() else 0, out=residuals[:, g])
+            on_basis = rotation @ fitted[self.equation == g]
+            np.subtract(
+                stage.y, stage.basis.q @ on_basis if on_basis.any() else 0, out=residuals[:, g]
+            )
         return residuals
 
     def two_stage(self) -> tuple[Solution, Array]:
@@ -183,8 +417,10 @@ class InstrumentedSystem:
         if structural:
             unexplained = np.zeros((len(equation), len(start)))
             for g, stage in enumerate(self.stages):
-                own = stage.positions[stage.exogenous.shape[1] :]
-                unexplained[:, own] = self._with_columns(stage.unexplained()) * weights[:, [g]]
+                endogenous = stage.positions[stage.exogenous.shape[1] :]
+                unexplained[:, endogenous] = (
+                    self._with_columns(stage.unexplained()) * weights[:, [g]]
+                )
             slope = normal + free.q.T @ unexplained @ to_theta
             gain = np.linalg.solve(slope.T, to_theta.T).T
         left = self.residuals(start) if structural else self.projected_residuals(start)
@@ -220,142 +456,3 @@ def _free_parameters(system: System, ties: Ties) -> tuple[Array, Array]:
     offset = np.zeros(count + size)
     offset[:count] = 0 if restrictions is None else restrictions.offset
     return offset, linalg.block_diag(on_beta, lags[:, lags.any(axis=0)])
-
-
-@dataclass(frozen=True)
-class ThreeStageEstimate:
-    """A spatial lag system by 3SLS, which solves Ẑ′(Σ⁻¹ ⊗ I)(y − Ẑθ) = 0.
-
-    With H the projection on the instruments and P = W(I − aW)⁻¹,
-
-        y_h − Ẑ_h·θ = ε_h + a_h(I − H)Wy_h,   and   Wy_h = P_h·ε_h + P_h·X_h·β.
-
-    The textbook's covariance counts only the first ε_h. That is right if all equations have the
-    same instruments, for otherwise (I − H)Wy_h is not orthogonal to the other equations' Ẑ
-    (Schmidt 1990). Its part in ε then adds to the variance, and its part in X is a bias.
-    """
-
-    instrumented: InstrumentedSystem
-    solution: Solution
-    sigma: Array  # that weights the equations, from the two-stage residuals
-    error_sigma: Array  # from y − Zθ, whatever `sigma` is from
-    merged: bool  # whether tied regressors shared their instruments
-    leaks: bool  # whether what a first stage leaves of Wy may reach the estimates
-
-    @property
-    def _weight(self) -> float:
-        """How many observations a row stands for."""
-        return self.instrumented.system.panel.rows / len(self.instrumented.stages[0].y)
-
-    def textbook_covariance(self) -> Array:
-        """[Ẑ′(Σ⁻¹ ⊗ I)Ẑ]⁻¹, as Zellner and Theil (1962) print it."""
-        return self.solution.covariance / self._weight
-
-    def covariance(self) -> Array:
-        """The mean squared error: Σ_gh σ_gh·L_g′L_h, and the square of the bias."""
-        if not self.leaks:
-            return self.instrumented.covariance(self.solution, self.error_sigma) / self._weight
-        loadings, bias = self._loadings()
-        stacked = np.tensordot(covariance_root(self.error_sigma), loadings, 1)
-        stacked = stacked.reshape(-1, loadings.shape[2])
-        bread = self.solution.influence
-        covariance: Array = bread @ (stacked.T @ stacked) @ bread.T + np.outer(bias, bias)
-        return (covariance + covariance.T) / 2
-
-    def influence(self) -> Influence:
-        """Of θ. The stages must hold every row."""
-        instrumented, solution = self.instrumented, self.solution
-        residuals = instrumented.residuals(solution.theta)
-        bread, bias = solution.influence, None
-        if self.leaks:
-            loadings, bias = self._loadings()
-            source = np.repeat(np.arange(len(loadings)), loadings.shape[2])
-            factors = Products(np.hstack(list(loadings)), residuals, source)
-            bread = np.tile(bread, len(loadings))
-        else:
-            weighted = residuals @ solution.weighting
-            factors = Products(instrumented.columns, weighted, instrumented.equation)
-        scores = factors.columns * factors.noise[:, factors.source]
-        return Influence(bread, scores, products=factors, bias=bias)
-
-    def _loadings(self) -> tuple[Array, Array]:
-        """Each L_h and the bias b, with which θ's error is b + influence @ Σ_h L_h′ε_h.
-
-        With C_h = Ẑ times row h of Σ⁻¹, L_h = C_h + a_h·P_h′(I − H)C_h.
-        """
-        instrumented, solution = self.instrumented, self.solution
-        system, width = instrumented.system, len(instrumented.equation)
-        assert system.lag_weights is not None
-        weights, operator = system.lag_weights, system.lag_weights._operator
-        check_dense_fits(
-            system.panel.rows, 3 * system.size * width, "The standard errors", _TOO_LARGE
-        )
-        loadings = instrumented.columns * solution.weighting[:, None, instrumented.equation]
-        outside = instrumented.outside_instruments(loadings)
-        lags, residuals = solution.theta[-system.size :], instrumented.residuals(solution.theta)
-        stable = lags
-        if np.abs(lags).max() * operator.norm >= 1:
-            edges = _SHARE_OF_STABLE * np.array(operator.stable_interval)
-            stable = np.where(operator.is_stable(lags), lags, np.clip(lags, *edges))
-
-        def add_spillover(h: int) -> Array:
-            """Complete L_h, and return the equation's part in the bias."""
-            sizes = np.linalg.norm(outside[h], axis=0)
-            leaking = sizes > _NO_LEAK * np.linalg.norm(loadings[h], axis=0)
-            bias = np.zeros(width)
-            if leaking.any():
-                leak = lags[h] * outside[h][:, leaking]
-                spillover = operator.solve(stable[h], weights._lag(leak, True), True, _SOLVED)
-                loadings[h][:, leaking] += spillover
-                lagged = instrumented.stages[h].endogenous[:, -1]
-                bias[leaking] = lagged @ leak - residuals[:, h] @ spillover
-            return bias
-
-        biases = operator.map_factors(add_spillover, range(system.size), "solving")
-        return loadings, solution.influence @ np.sum(biases, axis=0)
-
-
-def first_stages_leak(system: System, ties: Ties, merged: bool) -> bool:
-    """Whether (I − H)Wy of one equation may be correlated with the weighted Ẑ."""
-    first, *others = (equation.x for equation in system.equations)
-    differ = not all(np.array_equal(first, x) for x in others)
-    return bool(others) and (merged or (differ and not ties.diagonal))
-
-
-def spatial_three_stage(
-    system: System,
-    ties: Ties,
-    stages: Sequence[FirstStage],
-    highest: int,
-    merge: bool,
-    projected_sigma: bool,
-) -> ThreeStageEstimate:
-    """3SLS as in López, Mínguez and Mur (2020), with instruments up to the `highest` power of W.
-
-    With `merge`, regressors with one coefficient give one instrument, if that leaves enough.
-    With `projected_sigma`, the equations are weighted by the Σ of y − Ẑθ and not of y − Zθ.
-    """
-    span = merged_instruments(system, stages, highest) if merge else None
-    instrumented = InstrumentedSystem(system, ties, stages, span)
-    # R has no model with other endogenous terms than Wy, so nothing keeps those to y − Ẑθ.
-    structural = any(stage.endogenous.shape[1] > 1 for stage in stages)
-    try:
-        start, residuals = instrumented.two_stage()
-    except NotIdentifiedError:
-        if not merge:
-            raise
-        return spatial_three_stage(system, ties, stages, highest, False, projected_sigma)
-
-    def covariance_of(errors: Array) -> Array:
-        errors = errors - errors.mean(axis=0)
-        found: Array = (
-            errors.T @ errors * (system.panel.rows / len(errors)) / system.panel.sample_divisor
-        )
-        return np.diag(np.diag(found)) if ties.diagonal else found
-
-    sigma = error_sigma = covariance_of(residuals)
-    if projected_sigma:
-        sigma = covariance_of(instrumented.projected_residuals(start.theta))
-    solution = instrumented.three_stage(sigma, start.theta, structural)
-    leaks = not structural and first_stages_leak(system, ties, merge)
-    return ThreeStageEstimate(instrumented, solution, sigma, error_sigma, merge, leaks)

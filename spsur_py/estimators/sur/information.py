@@ -19,8 +19,8 @@ from scipy import linalg
 from spsur_py._types import Array, Indices
 from spsur_py.design.system import System
 from spsur_py.errors import DataError
+from spsur_py.estimators.influence import spatial_spillovers
 from spsur_py.estimators.moments import Moments
-from spsur_py.estimators.spillovers import spatial_spillovers
 from spsur_py.estimators.sur.likelihood import Likelihood, Point, Structure
 from spsur_py.linalg import correlation, invert_positive, solve_positive
 from spsur_py.weights.algebra.traces import Traces, information_traces
@@ -221,8 +221,8 @@ def with_sigma(
     touched = (i[:, None] == equation).astype(float) + (j[:, None] == equation)
     follows = -sigma[i, j, None] * touched * traces
     mixed = follows @ covariance
-    own = (sigma[i][:, i] * sigma[j][:, j] + sigma[i][:, j] * sigma[j][:, i]) / rows
-    return np.block([[covariance, mixed.T], [mixed, own + mixed @ follows.T]])
+    of_sigma = (sigma[i][:, i] * sigma[j][:, j] + sigma[i][:, j] * sigma[j][:, i]) / rows
+    return np.block([[covariance, mixed.T], [mixed, of_sigma + mixed @ follows.T]])
 
 
 def marginal_test(deltas: DeltaScore, structure: Structure) -> float | None:

@@ -95,7 +95,7 @@ class Point:
         multiples = self._multiples(moments.gamma(phi, self.lag))
         # E = F @ combination
         self.combination = np.zeros((len(equation), size))
-        self.combination.put(moments.own_cells, multiples)
+        self.combination.put(moments.equation_cells, multiples)
         # Its transpose, which is mostly zeros if there are many equations.
         self.summing = self.combination.T
         if size > _MANY_EQUATIONS:
@@ -255,17 +255,17 @@ class Likelihood:
         np.matmul(point.with_residuals[:linear], precision, out=scores[:linear])
         np.negative(point.weighted(precision)[:linear, :linear], out=hessian[:linear, :linear])
         if moments.has_error and in_errors:
-            summing, own = point.summing, moments.own_cells[:linear]
+            summing, cells = point.summing, moments.equation_cells[:linear]
             lagged_scores = (summing @ point.mixed.T).T @ precision
             scores[linear:] = summing @ lagged_scores
             mixed = -(summing @ point.mixed).T[:linear] * precision.take(equation[:linear], 0)
-            mixed.put(own, mixed.take(own) - lagged_scores.take(own))
+            mixed.put(cells, mixed.take(cells) - lagged_scores.take(cells))
             hessian[:linear, linear:], hessian[linear:, :linear] = mixed, mixed.T
             hessian[linear:, linear:] = -precision * (summing @ (summing @ point.lagged).T)
             if point.curved is not None:
                 bent = (summing @ point.curved @ point.combination * precision).sum(axis=1)
                 hessian[linear:, linear:] -= np.diag(bent)
-        return scores.take(moments.own_cells), hessian, scores
+        return scores.take(moments.equation_cells), hessian, scores
 
     def _add_jacobian(
         self, gradient: Array, hessian: Array, jacobian: Array

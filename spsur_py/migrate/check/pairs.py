@@ -13,8 +13,8 @@ import pandas as pd
 
 import spsur_py as sp
 from spsur_py.errors import Note
-from spsur_py.estimators.iv.fit import Gs3slsOptions
-from spsur_py.estimators.sur.fit import MLOptions
+from spsur_py.estimators.iv.gs3sls import Gs3slsOptions
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.migrate.check import dense
 from spsur_py.migrate.check.compare import (
     DEFAULT,

@@ -21,7 +21,7 @@ from spsur_py.design.formula.lags import lags_in_space, lags_in_time
 from spsur_py.design.formula.syntax import Node, parse_formula, quote_name
 from spsur_py.design.formula.values import as_factor, from_column
 from spsur_py.errors import DataError, FormulaError, SpsurError, listing
-from spsur_py.estimators.sur.fit import MLOptions
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.files.writing import as_target, write_files, writing
 from spsur_py.rcompat.defects import explanation
 from spsur_py.rcompat.spelling import TYPES, ModelType, Spelling

@@ -12,8 +12,8 @@ from spsur_py import report
 from spsur_py._types import Array
 from spsur_py.design.sample import sample_lines
 from spsur_py.errors import choose, counted
-from spsur_py.estimators.components.fit import ComponentsOptions, process_of, unit_effects
-from spsur_py.estimators.components.process import ErrorProcess
+from spsur_py.estimators.components.strata import ErrorProcess
+from spsur_py.estimators.components.sur_panel import ComponentsOptions, unit_effects
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.report import Block, Heading, Line
 from spsur_py.results.fits.fit import Fit
@@ -70,7 +70,7 @@ class SurPanelFit(Fit):
 
     @property
     def _process(self) -> ErrorProcess:
-        return process_of(self._model, self._options)
+        return self._options.error_process(self._model)
 
     @cached_property
     def _unit_effects(self) -> Array:

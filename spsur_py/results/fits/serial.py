@@ -13,7 +13,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.sample import sample_lines
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Kind
-from spsur_py.estimators.serial.fit import MEANINGS, SerialOptions, profile_of
+from spsur_py.estimators.serial.serial_ml import MEANINGS, SerialOptions, profile_of
 from spsur_py.inference.distributions import chi_bar_p_value
 from spsur_py.report import Block, Heading, Line
 from spsur_py.results.fits.fit import Fit

@@ -17,8 +17,8 @@ from spsur_py.design.sample import sample_lines
 from spsur_py.errors import counted
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.parameters import InstrumentChecks, SurDetails, covariance_count
-from spsur_py.estimators.sur.fit import MLOptions
 from spsur_py.estimators.sur.information import with_sigma
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.inference.distributions import chi2_p_value
 from spsur_py.linalg import correlation, invert_positive
 from spsur_py.report import Block, Heading, Line, Table

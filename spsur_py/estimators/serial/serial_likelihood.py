@@ -14,15 +14,18 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
 from spsur_py._types import Array
 from spsur_py.design.system import System, collinearity_error, exact_fit_error
-from spsur_py.estimators.filter_square import filter_square, square_multiples
 from spsur_py.linalg import cholesky, cholesky_solve, orthonormal_basis
 from spsur_py.resources import check_fits
+from spsur_py.weights.algebra.factor import Pencil
 from spsur_py.weights.matrix import Weights
 
 EFFECTS, SERIAL, ERROR, LAG = range(4)
@@ -40,6 +43,10 @@ _CURVATURES = np.array([[4, 5, 6], [5, 7, 8], [6, 8, 9]])
 # Of the six cross-products that are kept, those within units and those between their means.
 _WITHIN, _BETWEEN = [0, 1, 2, 5], slice(3, 6)
 _SCAN_CELLS = 1_000_000
+# For differences of ln|M|: truncation and rounding then both stay near 1e-7 of a curvature.
+_STEP = 2e-4
+_IDENTITY = np.array([1.0, 0.0, 0.0])
+_known: WeakKeyDictionary[Weights, FilterSquare] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -128,13 +135,13 @@ class SerialLikelihood:
         if len(basis.dependent):
             raise collinearity_error(system, 0, orthonormal_basis(equation.x))
         self._explained = basis.q.T @ responses
-        own = responses - basis.q @ self._explained
-        self._scale = float(np.linalg.norm(own[:, 1]))
+        left = responses - basis.q @ self._explained
+        self._scale = float(np.linalg.norm(left[:, 1]))
         if self._scale <= 1e-13 * np.linalg.norm(y):
             raise exact_fit_error(system, 0)
         self._triangle, self._count = basis.coordinates, basis.q.shape[1]
         self._size = self._count + 2
-        return np.hstack([basis.q, own / self._scale])
+        return np.hstack([basis.q, left / self._scale])
 
     def _take_moments(self, columns: Array) -> None:
         """With a dummy for each unit these arrays are large, so none is made twice."""
@@ -170,7 +177,7 @@ class SerialLikelihood:
     def _means_part(
         self, spread: float, error: float, effects: EffectsForm, logdet: Array
     ) -> _MeansPart:
-        own = np.array([logdet[0], 0, logdet[1], 0, 0, logdet[2]])
+        determinant = np.array([logdet[0], 0, logdet[1], 0, 0, logdet[2]])
         if effects == "plain" and self.error_weights is not None:
             grown = math.exp(spread)
             chain = np.diag([1, grown, 1, grown**2, grown, 1])
@@ -179,7 +186,7 @@ class SerialLikelihood:
             form, times, widened = square.between(math.expm1(spread), error, self._means)
             return _MeansPart(
                 np.zeros((6, 3)),
-                own - chain @ widened / 2,
+                determinant - chain @ widened / 2,
                 form,
                 lambda vectors: chain @ times(vectors).reshape(6, -1),
             )
@@ -192,7 +199,7 @@ class SerialLikelihood:
                 logdet = _logdet(self.error_weights, shrunk)
             value, slope, curvature = logdet.tolist()
             mixed = slope + shrunk * curvature
-            own = np.array(
+            determinant = np.array(
                 [
                     value,
                     -shrunk * slope,
@@ -202,12 +209,12 @@ class SerialLikelihood:
                     share**2 * curvature,
                 ]
             )
-        own[:2] -= self.units / 2 * spread, self.units / 2
+        determinant[:2] -= self.units / 2 * spread, self.units / 2
         plain, slope, curvature = square_multiples(error) * share**rates
         multiples = np.array(
             [plain, -rates * plain, slope, rates**2 * plain, -rates * slope, curvature]
         )
-        return _MeansPart(multiples, own)
+        return _MeansPart(multiples, determinant)
 
     def _form(self, in_time: Array, in_space: Array, means: _MeansPart) -> Array:
         """The columns' cross-product, weighted by the errors' precision."""
@@ -326,3 +333,103 @@ class SerialLikelihood:
         movement = self._scale * point.movement
         movement[:, LAG] -= self._explained[:, 0]
         return beta, (covariance + covariance.T) / 2, back @ movement
+
+
+def square_multiples(error: float) -> Array:
+    """Rows: C and its two derivatives, as multiples of I, W + W′ and W′W."""
+    return np.array([[1.0, -error, error * error], [0.0, -1.0, 2 * error], [0.0, 0.0, 2.0]])
+
+
+def filter_square(weights: Weights) -> FilterSquare:
+    """The one that belongs to these weights, so that later fits reuse its work."""
+    if weights not in _known:
+        _known[weights] = FilterSquare(weights)
+    return _known[weights]
+
+
+class FilterSquare:
+    """Combinations of I, W + W′ and W′W.
+
+    Derivatives come in the order: value, κ, error, κκ, κ·error, error·error.
+    """
+
+    def __init__(self, weights: Weights) -> None:
+        self._operator = weights._operator
+        self.n, self.dense = weights.n, self._operator.dense
+        w, product = weights._matrix, sparse.csr_array(weights._multiplier.T @ weights._multiplier)
+        # Made symmetric to the last bit, so that the pencil sees that a Cholesky will do.
+        self._terms = [sparse.eye_array(self.n, format="csr"), w + w.T, (product + product.T) / 2]
+        self._pencil = Pencil(self._terms, self.dense)
+
+    def combine(self, multiples: Array) -> Any:
+        """The matrix with these multiples of the three terms."""
+        return self._pencil.combine(multiples)
+
+    @cached_property
+    def _term_traces(self) -> Array:
+        """The trace of each product of two terms."""
+        return np.array([[(a * b).sum() for a in self._terms] for b in self._terms])
+
+    def between(
+        self, kappa: float, error: float, columns: Array
+    ) -> tuple[Array, Callable[[Array], Array], Array]:
+        """columns′·CM⁻¹·columns; a function that multiplies by its derivatives; those of ln|M|."""
+        multiples = square_multiples(error)
+        square, slope, bend = map(self.combine, multiples)
+        if kappa == 0 or error == 0:
+            solve, logdet = self._scalar(kappa, multiples)
+        else:
+            solve, logdet = self._factorised(kappa, error, multiples)
+        solved = solve(columns)
+        weighted = square @ solved
+        form = columns.T @ weighted
+
+        def derivatives_times(vectors: Array) -> Array:
+            plain, once = solved @ vectors, weighted @ vectors
+            moved = slope @ plain
+            twice, moved_back = solve(once), solve(moved)
+            return np.array(
+                [
+                    form @ vectors,
+                    -(weighted.T @ once),
+                    solved.T @ moved,
+                    2 * (weighted.T @ (square @ twice)),
+                    -(solved.T @ (slope @ twice)) - weighted.T @ moved_back,
+                    solved.T @ (bend @ plain - 2 * kappa * (slope @ moved_back)),
+                ]
+            )
+
+        return form, derivatives_times, logdet
+
+    def _scalar(self, kappa: float, multiples: Array) -> tuple[Callable[[Array], Array], Array]:
+        """M is (1 + κ)·I."""
+        share = 1 / (1 + kappa)
+        single = share * multiples @ self._term_traces[0]
+        double = share**2 * multiples @ self._term_traces @ multiples.T
+        logdet = self.n * np.log1p(kappa)
+        return lambda right: share * right, _from_traces(kappa, logdet, single, double)
+
+    def _factorised(
+        self, kappa: float, error: float, multiples: Array
+    ) -> tuple[Callable[[Array], Array], Array]:
+        norm = self._operator.norm
+        across = 1 / (norm * max(1.0, abs(error) * norm))
+        steps = _STEP * (1 + kappa) * np.array([1, across, across**2 / 100])
+        solve, logdet, single, double = self._pencil.expansion(
+            _IDENTITY + kappa * multiples[0], multiples, steps, paired=2
+        )
+        return solve, _from_traces(kappa, logdet, single, double)
+
+
+def _from_traces(kappa: float, logdet: float, single: Array, double: Array) -> Array:
+    """ln|M|'s derivatives, from tr(M⁻¹Cᵢ) and tr(M⁻¹CᵢM⁻¹Cⱼ) over C's own derivatives."""
+    return np.array(
+        [
+            logdet,
+            single[0],
+            kappa * single[1],
+            -double[0, 0],
+            single[1] - kappa * double[0, 1],
+            kappa * single[2] - kappa**2 * double[1, 1],
+        ]
+    )

@@ -1,16 +1,31 @@
-"""Maximum likelihood for a SUR panel: Newton's method, with the covariances concentrated out."""
+"""Maximum likelihood for a SUR panel: Newton's method, with the covariances concentrated out.
+
+References
+----------
+Breusch (1987), for the two peaks under random effects.
+Hausman and Taylor (1981), for the contrast with fixed effects.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy import sparse
 
 from spsur_py._types import Array, Mask
 from spsur_py.design.system import exact_fit_error, precision_of
-from spsur_py.estimators.components.columns import Columns, Products
-from spsur_py.estimators.components.covariances import Components, admissible
+from spsur_py.estimators.components.strata import (
+    Columns,
+    Components,
+    ErrorProcess,
+    Products,
+    admissible,
+)
 from spsur_py.estimators.newton import Peak, maximise
+from spsur_py.linalg import invert_positive
+from spsur_py.weights.algebra.factor import Pencil
 
 # Of the OLS residuals' variance: a remainder this small is rounding.
 _NO_REMAINDER = 1e-13
@@ -36,18 +51,20 @@ def checked_components(columns: Columns, observed: Array) -> Components:
     variances = np.diag(observed[0])
     if variances.min() <= _NO_REMAINDER:
         raise exact_fit_error(columns.system, int(variances.argmin()))
-    if not columns.options.diagonal:
+    if not columns.options.ties.diagonal:
         precision_of(observed[0], columns.system)
-    return admissible(observed, columns.counts, columns.options.diagonal)
+    return admissible(observed, columns.counts, columns.options.ties.diagonal)
 
 
-class Likelihood:
+class StrataLikelihood:
     """The log-likelihood in x = (θ, spatial parameters), with its gradient and Hessian."""
 
     def __init__(self, columns: Columns) -> None:
         self.columns = columns
         size, (slopes, self.free) = columns.system.size, columns.directions.shape
-        self.spatial = 0 if not columns.process.kind else 1 if columns.options.common else size
+        self.spatial = (
+            0 if not columns.process.kind else 1 if columns.options.ties.common_error else size
+        )
         # From x to (γ, a).
         self._jacobian = np.zeros((slopes + size, self.free + self.spatial))
         self._jacobian[:slopes, : self.free] = columns.directions
@@ -114,7 +131,7 @@ class Likelihood:
 
 def maximum_likelihood(columns: Columns) -> Solution:
     """Climb from feasible GLS without a spatial term."""
-    likelihood, plain = Likelihood(columns), columns.unfiltered
+    likelihood, plain = StrataLikelihood(columns), columns.unfiltered
     first = checked_components(columns, columns.anova(plain, columns.first_step(plain)))
     start = np.concatenate([columns.gls(plain, first.precisions), np.zeros(likelihood.spatial)])
     solution = _peak_from(likelihood, start)
@@ -125,7 +142,7 @@ def maximum_likelihood(columns: Columns) -> Solution:
     return solution
 
 
-def _peak_from(likelihood: Likelihood, start: Array) -> Solution:
+def _peak_from(likelihood: StrataLikelihood, start: Array) -> Solution:
     columns = likelihood.columns
     peak, at_bound = likelihood.climb(start, wide=False)
     if at_bound.any():
@@ -158,3 +175,54 @@ def _higher_maximum(columns: Columns, solution: Solution) -> Array | None:
             break
         previous = value
     return None
+
+
+def likelihood_covariance(columns: Columns, solution: Solution) -> Array:
+    """From the likelihood's curvature under random effects, else the expected information.
+
+    These are the choices of splm's `spreml` and `spml`.
+    """
+    size = columns.system.size
+    ties = np.ones((size, 1)) if columns.options.ties.common_error else np.eye(size)
+    count = ties.shape[1]
+    if columns.options.effects == "random":
+        assert solution.hessian is not None
+        information = -solution.hessian
+    else:
+        information = ties.T @ _expected_information(columns, solution) @ ties
+    try:
+        return ties @ invert_positive(information)[-count:, -count:] @ ties.T
+    except np.linalg.LinAlgError:  # not a peak, as on a bound
+        return np.full((size, size), np.nan)
+
+
+def _expected_information(columns: Columns, solution: Solution) -> Array:
+    """With P = W(I − sign·a·W)⁻¹. Estimating the covariance centres each P on tr(P)/N."""
+    process, components = columns.process, solution.components
+    _, slope, curvature = process.logdet(solution.error)
+    means = np.outer(slope, slope) / columns.system.panel.units
+    variances = -process.sign * curvature - np.diag(means)
+    coupling = components.precisions[0] * components.covariances[0]
+    cross = _cross_traces(process, process.sign * solution.error)
+    information: Array = columns.blocks[0] * (np.diag(variances) + coupling * (cross - means))
+    return information
+
+
+def _cross_traces(process: ErrorProcess, values: Array) -> Array:
+    """tr(P′Q) for each pair of equations."""
+    weights = process.weights
+    if len(set(weights)) == 1:
+        distinct, where = np.unique(values, return_inverse=True)
+        return weights[0]._operator.cross_traces(distinct)[0][np.ix_(where, where)]
+    if any(matrix._operator.dense for matrix in weights):
+        pairs = zip(weights, values, strict=True)
+        stacked = np.array(
+            [matrix._operator.solve(a, matrix.toarray()).ravel() for matrix, a in pairs]
+        )
+        return stacked @ stacked.T
+    identity, table = sparse.eye_array(weights[0].n), np.empty((len(values),) * 2)
+    for g, h in combinations_with_replacement(range(len(values)), 2):
+        first, second = weights[g]._matrix, weights[h]._matrix
+        filters = (identity - values[g] * first).T @ (identity - values[h] * second)
+        table[g, h] = table[h, g] = Pencil([filters, first.T @ second]).trace([1, 0], [0, 1])
+    return table

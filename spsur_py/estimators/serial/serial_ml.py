@@ -1,4 +1,14 @@
-"""Maximum likelihood for the serially correlated spatial panel: the search, and inference."""
+"""One equation with random effects, serial correlation and spatial dependence, by likelihood.
+
+`SerialLikelihood` has the model. The search climbs from each local maximum of a coarse grid. The
+covariance is from the observed information, and intervals can follow the likelihood's `Profile`.
+
+References
+----------
+Baltagi, Song, Jung and Koh (2007), for the model.
+Millo (2014), for its estimation.
+Feldman and Cousins (1998), for the interval of a variance near zero.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +20,20 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from spsur_py._types import Array, Indices, Mask
-from spsur_py.design.system import exact_fit_error
+from spsur_py.design.model import Model
+from spsur_py.design.system import System, exact_fit_error
+from spsur_py.errors import Note, SpsurError
+from spsur_py.estimators.cautions import refuse_past_responses, with_sampling_note
+from spsur_py.estimators.estimates import Estimates, Kind, Parameter
+from spsur_py.estimators.influence import Influence, Score, gls_influence, spatial_spillovers
 from spsur_py.estimators.newton import Peak, maximise
-from spsur_py.estimators.serial.likelihood import (
+from spsur_py.estimators.options import Options, Resampler, UnitEffects
+from spsur_py.estimators.parameters import coefficient_parameters
+from spsur_py.estimators.reduced_form import sur_resampler
+from spsur_py.estimators.serial.serial_likelihood import (
     EFFECTS,
     ERROR,
     LAG,
@@ -28,6 +46,13 @@ from spsur_py.estimators.serial.likelihood import (
 from spsur_py.linalg import invert_positive
 from spsur_py.weights.matrix import Weights
 
+# In the order of the likelihood's parameters.
+MEANINGS: dict[str, Kind] = {
+    "phi": "random effects",
+    "psi": "serial correlation",
+    "lambda": "spatial error",
+    "rho": "spatial lag",
+}
 _LIMIT = 1 - 1e-6  # of `serial`; any nearer to 1, rounding swamps the curvature
 _LARGEST_SPREAD = 30.0
 _SPREADS = np.array([0, 0.25, 0.6, 1.2, 2, 3, 4.2, 5.6, 7.2, 9, 12])
@@ -58,6 +83,188 @@ class Components(NamedTuple):
         return 1 + self.effects + self.serial
 
 
+@dataclass(frozen=True, kw_only=True)
+class SerialOptions(Options):
+    """Maximum likelihood for one equation whose errors last over time."""
+
+    effects: UnitEffects = "pooled"
+    serial: bool = False
+    filtered_effects: bool = False
+    joint: bool = False  # False gives splm's standard errors and intervals
+
+    numbers_equations = False
+
+    def components(self, system: System) -> Components:
+        """Which of the likelihood's four parameters are free."""
+        return Components(self.effects == "random", self.serial, system.has_error, system.has_lag)
+
+    def fit(self, model: Model) -> Estimates[None]:
+        return fit_serial(model, self)
+
+    def innovations(self, model: Model, estimates: Estimates[None]) -> Array:
+        """Without the serial correlation, which costs the first period, and the unit means."""
+        values, panel = self.residuals(model, estimates), model.panel
+        if self.serial:
+            psi = estimates.by_equation("serial correlation")[0]
+            values = values[panel.units :] - psi * values[: -panel.units]
+            panel = panel.in_periods(slice(1, None))
+        return panel.within(values) if self.effects == "random" else values
+
+    def influence(self, model: Model, estimates: Estimates[None]) -> Influence:
+        return _serial_influence(model, self, estimates)
+
+    def resampler(self, model: Model, estimates: Estimates[None]) -> Resampler:
+        if self.serial or self.effects == "random":
+            raise SpsurError(
+                "Flipping a unit's signs leaves its own variances as they were, so the wild "
+                "bootstrap cannot give the errors of phi and psi. Use vcov='cluster'."
+            )
+        return sur_resampler(model, self, estimates)
+
+    def heteroskedasticity_advice(self, system: System) -> str:
+        if self.effects == "random" and system.has_error and not self.filtered_effects:
+            return f"use errors={self.type.replace('sem', 'sem2')!r} with vcov='cluster'"
+        return super().heteroskedasticity_advice(system)
+
+
+def fit_serial(model: Model, options: SerialOptions) -> Estimates[None]:
+    """The estimates, with the covariance from the observed information."""
+    components = options.components(model.system)
+    if components.effects or components.serial:
+        refuse_past_responses(model, "unit effects" if components.effects else "serial correlation")
+    likelihood = SerialLikelihood(model.system, components.lag, components.error)
+    optimum = highest_peak(likelihood, components, options.filtered_effects)
+    values, periods = optimum.values, likelihood.periods
+    point = likelihood.at(values, _kind(components, options.filtered_effects))
+    parameters = natural_parameters(values, periods)
+    # The slopes of the likelihood's parameters in the natural ones.
+    chain, share = np.eye(4), math.exp(-values[EFFECTS])
+    chain[EFFECTS, EFFECTS] = share * mean_precision(values[SERIAL], periods)
+    chain[EFFECTS, SERIAL] = (
+        share * parameters[EFFECTS] * mean_precision_slope(values[SERIAL], periods)
+    )
+    information = -chain.T @ point.hessian @ chain
+    moving = components.mask
+    moving[EFFECTS] = values[EFFECTS] > 0
+    covariance = np.full((4, 4), np.nan)
+    for kept in (moving, moving & ~optimum.on_bound):
+        with suppress(np.linalg.LinAlgError):
+            covariance[np.ix_(kept, kept)] = invert_positive(information[np.ix_(kept, kept)])
+            break
+    beta, beta_covariance, slopes = likelihood.coefficients(point, values[LAG])
+
+    # `beta_covariance` takes the other parameters as known, as in splm. That is right in large
+    # samples if there is no spatial lag. The joint covariance lets β follow them.
+    system, free, count = model.system, components.mask, len(beta)
+    block = covariance[np.ix_(free, free)]
+    follows = np.vstack([(slopes @ chain)[:, free], np.eye(len(block))])
+    joint = follows @ np.nan_to_num(block) @ follows.T
+    joint[count:, count:] = block
+    joint[:count, :count] += beta_covariance
+    separate = linalg.block_diag(beta_covariance, block).reshape(joint.shape)
+    others = [Parameter(kind, 0, name, name) for name, kind in MEANINGS.items()]
+    estimates = Estimates(
+        (*coefficient_parameters(system), *(others[at] for at in np.flatnonzero(free))),
+        np.concatenate([beta, parameters[free]]),
+        joint if options.joint and components.lag else separate,
+        np.array([[point.variance]]),
+        system.free_coefficients + len(block) + 1,
+        system.panel.rows,
+        None,
+        optimum.loglik,
+        converged=optimum.converged,
+        joint_covariance=joint,
+        notes=tuple(search_notes(optimum)),
+    )
+    return with_sampling_note(system, estimates)
+
+
+def profile_of(model: Model, options: SerialOptions, estimates: Estimates[None]) -> Profile:
+    """The likelihood around the estimates."""
+    components = options.components(model.system)
+    likelihood = SerialLikelihood(model.system, components.lag, components.error)
+    parameters = np.array([estimates.by_equation(kind)[0] for kind in MEANINGS.values()])
+    assert estimates.loglik is not None
+    filtered = options.filtered_effects
+    return Profile(likelihood, components, filtered, parameters, estimates.loglik)
+
+
+def search_notes(optimum: Optimum) -> list[str]:
+    """What went wrong in a search, if anything."""
+    notes: list[str] = []
+    found = zip(MEANINGS.items(), optimum.values, optimum.on_bound, strict=True)
+    for (name, meaning), value, stopped in found:
+        if stopped:
+            where = "" if name == "phi" else f", {value:.4g}"
+            unit_root = name == "psi" and value > 0
+            advice = " The errors may have a unit root: try first differences." if unit_root else ""
+            text = (
+                f"The {meaning} ({name}) stopped on the limit of its range{where}, so standard "
+                f"errors and p-values are unreliable.{advice}"
+            )
+            notes.append(Note("on-bound", text, warns=True, parameter=name))
+    if not optimum.converged:
+        text = "The search for the likelihood's maximum did not converge."
+        notes.append(Note("not-converged", text, warns=True))
+    return notes
+
+
+def time_covariance(estimates: Estimates[None], periods: int) -> tuple[Array, Array]:
+    """A unit's covariance over time, in units of Var(e), and its slope in psi."""
+    phi, psi = (estimates.by_equation(kind)[0] for kind in ("random effects", "serial correlation"))
+    apart = np.abs(np.subtract.outer(np.arange(periods), np.arange(periods)))
+    serial = psi**apart / (1 - psi**2)
+    slope = (apart * psi ** np.maximum(apart - 1, 0) + 2 * psi * serial) / (1 - psi**2)
+    return phi + serial, slope
+
+
+def _serial_influence(
+    model: Model, options: SerialOptions, estimates: Estimates[None]
+) -> Influence:
+    system = model.system
+    if options.effects == "random" and system.has_error and not options.filtered_effects:
+        raise SpsurError(
+            f"In errors={options.type!r} no filter makes the units independent, so it has only the "
+            f"classical covariance. Use errors={options.type.replace('sem', 'sem2')!r}, whose "
+            "spatial error covers the random effects too."
+        )
+    periods, lag, error = system.panel.periods, estimates.lag, estimates.error
+    covariance, slope = time_covariance(estimates, periods)
+    precision = invert_positive(covariance)
+
+    def over_time(matrix: Array, column: Array) -> Array:
+        return system.panel.from_grid(matrix @ system.panel.complete_grid(column))
+
+    def filtered(column: Array) -> Array:
+        return system.filtered(column[:, None], error)[:, 0]
+
+    raw = system.residuals(estimates.beta, estimates.spatial, filtered=False)[:, 0]
+    innovations, equation = filtered(raw), system.equations[0]
+    scores = [Score(0, filtered(column)) for column in equation.x.T]
+    for free, change in zip(
+        options.components(model.system), (np.ones_like(slope), slope), strict=False
+    ):
+        if free:
+            half = change @ precision / 2
+            scores.append(Score(0, over_time(half, innovations), np.trace(half) / periods))
+    to_lag, to_error = spatial_spillovers(system, lag, error)
+    if system.has_error:
+        assert system.error_weights is not None
+        share = _mean_trace(system.error_weights, error)
+        scores.append(Score(0, system.error_weights._lag(raw), share, to_error))
+    if system.has_lag:
+        assert system.weights is not None
+        share = _mean_trace(system.weights, lag)
+        scores.append(Score(0, filtered(system.lag(equation.y)), share, to_lag))
+    v = over_time(precision, innovations) / estimates.sigma[0, 0]
+    assert estimates.joint_covariance is not None
+    return gls_influence(estimates.joint_covariance, scores, innovations[:, None], v[:, None])
+
+
+def _mean_trace(weights: Weights, value: Array) -> float:
+    return float(weights._operator.traces(value)[0, 0]) / weights.n
+
+
 @dataclass(frozen=True)
 class Optimum:
     """The highest peak found, in the likelihood's own parameters."""
@@ -66,20 +273,6 @@ class Optimum:
     loglik: float
     converged: bool
     on_bound: Mask
-
-
-@dataclass(frozen=True)
-class SerialEstimates:
-    """`parameters` are Var(μ)/Var(e), serial, error and lag."""
-
-    components: Components
-    optimum: Optimum
-    parameters: Array
-    parameter_covariance: Array  # NaN for a parameter that is held on a bound
-    beta: Array
-    beta_covariance: Array  # given the parameters
-    beta_slopes: Array  # β's slopes in the parameters
-    variance: float
 
 
 def _interval(weights: Weights | None, wide: bool) -> tuple[float, float]:
@@ -232,41 +425,6 @@ def natural_parameters(values: Array, periods: int) -> Array:
     """The likelihood's parameters with Var(μ)/Var(e) in the first place."""
     ratio = math.expm1(values[EFFECTS]) / mean_precision(values[SERIAL], periods)
     return np.array([ratio, *values[SERIAL:]])
-
-
-def fit_serial_panel(
-    likelihood: SerialLikelihood, components: Components, filtered_effects: bool = False
-) -> SerialEstimates:
-    """The estimates, with the parameters' covariance from the concentrated Hessian."""
-    optimum = highest_peak(likelihood, components, filtered_effects)
-    values, periods = optimum.values, likelihood.periods
-    point = likelihood.at(values, _kind(components, filtered_effects))
-    parameters = natural_parameters(values, periods)
-    # The slopes of the likelihood's parameters in the natural ones.
-    chain, share = np.eye(4), math.exp(-values[EFFECTS])
-    chain[EFFECTS, EFFECTS] = share * mean_precision(values[SERIAL], periods)
-    chain[EFFECTS, SERIAL] = (
-        share * parameters[EFFECTS] * mean_precision_slope(values[SERIAL], periods)
-    )
-    information = -chain.T @ point.hessian @ chain
-    moving = components.mask
-    moving[EFFECTS] = values[EFFECTS] > 0
-    covariance = np.full((4, 4), np.nan)
-    for kept in (moving, moving & ~optimum.on_bound):
-        with suppress(np.linalg.LinAlgError):
-            covariance[np.ix_(kept, kept)] = invert_positive(information[np.ix_(kept, kept)])
-            break
-    beta, beta_covariance, slopes = likelihood.coefficients(point, values[LAG])
-    return SerialEstimates(
-        components,
-        optimum,
-        parameters,
-        covariance,
-        beta,
-        beta_covariance,
-        slopes @ chain,
-        point.variance,
-    )
 
 
 class Profile:

@@ -1,4 +1,4 @@
-"""A SUR panel's data as small cross-products, and GLS on them.
+"""A SUR panel's spatial error, its data as small cross-products, and GLS on them.
 
 The errors fall into strata that are independent of each other: the deviations from the unit
 means and the unit means under random effects, the deviations alone under fixed effects, and the
@@ -9,20 +9,87 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from scipy import linalg
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.system import System, collinearity_error, exact_fit_error
-from spsur_py.errors import DataError
-from spsur_py.estimators.components.process import ErrorProcess, Specification
-from spsur_py.linalg import invert_positive, orthonormal_basis, solve_positive
+from spsur_py.errors import DataError, WeightsError, counted
+from spsur_py.estimators.options import ProcessKind
+from spsur_py.linalg import cholesky, invert_positive, orthonormal_basis, solve_positive
+from spsur_py.weights.matrix import Weights
 
+if TYPE_CHECKING:
+    from spsur_py.estimators.components.sur_panel import ComponentsOptions
+
+MomentSet = Literal["initial", "weights", "fullweights", "anova", "averaged"]
+
+# The share of the invertible interval that a search may use. At its ends the filter is singular.
+USABLE_SHARE = 0.999
 # Residuals this much smaller than the response are rounding.
 _EXACT_FIT = 1e-13
 # A combination of regressors is constant over time if this share of its square, or less, varies.
 _INVARIANT = 1e-13
+
+
+@dataclass(frozen=True)
+class ErrorProcess:
+    """Each equation's H: (I − aW)⁻¹ if autoregressive, I + aW if a moving average, or I."""
+
+    kind: ProcessKind | None
+    weights: tuple[Weights, ...]  # one an equation
+
+    @property
+    def sign(self) -> int:
+        """H or its inverse is I − sign·a·W."""
+        return -1 if self.kind == "sma" else 1
+
+    def spread(self, values: Array, error: Array) -> Array:
+        """H times each period's block, one column an equation."""
+        return self._apply(values, error, solve=self.kind == "sar")
+
+    def filtered(self, values: Array, error: Array) -> Array:
+        """H⁻¹ times each period's block, one column an equation."""
+        return self._apply(values, error, solve=self.kind == "sma")
+
+    def _apply(self, values: Array, error: Array, solve: bool) -> Array:
+        if self.kind is None:
+            return values
+        columns = [
+            weights._operator.solve(a, column) if solve else column - a * weights._lag(column)
+            for weights, a, column in zip(self.weights, self.sign * error, values.T, strict=True)
+        ]
+        return np.column_stack(columns)
+
+    def logdet(self, error: Array) -> Array:
+        """Rows: ln|H⁻¹|, its slope and its curvature. One column an equation."""
+        if self.kind is None:
+            return np.zeros((3, len(error)))
+        rows = np.empty((3, len(error)))
+        for weights in dict.fromkeys(self.weights):
+            users = [g for g, other in enumerate(self.weights) if other is weights]
+            rows[:, users] = weights._operator.logdet(self.sign * error[users])
+        rows[::2] *= self.sign
+        return rows
+
+    def bounds(self, wide: bool) -> Array:
+        """Lower and upper ends of the search. Only `wide` ones may cost extreme eigenvalues."""
+        operators = [weights._operator for weights in self.weights]
+        ends = np.array([w.full_interval if wide else w.safe_interval for w in operators])
+        # An autoregression's likelihood falls away towards the ends; a moving average's need not.
+        return np.sort(ends if self.kind == "sar" else -USABLE_SHARE * ends, axis=1).T
+
+
+def one_each(weights: tuple[Weights, ...], size: int) -> tuple[Weights, ...]:
+    """The weights of each of `size` equations."""
+    if len(weights) not in (0, 1, size):
+        raise WeightsError(
+            f"listw holds {len(weights)} weights matrices for {counted(size, 'equation')}. Give "
+            "one for each, or a single one for all."
+        )
+    return weights * size if len(weights) == 1 else weights
 
 
 @dataclass(frozen=True)
@@ -42,7 +109,7 @@ class Columns:
     Restrictions confine it to `origin + directions @ θ`.
     """
 
-    def __init__(self, system: System, process: ErrorProcess, options: Specification) -> None:
+    def __init__(self, system: System, process: ErrorProcess, options: ComponentsOptions) -> None:
         self.system, self.process, self.options = system, process, options
         periods = system.panel.periods
         self.strata = [slice(0, periods)]
@@ -62,8 +129,8 @@ class Columns:
         self.regressors: Indices = np.delete(np.arange(sum(widths)), self.responses)
         triangle = np.zeros((len(self.regressors),) * 2)
         for g, part in enumerate(parts):
-            own = np.flatnonzero(system.equation_of == g)
-            triangle[own[:, None], own] = part[2][:, :-1]
+            places = np.flatnonzero(system.equation_of == g)
+            triangle[places[:, None], places] = part[2][:, :-1]
         self._restrict(triangle, np.concatenate([part[2][:, -1] for part in parts]))
 
     def _standardised(self, g: int) -> tuple[Array, float, Array]:
@@ -161,13 +228,13 @@ class Columns:
 
         def fill(g: int) -> None:
             solve, shape = pencils[g].solver([1, error[g]]), self.values[g].shape
-            own = slice(self.responses[g] + 1 - shape[2], self.responses[g] + 1)
+            places = slice(self.responses[g] + 1 - shape[2], self.responses[g] + 1)
             current = self.values[g].reshape(shape[0], -1)
             for order in range(3):
                 if order:
                     current = -order * self.lagged(g, current)
                 current = solve(current, False)
-                orders[order, :, :, own] = current.reshape(shape)
+                orders[order, :, :, places] = current.reshape(shape)
 
         self.process.weights[0]._operator.map(fill, range(len(error)), "filtering")
         level, slope, curvature = orders
@@ -208,15 +275,94 @@ class Columns:
         """
         parts = []
         for g, last in enumerate(self.responses):
-            own = slice(last + 1 - self.values[g].shape[2], last)
+            places = slice(last + 1 - self.values[g].shape[2], last)
             shares, axes = np.linalg.eigh(
-                self.unfiltered.level[0, own, own] / self.system.panel.rows
+                self.unfiltered.level[0, places, places] / self.system.panel.rows
             )
             varying = shares > _INVARIANT
             gamma = np.zeros(len(shares))
             for level, part in ((products.level[0], varying), (products.level[-1], ~varying)):
-                chosen, square = axes[:, part], level[own, own]
-                right = chosen.T @ (level[own, last] - square @ gamma)
+                chosen, square = axes[:, part], level[places, places]
+                right = chosen.T @ (level[places, last] - square @ gamma)
                 gamma = gamma + chosen @ solve_positive(chosen.T @ square @ chosen, right)
             parts.append(gamma)
         return np.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class Components:
+    """Covariances that are all diagonal in one basis: axes′·Ω[s]·axes = diag(variances[s])."""
+
+    axes: Array
+    variances: Array  # strata × G
+    observed: Array  # the same, before any were pooled
+    counts: Array  # observations in each stratum
+    diagonal: bool
+
+    @property
+    def pooled(self) -> int:
+        """How many combinations of the effects had a negative variance, and now have none."""
+        return int((self.observed[-1] < self.observed[0]).sum())
+
+    @cached_property
+    def precisions(self) -> Array:
+        return (self.axes / self.variances[:, None, :]) @ self.axes.T
+
+    @cached_property
+    def covariances(self) -> Array:
+        back = np.linalg.inv(self.axes)
+        matrices: Array = (back.T * self.variances[:, None, :]) @ back
+        return (matrices + matrices.transpose(0, 2, 1)) / 2
+
+    @property
+    def loglik(self) -> float:
+        """The normal log-likelihood of the residuals that these were estimated from."""
+        constant = len(self.axes) * (np.log(2 * np.pi) + 1) - 2 * np.linalg.slogdet(self.axes)[1]
+        return float(-self.counts @ (constant + np.log(self.variances).sum(axis=1)) / 2)
+
+    def adaptation(self, changes: Array) -> Array:
+        """What re-estimating the covariances adds to the Hessian of `loglik`.
+
+        `changes[s, i]` is the derivative in parameter i of stratum s's residual cross-products,
+        in the basis of `axes`. There each entry of the covariances adapts by itself.
+        """
+        inverse, ratios = 1 / self.variances, self.observed / self.variances
+        scale = inverse[:, :, None] * inverse[:, None, :]
+        curvature = self.counts[:, None, None] * (ratios[:, :, None] + ratios[:, None, :] - 1)
+        curvature = curvature * scale
+        scores = changes * (scale * np.eye(len(self.axes)) if self.diagonal else scale)[:, None]
+        if len(self.counts) == 1:
+            steps = scores / curvature[:, None]
+        else:
+            # A difference between the two strata's entries costs tie/gap. That is zero where both
+            # axes are free, infinite where both are pooled, and finite where one is each.
+            gap = self.variances[1] - self.variances[0]
+            tie = self.counts[1] * (1 - ratios[1]) * inverse[1]
+            gap, tie = gap[:, None] + gap, tie[:, None] + tie + 1e-100
+            steps = gap * curvature[::-1, None] * scores + tie * scores.sum(axis=0)
+            steps /= gap * curvature[0] * curvature[1] + tie * curvature.sum(axis=0)
+        shape = (*changes.shape[:2], self.axes.size)
+        added: Array = scores.reshape(shape) @ steps.reshape(shape).transpose(0, 2, 1)
+        return np.asarray(added.sum(axis=0) / 2)
+
+
+def admissible(observed: Array, counts: Array, diagonal: bool) -> Components:
+    """The likeliest covariances for these observed ones, with Ω₁ − Ωv positive semidefinite.
+
+    Along an axis where the unit means vary less than the deviations, the two share one variance
+    (Anderson, Anderson and Olkin 1986).
+    """
+    if diagonal:
+        observed = observed * np.eye(observed.shape[1])
+    axes = linalg.lapack.dtrtri(cholesky(observed[0]), lower=True)[0].T
+    found = np.ones(observed.shape[:2])
+    if len(observed) == 1:
+        return Components(axes, found, found, counts, diagonal)
+    between = axes.T @ observed[1] @ axes
+    if diagonal:
+        found[1] = np.diag(between)
+    else:
+        found[1], rotation = np.linalg.eigh(between)
+        axes = axes @ rotation
+    variances = np.where(found[1] < 1, counts @ found / counts.sum(), found)
+    return Components(axes, variances, found, counts, diagonal)

@@ -1,25 +1,69 @@
-"""Maximum likelihood: R's alternation between Σ and the rest, and the exact maximum."""
+"""Spatial SUR by maximum likelihood.
+
+    y_g = lag_g·Wy_g + X_g·β_g + u_g,   u_g = error_g·Wu_g + ε_g,   Cov(ε) = Σ ⊗ I
+
+1. `Moments` reduces the data to cross-products, on which `Likelihood` is cheap.
+2. The search alternates between Σ and the other parameters, as R does, or goes on by Newton's
+   method to the exact maximum. With both a lag and an error it looks for other peaks too.
+3. The expected information gives the covariance, and the tests that come with a fit.
+
+References
+----------
+Mur, López and Herrera (2010), for the likelihood and its information.
+Lee and Yu (2010), for fixed effects.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from spsur_py._printing import printable
 from spsur_py._types import Array, Mask
-from spsur_py.errors import DataError, SpsurError
+from spsur_py.design.endogenous import is_recursive
+from spsur_py.design.model import Model
+from spsur_py.design.system import System
+from spsur_py.errors import DataError, Note, SpsurError, listing
+from spsur_py.estimators.cautions import (
+    check_responses,
+    panel_notes,
+    refuse_recursion,
+    sampling_notes,
+)
+from spsur_py.estimators.estimates import Estimates
+from spsur_py.estimators.influence import Influence
+from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.newton import Peak, maximise
-from spsur_py.estimators.sur.likelihood import Likelihood, Point
+from spsur_py.estimators.options import Options, Resampler
+from spsur_py.estimators.parameters import SurDetails, sur_estimates
+from spsur_py.estimators.reduced_form import sur_resampler
+from spsur_py.estimators.sur.information import (
+    breusch_pagan,
+    constancy_test,
+    information_at,
+    marginal_test,
+)
+from spsur_py.estimators.sur.likelihood import Likelihood, Point, Structure, Ties
 from spsur_py.resources import step_done
 
+_MOST_HOLDS = 30
+_RIDGE = (
+    "A spatial lag and an error can partly stand in for each other here. The intervals of "
+    "confint() and the impacts follow the likelihood, and are wider than the standard errors imply."
+)
 # Peaks closer than this share of the interval are one peak.
 _SAME_PEAK = 0.02
 _CRITICAL = 1.96
 _STEPS_ALONG_RIDGE = 1.25 ** np.arange(1, 12)  # in halves of the usual interval
 _SETTLED, _MOST_ROUNDS_TO_SETTLE = 1e-8, 2000
 _MOST_EQUATIONS_TO_SWAP_SINGLY = 8
+_SAMPLING_ERRORS = 3  # that must fit within the accuracy
+_MOST_REFINEMENTS = 2
 
 
 @dataclass(frozen=True)
@@ -32,6 +76,162 @@ class Search:
     exact: bool = False
     interval: tuple[float, float] | None = None  # cut down to the stable interval
     start: tuple[float, ...] | None = None  # a refit's deltas, if there can be only one peak
+
+
+@dataclass(frozen=True, kw_only=True)
+class MLOptions(Options):
+    """Maximum likelihood for a spatial SUR."""
+
+    search: Search = field(default_factory=Search)
+    exact_traces: bool = False
+    bias_correction: bool = True  # of a dynamic model with unit effects
+
+    def fit(self, model: Model) -> Estimates[SurDetails]:
+        return fit_ml(model, self)
+
+    def influence(self, model: Model, estimates: Estimates[SurDetails]) -> Influence:
+        from spsur_py.estimators.sur.adjusted_scores import likelihood_influence
+
+        refuse_recursion(model, self.ties, "With vcov=, maximum likelihood")
+        influence = likelihood_influence(model.within, self, estimates)
+        return replace(influence, by_unit=influence.by_unit or model.recipe.demean)
+
+    def resampler(self, model: Model, estimates: Estimates[SurDetails]) -> Resampler:
+        return sur_resampler(model, self, estimates)
+
+    def constancy_score(self, model: Model, estimates: Estimates[SurDetails], free: Ties) -> float:
+        assert estimates.details.scores is not None
+        return constancy_test(
+            estimates.details.scores,
+            *(Structure.of(model.system, ties) for ties in (self.ties, free)),
+        )
+
+    def residual_products(
+        self, model: Model, estimates: Estimates[SurDetails]
+    ) -> list[tuple[Array, int]]:
+        residuals = model.within.residuals(estimates.beta, estimates.spatial)
+        return [(residuals.T @ residuals, model.within.panel.observations)]
+
+    def to_the_maximum(self) -> MLOptions:
+        return replace(self, search=replace(self.search, exact=True, fixed_rounds=False))
+
+    def starting_at(self, estimates: Estimates[SurDetails]) -> MLOptions:
+        """With both a lag and an error there may be several peaks, so all are still tried."""
+        kinds = {parameter.kind for parameter in estimates.parameters}
+        if ("spatial lag" in kinds) == ("spatial error" in kinds) or self.search.fixed_rounds:
+            return self
+        start = (*estimates.lag.tolist(), *estimates.error.tolist())
+        return replace(self, search=replace(self.search, start=start))
+
+    @property
+    def is_exact(self) -> bool:
+        return self.search.exact
+
+    def method_in_words(self, system: System) -> str:
+        if self.het and (system.has_lag or system.has_error):
+            return "quasi-maximum likelihood, with scores adjusted for heteroskedasticity"
+        return "exact maximum likelihood" if self.search.exact else "maximum likelihood"
+
+    def heteroskedasticity_advice(self, system: System) -> str:
+        return "use het=True" if system.has_lag or system.has_error else "use vcov='robust'"
+
+
+def fit_ml(model: Model, options: MLOptions) -> Estimates[SurDetails]:
+    """The estimates, with the covariance from the expected information."""
+    system, structure = model.within, Structure.of(model.system, options.ties)
+    simultaneity = check_responses(model, options.ties)
+    recursive = is_recursive(model, structure.diagonal)
+    if recursive:  # R's rounds creep here, and its tolerance would stop them far from the peak
+        options = replace(options, search=replace(options.search, exact=True))
+    corrected = (
+        model.system.is_autoregressive and system.panel.unit_effects and options.bias_correction
+    )
+    if corrected or options.het:
+        refuse_recursion(model, options.ties, "het=True" if options.het else "The bias correction")
+    # The marginal test needs the columns of the spatial term that the model leaves out.
+    both = options.standard_errors and (structure.lag or structure.error)
+    with system.blas_threads():
+        moments = Moments(system, structure.lag or both, structure.error or both)
+        held_error = np.zeros(system.size)
+        for _ in range(_MOST_HOLDS):
+            likelihood = Likelihood(moments, structure, options.exact_traces, held_error)
+            maximum, moved = _refined_maximum(likelihood, options.search)
+            matters = structure.lag and system.filtered_mean is not None
+            if not matters or np.allclose(maximum.error, held_error, rtol=1e-8, atol=0):
+                break
+            held_error = maximum.error
+    if options.trace:
+        _print_rounds(maximum, structure)
+    notes: list[str] = [*_problems(maximum, options)]
+    notes += [*simultaneity, *panel_notes(model, True, options.bias_correction)]
+    covariance, details, in_traces = None, SurDetails(), 0.0
+    if corrected or (options.het and (structure.lag or structure.error)):
+        from spsur_py.estimators.sur.adjusted_scores import adjusted_estimates
+
+        notes += sampling_notes(moved)
+        with system.blas_threads():
+            return adjusted_estimates(likelihood, options, maximum, corrected, notes)
+    if options.standard_errors:
+        deltas = np.concatenate([maximum.lag, maximum.error])
+        with system.blas_threads():
+            information = information_at(likelihood, deltas, maximum.sigma)
+        covariance, scores = information.covariance, information.deltas
+        details = SurDetails(
+            None
+            if recursive
+            else breusch_pagan(information.residual_correlation, system.panel.observations),
+            None if scores is None else marginal_test(scores, structure),
+            scores,
+            None if recursive else information.mean_traces,
+        )
+        in_traces = information.sampling_error
+    notes += sampling_notes(moved, in_traces)
+    details = replace(details, left_lower_peak=maximum.left_lower_peak)
+    if options.search.exact and model.effects is None and not options.het:
+        notes.append("R has no exact MLE: it divides Σ by N·Tm − 1 and stops at a tolerance.")
+    values = maximum.beta, maximum.lag, maximum.error
+    stretched = None
+    if covariance is not None and structure.lag and structure.error:
+        stretched = ridge_covariance(likelihood, options.search, maximum, covariance)
+    if stretched is not None and options.covariance.kind in (None, "classical"):
+        notes.append(_RIDGE)
+    estimates = sur_estimates(system, options, values, covariance, maximum.sigma, details, notes)
+    return replace(
+        estimates, loglik=maximum.loglik, converged=maximum.converged, joint_covariance=stretched
+    )
+
+
+def _print_rounds(estimate: MLEstimate, structure: Structure) -> None:
+    for number, step in enumerate(estimate.rounds):
+        line = f"{f'Iteration {number}' if number else 'Initial point'}: log_lik: {step.loglik:.3f}"
+        kinds = zip(("lag", "error"), np.split(step.deltas, 2), strict=True)
+        for name, values in (pair for pair in kinds if getattr(structure, pair[0])):
+            line += f"  spatial {name}: {' '.join(f'{value:.3f}' for value in values)}"
+        print(printable(line))
+
+
+def _problems(estimate: MLEstimate, options: MLOptions) -> list[Note]:
+    problems, search = [], options.search
+    if not estimate.converged:
+        text = (
+            f"The fit did not converge in {len(estimate.rounds) - 1} iterations. Raise control's "
+            f"maxit (now {search.most_rounds}) or tol (now {search.tolerance:g})."
+        )
+        problems.append(Note("not-converged", text, warns=True))
+    size, values = len(estimate.lag), np.concatenate([estimate.lag, estimate.error])
+    names = (f"spatial lag {options.lag_name}", f"spatial error {options.error_name}")
+    held = [
+        f"{names[at // size]}_{at % size + 1} = {values[at]:.4g}"
+        for at in np.flatnonzero(estimate.at_bound)
+    ]
+    if held:
+        remedy = "a wider interval=" if search.interval else "other weights"
+        text = (
+            f"On the bound of the search interval: {listing(held)}. Standard errors and tests do "
+            f"not hold there. Try {remedy}, or a simpler type."
+        )
+        problems.append(Note("on-bound", text, warns=True))
+    return problems
 
 
 @dataclass(frozen=True)
@@ -79,7 +279,7 @@ def maximise_likelihood(likelihood: Likelihood, search: Search) -> MLEstimate:
 
 
 def ridge_covariance(
-    likelihood: Likelihood, search: Search, found: MLEstimate, covariance: Array
+    likelihood: Likelihood, search: Search, maximum: MLEstimate, covariance: Array
 ) -> Array | None:
     """For intervals, where a lag and an error stand in for each other along a flat ridge.
 
@@ -87,11 +287,11 @@ def ridge_covariance(
     lag's 95% interval holds all that the LR test accepts. None if it nearly does so already.
     """
     maximiser, moments = _Maximiser(likelihood, search), likelihood.moments
-    deltas = np.concatenate([found.lag, found.error])
-    start = np.concatenate([moments.phi(found.beta, found.lag), deltas[maximiser.first]])
+    deltas = np.concatenate([maximum.lag, maximum.error])
+    start = np.concatenate([moments.phi(maximum.beta, maximum.lag), deltas[maximiser.first]])
     peak, stretched = maximiser.nearest_maximum(start), covariance
     for free, g in enumerate(maximiser.first[maximiser.first < moments.size].tolist()):
-        place = len(found.beta) + g
+        place = len(maximum.beta) + g
         half_width = _CRITICAL * covariance[place, place] ** 0.5
         reach = max(maximiser.reach(peak, free, side * half_width) for side in (-1, 1))
         wanted, column = reach**2 * covariance[place, place], stretched[place]
@@ -190,8 +390,10 @@ class _Maximiser:
         """Wy needs something of its own: a lag of y among the regressors leaves it none."""
         moments, system = self.moments, self.moments.system
         self.likelihood.precision(self.likelihood.sigma(start, centred=False))
-        own = np.diag(moments.plain)[moments.width : moments.width + moments.size] / moments.rows
-        explained = own <= 1e-20 * np.square(moments.lag_on_q).sum(axis=0)
+        lag_left = (
+            np.diag(moments.plain)[moments.width : moments.width + moments.size] / moments.rows
+        )
+        explained = lag_left <= 1e-20 * np.square(moments.lag_on_q).sum(axis=0)
         if self.likelihood.structure.lag and system.restrictions is None and explained.any():
             raise DataError(
                 f"In {system.describe(int(explained.argmax()))} the regressors already hold the "
@@ -205,16 +407,16 @@ class _Maximiser:
         """The exact maximum nearest to `start`."""
         return self._maximise(self.likelihood.concentrated, start, rough)
 
-    def highest(self, own: Peak) -> Peak:
-        """The best of `own` and the peaks reached from the other starting points of `_starts`."""
+    def highest(self, nearest: Peak) -> Peak:
+        """The best of `nearest` and the peaks that are reached from `_starts`."""
         likelihood, split = self.likelihood, self.moments.free
         # What a rough log-determinant can get wrong.
         margin = 2e-3 * self.moments.rows * self.moments.size if self.interpolated else 1e-2
-        seen, best, searched = [own.x[split:]], own, None
+        seen, best, searched = [nearest.x[split:]], nearest, None
         while searched is not best:
             searched, centre = best, likelihood.point_at(best.x)
             precision = likelihood.precision(likelihood.sigma(centre, centred=False))
-            for free in self._starts(centre.deltas, spread=best is own):
+            for free in self._starts(centre.deltas, spread=best is nearest):
                 if self._is_among(free, seen):
                     continue
                 start = self.coordinates(Point(self.moments, likelihood.selector @ free, precision))
@@ -293,3 +495,47 @@ class _Maximiser:
             converged=converged,
             at_bound=self.likelihood.selector @ at_bound > 0,
         )
+
+
+def _refined_maximum(likelihood: Likelihood, search: Search) -> tuple[MLEstimate, float]:
+    """The estimates, and their greatest sampling error as a share of a standard error.
+
+    The default tolerance falls short where a lag and an error can stand in for each other.
+    """
+    maximum, finer = maximise_likelihood(likelihood, search), likelihood
+    error = _sampling_error(likelihood, maximum)
+    if not error:
+        return maximum, 0.0
+    wanted = max(operator.accuracy for operator in likelihood.operators) / _SAMPLING_ERRORS
+    for _ in range(_MOST_REFINEMENTS):
+        if error <= wanted:
+            break
+        finer = copy(finer)
+        finer.tolerance /= 2 ** math.ceil(math.log2(2 * error / wanted))
+        maximum = maximise_likelihood(finer, search)
+        error = _sampling_error(finer, maximum)
+    # Likelihood ratios need all fits on one scale, which is that of the default tolerance.
+    deltas = np.concatenate([maximum.lag, maximum.error])
+    shift = float((likelihood.jacobian(deltas) - finer.jacobian(deltas))[0].sum())
+    return replace(maximum, loglik=maximum.loglik + shift), error
+
+
+def _sampling_error(likelihood: Likelihood, maximum: MLEstimate) -> float:
+    """An error in the score moves the estimates by their covariance times that error."""
+    moments, selector = likelihood.moments, likelihood.selector
+    if not selector.size:
+        return 0.0
+    pairs = zip(likelihood.operators, (maximum.lag, maximum.error), strict=True)
+    errors = np.concatenate(
+        [operator.slope_errors(at, likelihood.tolerance) for operator, at in pairs]
+    )
+    if not errors.any():
+        return 0.0
+    deltas = np.concatenate([maximum.lag, maximum.error])
+    precision = likelihood.precision(maximum.sigma / np.outer(moments.scale, moments.scale))
+    x = np.concatenate([Point(moments, deltas, precision).phi, deltas[selector.argmax(axis=0)]])
+    covariance = np.linalg.pinv(-likelihood.concentrated(x, False)[2], hermitian=True)
+    moved = np.abs(covariance[:, moments.free :]) @ (
+        moments.system.panel.periods * errors @ selector
+    )
+    return float((moved / np.sqrt(np.abs(covariance.diagonal()) + 1e-300)).max())

@@ -8,6 +8,7 @@ the variance, so the minimum is a root of a polynomial and no search is needed.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,9 +16,12 @@ import numpy as np
 from scipy import sparse
 
 from spsur_py._types import Array
-from spsur_py.estimators.components.columns import Columns
-from spsur_py.estimators.components.ml import Solution, checked_components, maximum_likelihood
-from spsur_py.estimators.components.process import USABLE_SHARE
+from spsur_py.estimators.components.components_ml import (
+    Solution,
+    checked_components,
+    maximum_likelihood,
+)
+from spsur_py.estimators.components.strata import USABLE_SHARE, Columns
 from spsur_py.linalg import correlation
 from spsur_py.weights.matrix import Weights
 
@@ -143,7 +147,7 @@ def moment_blocks(columns: Columns) -> Array:
 
 def _minimise(observed: Array, expected: Array, weighting: Array, ends: Array) -> MomentEstimate:
     """Minimise Σ d′·weighting·d over strata, where d = observed(a) − variance·expected(a)."""
-    used = [s for s, own in enumerate(weighting) if own.any()]
+    used = [s for s, stratum in enumerate(weighting) if stratum.any()]
 
     def form(left: Array, s: int, right: Array) -> Array:
         table = left.T @ weighting[s] @ right
@@ -186,12 +190,13 @@ def spatial_moments(columns: Columns) -> list[MomentEstimate]:
     GLS, so the likelihood's estimate for that equation stands in.
     """
     estimates = [moment_estimate(columns, g) for g in range(columns.system.size)]
-    if columns.process.kind == "sma" and any(own.at_bound for own in estimates):
-        separate = replace(columns.options, diagonal=True)
+    if columns.process.kind == "sma" and any(estimate.at_bound for estimate in estimates):
+        ties = replace(columns.options.ties, diagonal=True)
+        separate = replace(columns.options, ties=ties)
         likeliest = maximum_likelihood(Columns(columns.system, columns.process, separate)).error
         estimates = [
-            replace(own, error=float(value)) if own.at_bound else own
-            for own, value in zip(estimates, likeliest, strict=True)
+            replace(estimate, error=float(value)) if estimate.at_bound else estimate
+            for estimate, value in zip(estimates, likeliest, strict=True)
         ]
     return estimates
 
@@ -206,10 +211,10 @@ def feasible_gls(columns: Columns, error: Array, moments: list[MomentEstimate]) 
     if moments:
         observed = columns.anova(products, np.zeros(len(columns.regressors)))
         observed *= (columns.blocks / moment_blocks(columns))[:, None, None]
-        for g, own in enumerate(moments):
+        for g, estimate in enumerate(moments):
             found = observed[:, g, g]
-            if not own.at_bound and (own.variances > 0).all() and (found > 0).all():
-                ratio = np.sqrt(own.variances / found)[:, None]
+            if not estimate.at_bound and (estimate.variances > 0).all() and (found > 0).all():
+                ratio = np.sqrt(estimate.variances / found)[:, None]
                 observed[:, g] *= ratio
                 observed[:, :, g] *= ratio
     else:
@@ -227,3 +232,18 @@ def regression_precisions(columns: Columns, solution: Solution) -> Array:
     deviations = np.sqrt(squares * columns.counts[0] / spare)
     shape = correlation(solution.components.covariances[0])
     return np.linalg.inv(shape * np.outer(deviations, deviations))[None]
+
+
+def moment_covariance(columns: Columns, solution: Solution, moments: list[MomentEstimate]) -> Array:
+    """The sandwich covariance of the moment estimates, for normal errors."""
+    process, size = columns.process, columns.system.size
+    spreads = solution.error * (process.kind == "sma")
+    keys = list(zip(process.weights, spreads.tolist(), strict=True))
+    forms = {key: quadratic_forms(*key) for key in dict.fromkeys(keys)}
+    counts = columns.system.panel.units * moment_blocks(columns)
+    squares = solution.components.covariances**2 / counts[:, None, None]
+    table = np.empty((size, size))
+    for g, h in combinations_with_replacement(range(size), 2):
+        shared = moments[g].influence @ form_products(forms[keys[g]], forms[keys[h]])
+        table[g, h] = table[h, g] = (shared * moments[h].influence).sum(axis=1) @ squares[:, g, h]
+    return table

@@ -1,4 +1,14 @@
-"""A SUR panel with spatial error components, by likelihood or by moments."""
+"""A SUR panel with spatial error components, by likelihood or by moments.
+
+    y_gt = X_gt·β_g + H_g(μ_g + v_gt),   H = (I − aW)⁻¹ or I + aW
+
+The effects μ and the remainders v are each correlated across equations.
+
+References
+----------
+Baltagi and Pirotte (2010), for the model and its estimators.
+Kapoor, Kelejian and Prucha (2007) and Fingleton (2008), for the moments.
+"""
 
 from __future__ import annotations
 
@@ -12,26 +22,28 @@ from spsur_py._types import Array, Mask
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
 from spsur_py.errors import DataError, Note, counted, listing
-from spsur_py.estimators.cautions import refuse_past_responses, refuse_recursion
-from spsur_py.estimators.components import gm
-from spsur_py.estimators.components.columns import Columns
-from spsur_py.estimators.components.information import likelihood_covariance, moment_covariance
-from spsur_py.estimators.components.ml import Likelihood, maximum_likelihood
-from spsur_py.estimators.components.process import (
-    ErrorProcess,
-    Method,
-    MomentSet,
-    Specification,
+from spsur_py.estimators.cautions import refuse_past_responses, refuse_recursion, with_sampling_note
+from spsur_py.estimators.components.components_gm import (
+    feasible_gls,
+    moment_covariance,
+    regression_precisions,
+    spatial_moments,
 )
+from spsur_py.estimators.components.components_ml import (
+    StrataLikelihood,
+    likelihood_covariance,
+    maximum_likelihood,
+)
+from spsur_py.estimators.components.strata import Columns, ErrorProcess, MomentSet
 from spsur_py.estimators.estimates import Estimates
-from spsur_py.estimators.gls_scores import Score, gls_influence
-from spsur_py.estimators.influence import Influence, NoScoresError
+from spsur_py.estimators.influence import Dynamics, Influence, NoScoresError, Score, gls_influence
+from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.options import Options, ProcessKind, Resampler, UnitEffects
 from spsur_py.estimators.parameters import covariance_count, system_parameters
 from spsur_py.estimators.reduced_form import with_changes
-from spsur_py.estimators.sampling import with_sampling_note
-from spsur_py.estimators.spillovers import Dynamics
-from spsur_py.estimators.sur.likelihood import Structure, Ties
+from spsur_py.estimators.sur.information import information_at
+from spsur_py.estimators.sur.likelihood import Likelihood, Structure, Ties
+from spsur_py.estimators.sur.sur_ml import Search, maximise_likelihood
 from spsur_py.linalg import solve_positive
 from spsur_py.resources import step_done
 
@@ -53,13 +65,18 @@ class ComponentsOptions(Options):
         """H⁻¹ times the errors less the unit effects: the estimate of v."""
         errors = model.system.y - model.system.linear_part(estimates.beta)
         errors = errors - model.panel.repeat_units(unit_effects(model, self, estimates))
-        return process_of(model, self).filtered(errors, estimates.error)
+        return self.error_process(model).filtered(errors, estimates.error)
 
     def influence(self, model: Model, estimates: Estimates[Array]) -> Influence:
         return _components_influence(model, self, estimates)
 
+    def error_process(self, model: Model) -> ErrorProcess:
+        """The spatial error, with each equation's weights."""
+        weights = tuple(term.weights for term in model.system.terms_of("spatial error"))
+        return ErrorProcess(self.process if weights else None, weights)
+
     def resampler(self, model: Model, estimates: Estimates[Array]) -> Resampler:
-        process, innovations = process_of(model, self), _innovations(model, self, estimates)
+        process, innovations = self.error_process(model), _innovations(model, self, estimates)
         return lambda multiples: with_changes(
             model, process.spread(innovations * (multiples - 1)[:, None], estimates.error)
         )
@@ -67,7 +84,7 @@ class ComponentsOptions(Options):
     def constancy_score(self, model: Model, estimates: Estimates[Array], free: Ties) -> float:
         """From the observed information. NaN if the free likelihood is not concave there."""
         columns, theta = _at_estimates(model, replace(self, ties=free), estimates)
-        _, score, hessian = Likelihood(columns)(np.concatenate([theta, estimates.error]))
+        _, score, hessian = StrataLikelihood(columns)(np.concatenate([theta, estimates.error]))
         try:
             return float(score @ solve_positive(-hessian, score))
         except np.linalg.LinAlgError:
@@ -107,65 +124,78 @@ class PanelEstimates:
     loglik: float | None = None
 
 
-def specification_of(system: System, options: ComponentsOptions) -> Specification:
-    """The options, as this family's estimators take them."""
-    process = options.process if system.has_error else None
-    ties = options.ties.diagonal, options.lee_yu, options.ties.common_error
-    method: Method = "gm" if options.by_moments else "ml"
-    return Specification(options.effects, process, method, options.moments, *ties)
-
-
-def process_of(model: Model, options: ComponentsOptions) -> ErrorProcess:
-    """The spatial error, with each equation's weights."""
-    weights = tuple(term.weights for term in model.system.terms_of("spatial error"))
-    return ErrorProcess(options.process if weights else None, weights)
-
-
 def fit_components(model: Model, options: ComponentsOptions) -> Estimates[Array]:
     """The estimates. Their `details` are `PanelEstimates.covariances`."""
-    system, wanted = model.system, specification_of(model.system, options)
-    process, periods = process_of(model, options), list(model.sample.periods)
+    system, process = model.system, options.error_process(model)
+    structure = Structure.of(system, options.ties)
     refuse_recursion(model, options.ties, "spsurpanel()")
-    if wanted.effects in ("random", "fixed"):
+    if options.effects in ("random", "fixed"):
         refuse_past_responses(model, "unit effects")
+    is_sur = process.kind is None or (process.kind == "sar" and len(set(process.weights)) == 1)
     try:
-        found = estimate_panel(system, process, wanted, periods)
+        if is_sur and options.effects == "fixed" and not options.by_moments:
+            fit = _within_sur(model, options)
+        else:
+            fit = _estimate_panel(system, process, options, list(model.sample.periods))
     except np.linalg.LinAlgError:
         raise DataError(
             f"The residuals' covariance became singular: {counted(system.panel.units, 'unit')} "
             "are too few for so many equations and regressors, or the responses are dependent."
         ) from None
-    estimates = components_estimates(system, options, found, _problems(found, wanted))
-    if not options.by_moments:
-        estimates = with_sampling_note(system, estimates)
-    spare = estimates.observations - estimates.free
-    return replace(estimates, t_df=spare) if wanted.lee_yu and spare > 0 else estimates
 
-
-def components_estimates(
-    system: System, options: ComponentsOptions, found: PanelEstimates, notes: Sequence[str]
-) -> Estimates[Array]:
-    """In large samples β and the spatial parameters are uncorrelated."""
-    structure, parameters = Structure.of(system, options.ties), system_parameters(system, options)
-    count, each = len(parameters), covariance_count(system.size, structure.diagonal)
-    covariance = linalg.block_diag(found.beta_covariance, found.error_covariance)
-    spatial = structure.selector(system.size).shape[1]
-    return Estimates(
+    # In large samples β and the spatial parameters are uncorrelated.
+    parameters = system_parameters(system, options)
+    count, covariance = (
+        len(parameters),
+        linalg.block_diag(fit.beta_covariance, fit.error_covariance),
+    )
+    free = system.free_coefficients + structure.selector(system.size).shape[1]
+    free += covariance_count(system.size, structure.diagonal) * len(fit.covariances)
+    observations = system.size * system.panel.units * (system.panel.periods - options.lee_yu)
+    estimates = Estimates(
         parameters,
-        np.concatenate([found.beta, found.error])[:count],
+        np.concatenate([fit.beta, fit.error])[:count],
         covariance[:count, :count],
-        found.covariances[0],
-        system.free_coefficients + spatial + each * len(found.covariances),
-        system.size * system.panel.units * (system.panel.periods - options.lee_yu),
-        found.covariances,
-        found.loglik,
-        converged=found.converged,
-        notes=tuple(notes),
+        fit.covariances[0],
+        free,
+        observations,
+        fit.covariances,
+        fit.loglik,
+        t_df=observations - free if options.lee_yu and observations > free else None,
+        converged=fit.converged,
+        notes=tuple(_problems(fit, options)),
+    )
+    return estimates if options.by_moments else with_sampling_note(system, estimates)
+
+
+def _within_sur(model: Model, options: ComponentsOptions) -> PanelEstimates:
+    """Fixed effects leave a spatial SUR of the deviations, as in spsurml(effects="unit")."""
+    system = replace(model, effects="unit", lee_yu=options.lee_yu).within
+    count, size = len(system.regressors), system.size
+    with system.blas_threads():
+        try:
+            moments = Moments(system, lag=False, error=system.has_error)
+        except DataError as error:
+            raise DataError(f"Fixed effects remove each unit's mean, and then: {error}") from None
+        likelihood = Likelihood(moments, Structure.of(system, options.ties), exact=True)
+        fit = maximise_likelihood(likelihood, Search(exact=True))
+        covariance = information_at(likelihood, np.r_[fit.lag, fit.error], fit.sigma).covariance
+    at_bound, error_covariance = fit.at_bound[size:], covariance[-size:, -size:]
+    error_covariance[at_bound] = error_covariance[:, at_bound] = np.nan
+    return PanelEstimates(
+        fit.beta,
+        covariance[:count, :count],
+        fit.error,
+        error_covariance,
+        fit.sigma[None],
+        at_bound,
+        converged=fit.converged,
+        loglik=fit.loglik,
     )
 
 
-def estimate_panel(
-    system: System, process: ErrorProcess, options: Specification, periods: Sequence[object]
+def _estimate_panel(
+    system: System, process: ErrorProcess, options: ComponentsOptions, periods: Sequence[object]
 ) -> PanelEstimates:
     """The estimates and their covariances. Messages use the labels in `periods`."""
     if options.effects == "averaged":
@@ -176,33 +206,33 @@ def estimate_panel(
     columns = Columns(system, process, options)
     error_covariance = np.full((system.size,) * 2, np.nan)
     beta_covariance = None
-    if options.method == "ml":
+    if not options.by_moments:
         solution = maximum_likelihood(columns)
         if process.kind:
             error_covariance = likelihood_covariance(columns, solution)
     elif process.kind is None:
-        solution = gm.feasible_gls(columns, np.zeros(system.size), [])
+        solution = feasible_gls(columns, np.zeros(system.size), [])
     elif options.moments == "averaged":
         unrestricted = replace(system, restrictions=None)
         means = _averaged(unrestricted, process, options, periods)
-        solution = replace(gm.feasible_gls(columns, means.error, []), at_bound=means.at_bound)
+        solution = replace(feasible_gls(columns, means.error, []), at_bound=means.at_bound)
         remainder, between = solution.components.covariances
         effects = (between - remainder) / system.panel.periods
         lasting = np.diag(effects) / np.diag(effects + remainder)
         error_covariance = _mean_covariance(unrestricted, process, options, means, lasting)
         # The mean's bias would shrink β's covariance; the within moments' estimate has less.
-        within = estimate_panel(system, process, replace(options, moments="anova"), periods)
+        within = _estimate_panel(system, process, replace(options, moments="anova"), periods)
         beta_covariance = within.beta_covariance
     else:
-        moments = gm.spatial_moments(columns)
+        moments = spatial_moments(columns)
         # A cross-section's moments give only the spatial parameter, and two-step SUR the rest.
-        own_variances = options.moments != "anova" and options.effects != "pooled"
-        error = np.array([own.error for own in moments])
-        solution = gm.feasible_gls(columns, error, moments if own_variances else [])
-        solution = replace(solution, at_bound=np.array([own.at_bound for own in moments]))
+        from_moments = options.moments != "anova" and options.effects != "pooled"
+        error = np.array([estimate.error for estimate in moments])
+        solution = feasible_gls(columns, error, moments if from_moments else [])
+        solution = replace(solution, at_bound=np.array([estimate.at_bound for estimate in moments]))
         error_covariance = moment_covariance(columns, solution, moments)
         if options.effects == "fixed" and not options.lee_yu:
-            precisions = gm.regression_precisions(columns, solution)
+            precisions = regression_precisions(columns, solution)
             beta_covariance = columns.beta_covariance(solution.products, precisions)
     components = solution.components
     error_covariance[solution.at_bound] = error_covariance[:, solution.at_bound] = np.nan
@@ -222,7 +252,7 @@ def estimate_panel(
 
 
 def _averaged(
-    system: System, process: ErrorProcess, options: Specification, periods: Sequence[object]
+    system: System, process: ErrorProcess, options: ComponentsOptions, periods: Sequence[object]
 ) -> PanelEstimates:
     """The mean of one fit a period. Its covariance takes the periods as independent."""
     alone = replace(options, effects="pooled", moments="initial")
@@ -232,7 +262,7 @@ def _averaged(
         equations = tuple(replace(eq, y=eq.y[rows], x=eq.x[rows]) for eq in system.equations)
         try:
             fits.append(
-                estimate_panel(
+                _estimate_panel(
                     replace(system, equations=equations, panel=panel), process, alone, ()
                 )
             )
@@ -253,7 +283,7 @@ def _averaged(
 def _mean_covariance(
     system: System,
     process: ErrorProcess,
-    options: Specification,
+    options: ComponentsOptions,
     means: PanelEstimates,
     lasting: Array | float = 0.0,
 ) -> Array:
@@ -264,7 +294,7 @@ def _mean_covariance(
     between the two (Armstrong and Kolesár 2018).
     """
     alone = replace(options, effects="pooled", moments="initial")
-    pooled = estimate_panel(system, process, alone, ())
+    pooled = _estimate_panel(system, process, alone, ())
     inflation = 1 + (system.panel.periods - 1) * np.outer(lasting, lasting)
     covariance: Array = pooled.error_covariance * inflation
     gaps = (means.error - pooled.error) ** 2 / np.diag(covariance)
@@ -275,7 +305,7 @@ def _mean_covariance(
 
 def unit_effects(model: Model, options: ComponentsOptions, estimates: Estimates[Array]) -> Array:
     """What each unit adds to Xβ in every period: its fixed effect, or the BLUP of Hμ."""
-    system, process, effects = model.system, process_of(model, options), options.effects
+    system, process, effects = model.system, options.error_process(model), options.effects
     if effects in ("pooled", "averaged"):
         return np.zeros((system.panel.units, system.size))
     means = system.panel.unit_means(system.y - system.linear_part(estimates.beta))
@@ -289,7 +319,7 @@ def unit_effects(model: Model, options: ComponentsOptions, estimates: Estimates[
     return process.spread(process.filtered(means, estimates.error) / scales @ kept, estimates.error)
 
 
-def _problems(estimates: PanelEstimates, options: Specification) -> list[str]:
+def _problems(estimates: PanelEstimates, options: ComponentsOptions) -> list[str]:
     problems: list[str] = []
     if not estimates.converged:
         text = "The search for the likelihood's maximum did not converge. Try method='gm'."
@@ -308,10 +338,10 @@ def _problems(estimates: PanelEstimates, options: Specification) -> list[str]:
         some = " in some period" if "averaged" in (options.effects, options.moments) else ""
         other = "sar" if options.process == "sma" else "sma"
         outcome = "It is held just inside, and"
-        if options.process == "sma" and options.method == "gm":
+        if options.process == "sma" and options.by_moments:
             outcome = "The equation's own maximum-likelihood estimate stands in, and"
         text = (
-            f"The {str(options.process).upper()} spatial error reached its bound{some}, where the "
+            f"The {options.process.upper()} spatial error reached its bound{some}, where the "
             f"spatial filter is singular: {names}. {outcome} has no standard error. "
             f"errors={other!r}, or other weights, may suit the data better."
         )
@@ -323,9 +353,7 @@ def _at_estimates(
     model: Model, options: ComponentsOptions, estimates: Estimates[Array]
 ) -> tuple[Columns, Array]:
     """The columns, and θ by GLS at the estimated spatial parameters and covariances."""
-    columns = Columns(
-        model.system, process_of(model, options), specification_of(model.system, options)
-    )
+    columns = Columns(model.system, options.error_process(model), options)
     precisions = np.linalg.inv(estimates.details / np.outer(columns.scales, columns.scales))
     return columns, columns.gls(columns.products(estimates.error), precisions)
 
@@ -334,14 +362,14 @@ def _innovations(model: Model, options: ComponentsOptions, estimates: Estimates[
     """H⁻¹ times the errors, less the unit means if those are fixed effects."""
     system = model.system
     errors = system.y - system.linear_part(estimates.beta)
-    filtered = process_of(model, options).filtered(errors, estimates.error)
+    filtered = options.error_process(model).filtered(errors, estimates.error)
     return system.panel.within(filtered) if options.effects == "fixed" else filtered
 
 
 def _components_influence(
     model: Model, options: ComponentsOptions, estimates: Estimates[Array]
 ) -> Influence:
-    system, process = model.system, process_of(model, options)
+    system, process = model.system, options.error_process(model)
     if options.effects == "averaged" or (options.by_moments and process.kind):
         raise NoScoresError(
             "A sandwich covariance needs one likelihood, or GLS without a spatial error. For this "
@@ -353,9 +381,11 @@ def _components_influence(
     v = deviations @ precisions[0] + (innovations - deviations) @ precisions[-1]
     scores = []
     for g, equation in enumerate(system.equations):
-        own = replace(process, weights=process.weights[g : g + 1])
+        alone = replace(process, weights=process.weights[g : g + 1])
         x = system.panel.within(equation.x) if options.effects == "fixed" else equation.x
-        scores += [Score(g, own.filtered(col[:, None], estimates.error[[g]])[:, 0]) for col in x.T]
+        scores += [
+            Score(g, alone.filtered(col[:, None], estimates.error[[g]])[:, 0]) for col in x.T
+        ]
     shares = -process.logdet(estimates.error)[1] / system.panel.units
     for g, weights in enumerate(process.weights if process.kind else ()):
         dynamics = Dynamics(weights, system.panel.units, process.sign * estimates.error[g])
