@@ -36,7 +36,7 @@ class EquationImpacts:
     response: str
     labels: Sequence[str]
     effects: AverageImpacts
-    names: Sequence[str] = ()  # the labels without the equation's number
+    names: Sequence[str]  # the labels without the equation's number
     df: Array | None = None  # of each effect, under a sandwich covariance
 
     @property
@@ -90,11 +90,6 @@ class Impacts(Result):
     `tidy()` has the standard errors, p-values and intervals.
     """
 
-    # A model without lags in time has neither.
-    _horizon: str | int | None = None
-    _response: Response | None = None
-    _covariance_name = "classical"
-
     def __init__(
         self,
         kind: str,
@@ -106,7 +101,7 @@ class Impacts(Result):
         covariance_name: str = "classical",
     ) -> None:
         self._covariance_name = covariance_name
-        self._horizon, self._response = horizon, response
+        self._horizon, self._response = horizon, response  # None without lags in time
         self._kind, self._equations = kind, tuple(equations)
         self._notes, self._paper = tuple(notes), paper
 
@@ -187,16 +182,9 @@ class Impacts(Result):
             [np.vstack([equation.effects.point, equation.errors]) for equation in self._equations]
         )
         table = WholeTable(figures.T, columns=columns)
-        names = [
-            equation.names or [text.removesuffix(f"_{equation.number}") for text in equation.labels]
-            for equation in self._equations
-        ]
-        table.insert(0, "regressor", [name for group in names for name in group])
-        table.insert(
-            0,
-            "response",
-            [equation.response for equation in self._equations for _ in equation.labels],
-        )
+        rows = [(eq.response, name) for eq in self._equations for name in eq.names]
+        table.insert(0, "regressor", [name for _, name in rows])
+        table.insert(0, "response", [response for response, _ in rows])
         return table
 
     def response(self, periods: int = 20, level: float = 0.95) -> pd.DataFrame:
@@ -207,9 +195,8 @@ class Impacts(Result):
         for horizon, impacts in enumerate(self._response.path(whole_number("periods", periods, 0))):
             equations = []
             for equation in self._equations:
-                values = impacts[
-                    :, :, equation.number - 1, [names.index(name) for name in equation.names]
-                ]
+                columns = [names.index(name) for name in equation.names]
+                values = impacts[:, :, equation.number - 1, columns]
                 # The first row is at the estimates, and any others are draws.
                 draws = values[:, 1:] if values.shape[1] > 1 else None
                 effects = AverageImpacts(values[:, 0], draws=draws)

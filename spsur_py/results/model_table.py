@@ -55,9 +55,6 @@ class ModelTable(Stored):
     Each `to_` method that gives text also writes it, as UTF-8, to a `path` if one is given.
     """
 
-    _math: tuple[str, ...] | None = None  # the labels that hold mathematics, if any may
-    _fits: dict[str, Any] | None = None
-
     def __init__(
         self,
         columns: Sequence[tuple[str, str]],
@@ -67,14 +64,15 @@ class ModelTable(Stored):
         below: str,
         math: Sequence[str] | None = None,
     ) -> None:
-        self._math = None if math is None else tuple(math)
+        self._math = None if math is None else tuple(math)  # the labels that hold mathematics
+        self._fits: dict[str, Any] = {}
         self._columns, self._sections = tuple(columns), tuple(sections)
         self._note, self._figures, self._below = note, figures, below
 
     @property
     def fits(self) -> dict[str, Any]:
         """The fits that `compare_weights` made, by name. Other tables keep none."""
-        return dict(self._fits or {})
+        return dict(self._fits)
 
     def _marked(self, caption: str | None = None) -> tuple[str, ...]:
         return () if self._math is None else (*self._math, caption or "")

@@ -32,6 +32,11 @@ _SETTINGS = {
     "components": "effects process by_moments moments lee_yu",
 }
 _DROPPED = {"estimates": ("unbounded",), "origin": ("sums",)}
+# What stands for an entry that the earliest results lack, where its field has no default.
+_LACKING: dict[str, Plain] = {
+    "impacts": {"horizon": None, "response": None, "covariance_name": "classical"},
+    "model table": {"math": None, "fits": {}},
+}
 
 
 def upgraded(plain: Any, seen: dict[int, tuple[Any, Any]] | None = None) -> Any:
@@ -50,6 +55,7 @@ def upgraded(plain: Any, seen: dict[int, tuple[Any, Any]] | None = None) -> Any:
 def _upgraded_kind(old: Plain) -> Any:
     kind = old[MARK]
     new = {key.lstrip("_"): old[key] for key in old if key not in _DROPPED.get(kind, ())}
+    new = _LACKING.get(kind, {}) | new
     for part in _JOINED.get(kind, ()):
         entries = new.pop(part)
         new = entries | new
@@ -71,6 +77,8 @@ def _upgraded_kind(old: Plain) -> Any:
         new[MARK] = f"{estimator} options"
         for name in set(" ".join(_SETTINGS.values()).split()) - set(_SETTINGS[estimator].split()):
             new.pop(name, None)
+    elif kind == "equation impacts" and not new.get("names"):
+        new["names"] = [label.removesuffix(f"_{new['number']}") for label in new["labels"]]
     elif kind == "response":
         weights = new.pop("weights")
         for side in ("feedback", "inputs"):

@@ -21,6 +21,7 @@ class Kind:
     A keyword names a field that holds a part, whose entries are stored beside these. A field can
     thus move between a class and its parts without a change of format. `write` gives the fields
     and `read` takes the class and the fields, where getting and setting them is not enough.
+    The `unstored` fields are empty by the time that a user has the result.
     """
 
     def __init__(
@@ -29,8 +30,10 @@ class Kind:
         entries: str,
         write: Callable[[Any], dict[str, Any]] | None = None,
         read: Callable[..., Any] | None = None,
+        unstored: tuple[str, ...] = (),
         **parts: Kind,
     ) -> None:
+        self.unstored = unstored
         self.place, self.write, self.read, self.parts = place, write, read, parts
         self.fields = {pair.split("=")[0]: pair.split("=")[-1] for pair in entries.split()}
 
@@ -65,7 +68,7 @@ def _fit(place: str) -> Kind:
 def _options(place: str, entries: str, **parts: Kind) -> Kind:
     shared = "type lag_symbol=lag_name error_symbol=error_name covariance het standard_errors trace"
     ties = Kind("spsur_py.estimators.sur.likelihood.Ties", "common_lag common_error diagonal")
-    return Kind(place, f"{shared} {entries}", None, None, ties=ties, **parts)
+    return Kind(place, f"{shared} {entries}", None, None, (), ties=ties, **parts)
 
 
 _WEIGHTS = {
@@ -180,6 +183,7 @@ _FITS = {
         "spsur_py.estimators.parameters.SurDetails",
         """breusch_pagan marginal scores mean_traces instruments beyond_textbook correction
         left_lower_peak""",
+        unstored=("first_stages",),
     ),
     "scores": Kind("spsur_py.estimators.sur.information.DeltaScore", "score information"),
     "instrument checks": Kind(

@@ -27,4 +27,4 @@ def test_a_kind_holds_each_field_of_its_class_once(name):
     for kind in with_parts(SCHEMA[name]):
         if dataclasses.is_dataclass(kind.cls) and kind.read is None:
             fields = {field.name for field in dataclasses.fields(kind.cls)}
-            assert fields == {*kind.fields.values(), *kind.parts}, kind.place
+            assert fields == {*kind.fields.values(), *kind.parts, *kind.unstored}, kind.place
