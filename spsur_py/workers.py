@@ -131,7 +131,7 @@ def _run_batch(token: str, packed: bytes, tasks: Sequence[Any]) -> tuple[list[An
         return [_worker.work(task) for task in tasks], time.perf_counter() - started
 
 
-def printable(message: object) -> str:
+def message_of(message: object) -> str:
     """An error about a file can hold bytes that are not text."""
     return str(message).encode(errors="backslashreplace").decode()
 
@@ -185,7 +185,7 @@ class _Conditions:
         if heard is None:
             self._show(message, category, *where, **more)
         else:
-            heard[category.__name__, printable(message)] = None
+            heard[category.__name__, message_of(message)] = None
 
 
 CONDITIONS = _Conditions()

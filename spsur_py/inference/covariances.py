@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from spsur_py._printing import printable
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
@@ -21,7 +20,7 @@ from spsur_py.estimators.options import Covariance, CovarianceKind, Options
 from spsur_py.inference.leverage import Leverage
 from spsur_py.inference.sandwiches import SANDWICHES, Meat, is_by_unit, row_clusters
 from spsur_py.resources import someone_is_watching
-from spsur_py.workers import CONDITIONS, finished, replication_generator
+from spsur_py.workers import CONDITIONS, finished, message_of, replication_generator
 
 
 def estimate(model: Model, options: Options) -> Estimates[Any]:
@@ -232,13 +231,13 @@ class _Replication:
 
     def draw(self, number: int) -> tuple[int, Array | str]:
         """The number, with the estimates or else why there are none."""
-        generator = replication_generator(self.seed, "{}", number)
+        generator = replication_generator(self.seed, "{}", number)  # any other key moves the draws
         signs = generator.choice([-self.size, self.size], self.groups.max() + 1)
         with CONDITIONS.listening():
             try:
                 return number, self.refit(signs[self.groups])
             except Exception as error:
-                return number, printable(error)
+                return number, message_of(error)
 
 
 def _bootstrap(

@@ -52,11 +52,6 @@ class Fitted:
         return np.concatenate([spatial, *in_time])
 
     @property
-    def is_exact(self) -> bool:
-        """Whether it is at the maximum. Only R's iteration for SUR stops short of that."""
-        return self.options.is_exact
-
-    @property
     def notes(self) -> list[str]:
         return [note.after(f"In the {self.name} model: ") for note in self.problems]
 
@@ -83,7 +78,7 @@ class Fitted:
         options = self.options
         ties = ties or options.ties
         same = model is None and ties == options.ties
-        if same and self.is_exact >= exact and options.standard_errors >= covariance:
+        if same and options.is_exact >= exact and options.standard_errors >= covariance:
             return replace(self, name=name or self.name)
         if exact:
             options = options.to_the_maximum()

@@ -52,6 +52,11 @@ class AverageImpacts:
     redrawn: int = 0
     by_order: Array | None = None
 
+    @classmethod
+    def of_rows(cls, values: Array, redrawn: int = 0) -> AverageImpacts:
+        """From 3 × rows × regressors. The first row is at the estimates, and the rest are draws."""
+        return cls(values[:, 0], None, values[:, 1:] if values.shape[1] > 1 else None, redrawn)
+
 
 def average_impacts(weights: Weights, parameters: Array) -> Array:
     """Impacts for each row of `parameters`, which holds the βs, their θs and the spatial lag."""
@@ -402,12 +407,11 @@ def feedback_impacts(
     if multiplier.is_coupled:
         notes.append("The impacts include the feedback between the equations.")
     response = Response(multiplier, np.vstack([values, sample]))
-    table, impacts = response.at(horizon), []
-    for g, sources in enumerate(sources_of(multiplier)):
-        rows = table[:, :, g, sources]  # the first is at the estimates, and the rest are draws
-        impacts.append(
-            AverageImpacts(rows[:, 0], None, rows[:, 1:] if len(sample) else None, redrawn)
-        )
+    table = response.at(horizon)
+    impacts = [
+        AverageImpacts.of_rows(table[:, :, g, sources], redrawn)
+        for g, sources in enumerate(sources_of(multiplier))
+    ]
     return impacts, notes, response
 
 

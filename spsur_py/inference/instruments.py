@@ -1,4 +1,10 @@
-"""Whether instruments are strong, and whether they agree with each other."""
+"""Whether instruments are strong, and whether they agree with each other.
+
+References
+----------
+Staiger and Stock (1997) and Sanderson and Windmeijer (2016), for the first stage.
+Hansen (1982), for over-identification.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +19,7 @@ from spsur_py.errors import Note, listing
 from spsur_py.estimators.influence import Influence, Products
 from spsur_py.estimators.iv.first_stage import COORDINATE_ROUNDING, FirstStage
 from spsur_py.estimators.parameters import InstrumentChecks, Strength
+from spsur_py.inference.distributions import Statistic, hotelling
 from spsur_py.inference.leverage import Leverage
 from spsur_py.inference.sandwiches import Meat
 from spsur_py.linalg import correlation, orthonormal_basis, solve_positive
@@ -32,7 +39,7 @@ def check_instruments(
     """The strength of each endogenous term's instruments, and the over-identification tests."""
     labels = [regressor.label for regressor in system.regressors]
     labels += [f"Wy_{g + 1}" for g in range(system.size)]
-    found = [
+    of_terms = [
         (labels[at], g, strength)
         for g, stage in enumerate(stages)
         for at, strength in zip(
@@ -53,7 +60,7 @@ def check_instruments(
             statistic, denominators[name] = _sandwich_f(among, errors, spare, sandwich)
             df = spare.shape[1]
         tests.append((name, statistic, df))
-    return InstrumentChecks(het, found, tests, denominators or None)
+    return InstrumentChecks(het, of_terms, tests, denominators or None)
 
 
 def _sandwich_f(
@@ -81,7 +88,9 @@ def _sandwich_f(
         return nothing
     covariance = directions.T @ leverage.covariance() @ directions
     wald = _quadratic_form(covariance, np.concatenate(slopes) @ directions)
-    return wald * (df - count + 1) / (df * count), df - count + 1
+    f = hotelling(Statistic(wald, count), df)
+    assert f.denominator_df is not None
+    return f.value, f.denominator_df
 
 
 def strengths(
@@ -108,7 +117,7 @@ def strengths(
         scores = excluded * noise[:, None]
         return _quadratic_form(scores.T @ scores * len(left) / residual_df, fit) / df, residual_df
 
-    found = []
+    of_columns = []
     for j, alone in enumerate(np.eye(width)):
         others, net = np.flatnonzero(alone == 0), alone.copy()
         net[others] = -np.linalg.lstsq(explained[:, others], explained[:, j], rcond=None)[0]
@@ -118,8 +127,8 @@ def strengths(
         if sandwich is not None and np.isnan(conditional):
             # Too few groups for a test must not hide instruments that are weak even row by row.
             conditional = strengths(stage, True, absorbed)[j].conditional
-        found.append(Strength(share, statistic, count, second, conditional))
-    return found
+        of_columns.append(Strength(share, statistic, count, second, conditional))
+    return of_columns
 
 
 def _quadratic_form(covariance: Array, values: Array) -> float:

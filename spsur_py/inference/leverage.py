@@ -44,10 +44,10 @@ class Leverage:
         self._errors = meat.sums @ self.bread.T
         dummies = _period_dummies(meat, shocks.shape[1])
         if dummies.size:  # they join the parameters
-            each = np.eye(shocks.shape[1])[:, :, None] * dummies[:, None, None]
-            each = each.reshape(*shocks.shape, -1)
-            rows = np.concatenate([rows, each], axis=2)
-            scores = np.einsum("is,isk->ik", shocks, each)
+            effects = np.eye(shocks.shape[1])[:, :, None] * dummies[:, None, None]
+            effects = effects.reshape(*shocks.shape, -1)
+            rows = np.concatenate([rows, effects], axis=2)
+            scores = np.einsum("is,isk->ik", shocks, effects)
             self._errors = np.hstack([self._errors, sums_by(meat.members, scores)])
         basis = orthonormal_basis(rows.reshape(-1, rows.shape[2]), _ROUNDING)
         self._free, self._triangle = basis.kept, basis.coordinates[:, basis.kept]

@@ -115,7 +115,9 @@ def likelihood_ratio(small: Fitted, large: Fitted) -> Statistic:
     """Twice the gain in log-likelihood. R's estimate is no true maximum, so it may lose."""
     refuse_biased_maximum(large.model)
     notes: list[str] = []
-    if large.loglik < small.loglik - ROUNDING and not (small.is_exact and large.is_exact):
+    if large.loglik < small.loglik - ROUNDING and not (
+        small.options.is_exact and large.options.is_exact
+    ):
         notes.append(
             f"R's iteration leaves the {large.name} model ({large.loglik:.4f}) below the "
             f"{small.name} one ({small.loglik:.4f}), so this test compares their exact maxima."

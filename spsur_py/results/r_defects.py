@@ -10,6 +10,7 @@ from spsur_py.design.model import Model
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.sur_ml import MLOptions
+from spsur_py.inference.fitted import Fitted
 from spsur_py.results.call import Call
 
 _FEWEST_EQUATIONS_THAT_STOP_R = 10
@@ -66,6 +67,19 @@ def fit_defects(
     if model.recipe.durbin is True:
         defects.append("missing-durbin")
     return tuple(defects)
+
+
+def impact_defects(call: Call, fit: Fitted, paper: bool) -> list[str]:
+    """Where R's `impacts`, if `paper`, or else its `impactspsur` gives something else."""
+    if fit.model.effects is not None or call.function in ("spreml", "serialtest", "spsurpanel"):
+        return []
+    if paper:
+        is_3sls = fit.options.is_instrumental and call.function != "spsurgs3sls"
+        return ["impact-draws"] if is_3sls else []
+    if not fit.model.system.has_lag:
+        return [] if fit.estimates.covariance is None else ["impact-se"]
+    weights = fit.model.sample.weights[0]
+    return [] if weights._is_row_standardised and not len(weights.islands) else ["impact-rows"]
 
 
 def _likelihood_defects(call: Call, model: Model, options: MLOptions) -> list[str]:

@@ -19,6 +19,7 @@ from spsur_py.errors import SpsurError
 from spsur_py.files.writing import is_stream, write_file, writing
 from spsur_py.simulation.experiment import Experiment, Record, Task
 from spsur_py.simulation.readings import FIGURES
+from spsur_py.workers import finished
 
 _KIND = "spsur_py montecarlo checkpoint"
 _FORMAT = 1
@@ -116,7 +117,7 @@ class Checkpoint:
         earliest = sorted(self.records, key=lambda task: task[::-1])
         sample = earliest[: max(_LEAST_RECHECKED, len(experiment.cells))]
         sample += [next(task for task in earliest if self.records[task].failure is None)]
-        for record in list(experiment.records(sorted(set(sample)))):
+        for (record,) in list(finished(experiment.record, sorted(set(sample)), n_jobs=1)):
             if not _agree(record, self.records[record.task]):
                 raise SpsurError(
                     f"{self._path} holds a run of another design: replication "

@@ -7,11 +7,10 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from spsur_py._printing import printable
 from spsur_py.errors import SpsurError, listing, suggestion, warn
 from spsur_py.simulation.grid import Cell
 from spsur_py.simulation.readings import Reading, read
-from spsur_py.workers import CONDITIONS, replication_generator
+from spsur_py.workers import CONDITIONS, message_of
 
 Task = tuple[int, int]  # a cell's position from 0, and a replication's number from 1
 
@@ -92,7 +91,7 @@ class Experiment:
     def attempt(self, position: int, replication: int, stages: list[str]) -> list[Reading]:
         """One replication. If it raises an error, the last of `stages` says where."""
         cell = self.cells[position]
-        rng = replication_generator(self.seed, cell.key, replication)
+        rng = cell.generator(self.seed, replication)
         settings = {**cell.values, "rng": rng}
         untouched = _position(rng)
         stages.append("generate")
@@ -117,7 +116,7 @@ class Experiment:
             try:
                 readings = self.attempt(position, replication, stages)
             except Exception as error:
-                failure = (stages[-1], type(error).__name__, printable(error))
+                failure = (stages[-1], type(error).__name__, message_of(error))
         return Record(position, replication, readings, failure, tuple(heard))
 
 

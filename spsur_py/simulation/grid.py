@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from spsur_py.errors import SpsurError
+from spsur_py.workers import replication_generator
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Cell:
     def key(self) -> str:
         """The same for equal labels, whatever their order and whether 1 is written 1.0."""
         return json.dumps({k: _canonical(v) for k, v in self.labels.items()}, sort_keys=True)
+
+    def generator(self, seed: int, replication: int) -> np.random.Generator:
+        """Keyed by the labels, so that other cells change nothing."""
+        return replication_generator(seed, self.key, replication)
 
 
 def describe(labels: Mapping[str, Any]) -> str:

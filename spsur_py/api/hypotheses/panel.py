@@ -8,9 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from spsur_py.api.arguments import (
-    read_recipe,
-)
+from spsur_py.api.arguments import read_recipe
 from spsur_py.api.calls import r_call
 from spsur_py.api.hypotheses.given_fits import given, labelled
 from spsur_py.api.panel_models import check_periods, panel_model
@@ -259,7 +257,7 @@ def bsjktest(
     check_periods(model, widest.fewest_periods, widest.serial, f"test={test!r}")
     statistics, tests = bsjk_tests(model.system, names, statistic == "lr"), []
     for name, (value, restricted) in statistics.items():
-        notes = sample_lines(model.sample)
+        notes: list[str] = [*sample_lines(model.sample)]
         one_sided = statistic == "lr" and "effects" in BSJK_TESTS[name][0].split()
         if one_sided:
             notes.append(_BOUNDARY_NOTE)

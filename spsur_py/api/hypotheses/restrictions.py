@@ -24,12 +24,7 @@ from spsur_py.api.arguments import (
 from spsur_py.api.calls import r_call
 from spsur_py.api.hypotheses.given_fits import given, labelled, title, why_not_comparable
 from spsur_py.design.model import Model
-from spsur_py.design.restrictions import (
-    Restrictions,
-    in_words,
-    read_restrictions,
-    restricting,
-)
+from spsur_py.design.restrictions import Restrictions, in_words, read_restrictions, restricting
 from spsur_py.errors import (
     DataError,
     RestrictionError,

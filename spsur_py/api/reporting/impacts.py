@@ -16,7 +16,6 @@ from spsur_py.errors import (
     warn_of,
     whole_number,
 )
-from spsur_py.estimators.parameters import SurDetails
 from spsur_py.estimators.reduced_form import Multiplier
 from spsur_py.inference.fitted import Fitted
 from spsur_py.inference.impacts import (
@@ -32,6 +31,7 @@ from spsur_py.inference.impacts import (
 from spsur_py.rcompat.defects import difference
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.impact_tables import EquationImpacts, Impacts
+from spsur_py.results.r_defects import impact_defects
 from spsur_py.simulation.draws import generator_from
 from spsur_py.weights.convert import as_weights
 from spsur_py.weights.ids import match_ids
@@ -159,7 +159,7 @@ def _impacts(
     response = None
     if multiplier.is_first_order and not multiplier.memory:
         effects, notes = static_impacts(record, multiplier, draws, generator, empirical, orders)
-        notes += map(difference, _defects(record, paper))
+        notes += map(difference, impact_defects(fit.call, record, paper))
     elif orders:
         raise SpsurError("Q needs a model without lags in time or feedback between equations.")
     else:
@@ -200,18 +200,6 @@ def _label(fit: Fitted, multiplier: Multiplier, g: int, source: int) -> str:
         if (term.equation, regressor.name) == (g, name) and term.place in fit.model.listed:
             return regressor.label
     return f"{name}_{g + 1}" if fit.options.numbers_equations else name
-
-
-def _defects(fit: Fitted, paper: bool) -> list[str]:
-    """Where the R function of the same name gives something else."""
-    if fit.model.effects is not None:
-        return []
-    if paper or not isinstance(fit.estimates.details, SurDetails):
-        return ["impact-draws"] if fit.options.is_instrumental else []
-    if not fit.model.system.has_lag:
-        return [] if fit.estimates.covariance is None else ["impact-se"]
-    weights = fit.model.sample.weights[0]
-    return [] if weights._is_row_standardised and not len(weights.islands) else ["impact-rows"]
 
 
 def _horizon(given: Any) -> Horizon:

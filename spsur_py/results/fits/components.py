@@ -117,7 +117,7 @@ class SurPanelFit(Fit):
         if kind == "filtered":
             return self.record.residuals
         system = self._model.system
-        composite = system.y - system.linear_part(self._estimates.beta)
+        composite: Array = system.y - system.linear_part(self._estimates.beta)
         if kind == "composite":
             return composite
         return composite - self._model.panel.repeat_units(self._unit_effects)
