@@ -189,7 +189,7 @@ def phrase(python: str, command: str) -> str:
 
 def panel_index() -> str:
     """How to declare a panel."""
-    return phrase(f"{panel_index()}", "--index UNIT,TIME")
+    return phrase("index=(unit, time)", "--index UNIT,TIME")
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -21,6 +21,7 @@ from spsur_py.simulation.experiment import Record
 from spsur_py.simulation.grid import Cell, describe
 from spsur_py.simulation.performance import Truth, read_truth, true_value, warn_of_unknown_terms
 from spsur_py.simulation.readings import FIGURES
+from spsur_py.workers import replication_generator
 
 # --------------------------------------------------------------------------------------------------
 # The result of a Monte Carlo experiment.
@@ -200,7 +201,9 @@ class MonteCarlo(Result):
         if wanted.key not in {Cell({}, labels).key for labels in self._cells}:
             known = listing((f"({describe(labels)})" for labels in self._cells), 4)
             raise SpsurError(f"There is no cell ({describe(cell)}). The cells are {known}.")
-        return wanted.generator(self.seed, whole_number("replication", replication))
+        return replication_generator(
+            self.seed, wanted.key, whole_number("replication", replication)
+        )
 
     def summary(self) -> Summary:
         """The main figures, the failures and the warnings."""
