@@ -5,43 +5,24 @@ import ast
 from tests.support import ROOT
 
 PACKAGE = ROOT / "spsur_py"
-# From the bottom up. The longest name that a module starts with decides its layer.
+# From the bottom up. Imports inside functions count too.
 LAYERS = [
-    "_types _printing errors machine resources linalg collation storage rcompat",
+    "_types _printing errors machine resources workers linalg collation storage report rcompat",
     "files",
     "weights",
     "design",
     "estimators",
     "inference",
     "simulation",
-    "fitting",
-    "results rcompat.notes",
-    "arguments",
-    "procedures datasets",
-    "api",
-    "migrate api.scripts __init__",  # these run scripts through the public functions
+    "results datasets",
+    "api migrate __init__",  # migrate runs R scripts through the public functions
     "cli __main__",
 ]
 HEIGHTS = {name: height for height, layer in enumerate(LAYERS) for name in layer.split()}
-# Each import that goes up. All but `update`'s are inside a function, to keep out import cycles.
-UPWARDS = {
-    # Methods that hand their object to the function that does the work.
-    ("results.fits.fit", "api"),
-    ("results.fits.fit", "arguments"),
-    ("results.fits.components", "api"),
-    ("results.fits.sur", "api.scripts"),
-    ("weights.matrix", "results"),
-    # `update` calls the public function again, by name.
-    ("arguments.update", "__init__"),
-    # The Monte Carlo runner reads tests that the user's function returns.
-    ("simulation.readings", "results"),
-    # Old pickles become today's objects.
-    *(("storage.format1", name) for name in ("design", "estimators", "fitting")),
-}
 
 
 def layer_of(module):
-    return max((name for name in HEIGHTS if f"{module}.".startswith(f"{name}.")), key=len)
+    return module.partition(".")[0]
 
 
 def imports():
@@ -62,12 +43,13 @@ def imports():
 
 
 def test_imports_go_down():
+    """Only a fit's methods look up, to hand their fit to the public function."""
     upwards = {
-        (module, target)
+        (module.rpartition(".")[0], target)
         for module, target in imports()
         if HEIGHTS[target] > HEIGHTS[layer_of(module)]
     }
-    assert upwards == UPWARDS
+    assert upwards == {("results.fits", "api")}
 
 
 def test_only_the_public_functions_and_the_command_import_migrate():

@@ -81,14 +81,12 @@ def _row(path: tuple[str, ...], term: Any, figures: Any) -> Reading:
 
 
 def _read_result(result: Any, path: tuple[str, ...]) -> list[Reading]:
-    from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
-
-    # A frame for each replication would cost more than many a test does.
-    if isinstance(result, HypothesisTest):
+    # Tests are read directly: a frame for each replication would cost more than many a test does.
+    if hasattr(type(result), "stat_names"):
+        return [row for test in result for row in _read_result(test, (*path, test.method))]
+    if hasattr(type(result), "p_value") and hasattr(result, "method"):
         figures = {"statistic": result.statistic, "p_value": result.p_value}
         return [_single(path, result.method, figures)]
-    if isinstance(result, HypothesisTests):
-        return [row for test in result for row in _read_result(test, (*path, test.method))]
     return _read_frame(result.tidy(), path)
 
 
