@@ -140,10 +140,10 @@ def warn(
     warnings.warn(category(printable(message), code=code), stacklevel=level)
 
 
-def warn_of(notes: Iterable[str]) -> None:
+def warn_of(notes: Iterable[Note]) -> None:
     """Give each note that warns once, as a warning with the note's code."""
     for note in dict.fromkeys(notes):
-        if isinstance(note, Note) and note.warns:
+        if note.warns:
             warn(str(note), ConvergenceWarning if note.doubts_maximum else SpsurWarning, note.code)
 
 

@@ -31,6 +31,10 @@ from spsur_py.errors import (
     choose,
     flag,
     listing,
+    option,
+    option_name,
+    panel_index,
+    phrase,
     suggestion,
     warn,
     whole_number,
@@ -58,12 +62,6 @@ _OTHER_EFFECTS = {
     "both": "Unit and time effects together are called 'twoways'.",
     "random": "For random effects use spreml(), or for several equations spsurpanel().",
 }
-_DEMEANED_PERIODS = (
-    "demean=True cannot be used where each period has its own coefficients: a unit's mean over "
-    "time mixes all the periods, so every estimate would be biased. For unit effects, fit "
-    "spsurml(formula, data, index=(unit, time), effects='unit'). There a term such as "
-    "x:factor(time) lets a slope change over time."
-)
 _CONTROLS = ("tol", "maxit", "trace", "fdHess", "mle", "exact_traces")
 # spatialreg's settings for its log-determinants and optimisers, which have no counterpart here.
 _IGNORED_CONTROLS = (
@@ -195,21 +193,30 @@ def build_model(
     formulas = dict(extras or {})
     if panel is not None:
         if recipe.demean:
-            raise SpsurError("effects= and dynamic= take the place of demean=True. Leave that out.")
+            raise SpsurError(
+                f"{option('effects')} and {option('dynamic')} take the place of "
+                f"{option('demean', True)}. Leave that out."
+            )
         if recipe.time is not None:
             raise SpsurError(
-                "time= makes each period an equation, and effects= keeps them in one. Name the "
-                "periods with index=(unit, time)."
+                f"{option('time')} makes each period an equation, and {option('effects')} keeps "
+                f"them in one. Name the periods with {panel_index()}."
             )
         if panel.time_lag:
             if formula is None:
-                raise SpsurError("dynamic= needs a formula and data.")
+                raise SpsurError(f"{option('dynamic')} needs a formula and data.")
             formulas[TIME_LAGS] = lagged_responses(formula)
         needs_time = recipe.needs_time or panel.effects in ("time", "twoways") or panel.time_lag
         recipe = replace(recipe, one_equation="stacked", needs_time=needs_time)
     elif recipe.demean:
         if recipe.one_equation == "separate":
-            raise SpsurError(_DEMEANED_PERIODS)
+            raise SpsurError(
+                f"{option('demean', True)} cannot be used where each period has its own "
+                "coefficients: a unit's mean over time mixes all the periods, so every estimate "
+                f"would be biased. For unit effects, fit spsurml(formula, data, {panel_index()}, "
+                f"{option('effects', 'unit')}). There a term such as x:factor(time) lets a slope "
+                "change over time."
+            )
         # As equations, demeaned periods would have a singular Σ.
         recipe = replace(recipe, one_equation="stacked")
     recipe = replace(recipe, extras=formulas)
@@ -257,10 +264,14 @@ def read_panel(
     in_time = in_space or (isinstance(dynamic, str) and bool(choose("dynamic", dynamic, ["time"])))
     if effects is None and not in_time:
         if not flag("LeeYu", LeeYu):
-            raise SpsurError("LeeYu=False concerns fixed effects, so it needs effects=.")
+            raise SpsurError(
+                f"{option('LeeYu', False)} concerns fixed effects, so it needs {option('effects')}."
+            )
         return None
     if isinstance(effects, str) and effects in _OTHER_EFFECTS:
-        raise SpsurError(f"effects={effects!r} is not known here. {_OTHER_EFFECTS[effects]}")
+        raise SpsurError(
+            f"{option('effects', effects)} is not known here. {_OTHER_EFFECTS[effects]}"
+        )
     kind = _EFFECTS[choose("effects", "pooled" if effects is None else effects, _EFFECTS)]
     return PanelArguments(kind, flag("LeeYu", LeeYu), in_time, in_space and has_lag)
 
@@ -271,15 +282,16 @@ def read_durbin(given: Any, kind: str) -> bool | str:
     if not TYPES[kind].durbin:
         if asks_for_lags:
             raise SpsurError(
-                f"type={kind!r} lags no regressor, and Durbin asks for lags. Use "
-                f"type={_with_other_durbin(kind)!r} for them, or Durbin=None for this type, which "
-                "R fits."
+                f"{option('type', kind)} lags no regressor, and Durbin asks for lags. Use "
+                f"{option('type', _with_other_durbin(kind))} for them, or Durbin=None for this "
+                "type, which R fits."
             )
         return False
     if given is not None and not asks_for_lags:
         raise SpsurError(
-            f"type={kind!r} lags the regressors, and Durbin=False says not to. Leave Durbin out "
-            f"for this type, which R fits, or use type={_with_other_durbin(kind)!r}."
+            f"{option('type', kind)} lags the regressors, and {option('Durbin', False)} says not "
+            "to. Leave Durbin out for this type, which R fits, or use "
+            f"{option('type', _with_other_durbin(kind))}."
         )
     return given if isinstance(given, str) else True
 
@@ -298,8 +310,8 @@ def _check_stated_sizes(model: Model, G: int | None, N: int | None) -> None:
             raise DataError(f"{name}={stated}, but the formula and data give {max(sizes)}.")
     if model.by_period and G == 1:
         warn(
-            f"G=1, but each of the {model.system.size} periods becomes an equation. "
-            "To keep one equation, pass effects='pooled', 'unit', 'time' or 'twoways'."
+            f"G=1, but each of the {model.system.size} periods becomes an equation. To keep one "
+            f"equation, pass {option('effects', 'pooled')}, 'unit', 'time' or 'twoways'."
         )
 
 
@@ -339,7 +351,7 @@ def read_control(given: Any, exact: bool = False) -> Control:
 
 def _positive(argument: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
-        raise SpsurError(f"{argument} must be a positive number, not {value!r}.")
+        raise SpsurError(f"{option_name(argument)} must be a positive number, not {value!r}.")
     return float(value)
 
 
@@ -347,7 +359,7 @@ def model_type(given: Any) -> str:
     """The argument `type`, checked."""
     if isinstance(given, str) and given.lower() in _TEXTBOOK_TYPES:
         raise SpsurError(
-            f"type={given!r} is not known. Here that model is called "
+            f"{option('type', given)} is not known. Here that model is called "
             f"{_TEXTBOOK_TYPES[given.lower()]!r}."
         )
     return choose("type", given, TYPES)
@@ -367,7 +379,8 @@ def read_ties(kind: str, common: Any = None, diagonal: Any = False) -> Ties:
     for name, tied in ties.items():
         if tied and not getattr(switches, name):
             raise SpsurError(
-                f"common={common!r} needs a spatial {name}, and type={kind!r} has none."
+                f"{option('common', common)} needs a spatial {name}, and {option('type', kind)} "
+                "has none."
             )
     diagonal = flag("diagonal", diagonal)
     return Ties(ties["lag"], ties["error"], diagonal)
@@ -383,7 +396,9 @@ def search_interval(given: Any, method: Any = "eigen") -> tuple[float, float] | 
     except (TypeError, ValueError):
         low = high = np.nan
     if isinstance(given, str) or not low < high:
-        raise SpsurError(f"interval must be two numbers, the lower first, not {given!r}.")
+        raise SpsurError(
+            f"{option_name('interval')} must be two numbers, the lower first, not {given!r}."
+        )
     return low, high
 
 
@@ -432,14 +447,15 @@ def read_covariance(
     given = dict(zip(COVARIANCE_ARGUMENTS, values, strict=True))
     for name in unused_arguments(kind):
         if given[name] is not None:
-            users = (repr(user) for user, names in _COVARIANCE_SETTINGS.items() if name in names)
-            raise SpsurError(f"{name}= applies only with vcov={' or '.join(users)}.")
+            first, *others = (user for user, names in _COVARIANCE_SETTINGS.items() if name in names)
+            needed = " or ".join([option("vcov", first), *map(repr, others)])
+            raise SpsurError(f"{option(name)} applies only with {needed}.")
     covariance = Covariance(kind)
     if cluster is not None:
         if isinstance(cluster, list | tuple) and len(cluster) == 2:
             raise SpsurError(
-                "cluster= takes one column. For errors that are correlated both over time and "
-                "across units, use vcov='driscoll-kraay' or 'hac'."
+                f"{option('cluster')} takes one column. For errors that are correlated both over "
+                f"time and across units, use {option('vcov', 'driscoll-kraay')} or 'hac'."
             )
         clusters = _clusters(model, _frame(model, formula, data), cluster)
         covariance = replace(covariance, clusters=clusters, cluster_name=_name_of(cluster))
@@ -450,14 +466,16 @@ def read_covariance(
         is_number = isinstance(cutoff, Real) and not isinstance(cutoff, bool)
         if not (is_number and 0 < float(cutoff) < np.inf):
             raise SpsurError(
-                "vcov='hac' needs cutoff=, the distance beyond which errors are uncorrelated, as a "
-                "positive number. It is in the coordinates' units, or with longlat=True in km."
+                f"{option('vcov', 'hac')} needs {option('cutoff')}, the distance beyond which "
+                "errors are uncorrelated, as a positive number. It is in the coordinates' units, "
+                f"or with {option('longlat', True)} in km."
             )
         points = _points(model, _frame(model, formula, data), coords)
         longlat = flag("longlat", longlat)
         if longlat and (np.abs(points) > [360, 90]).any():
             raise DataError(
-                "With longlat=True, coords must be longitude and then latitude, in degrees."
+                f"With {option('longlat', True)}, coords must be longitude and then latitude, in "
+                "degrees."
             )
         return replace(covariance, points=points, longlat=longlat, cutoff=float(cutoff))
     if cutoff is not None:
@@ -477,7 +495,7 @@ def _covariance_kind(vcov: Any, cluster: Any, coords: Any) -> CovarianceKind | N
         return "cluster" if cluster is not None else None if coords is None else "hac"
     other = _OTHER_KINDS.get(str(vcov).lower())
     if other:
-        raise SpsurError(f"vcov={vcov!r} is not known. Here that is called {other!r}.")
+        raise SpsurError(f"{option('vcov', vcov)} is not known. Here that is called {other!r}.")
     kinds: tuple[CovarianceKind, ...] = get_args(CovarianceKind)
     return choose("vcov", vcov, kinds)
 
@@ -509,7 +527,7 @@ def _clusters(model: Model, frame: pd.DataFrame, key: Any) -> Indices:
         if (codes != codes[0]).any():
             raise DataError(
                 "Here the periods are the equations, so a unit must stay in one cluster. To "
-                "cluster by period, keep them in one equation, with effects=."
+                f"cluster by period, keep them in one equation, with {option('effects')}."
             )
         codes = codes[:1]
     clusters: Indices = pd.factorize(codes.ravel())[0]
@@ -526,13 +544,17 @@ def _points(model: Model, frame: pd.DataFrame, coords: Any) -> Array:
     elif np.ndim(coords) == 2 and np.shape(coords)[1] == 2:
         coords = list(np.asarray(coords).T)
     if not isinstance(coords, list | tuple) or len(coords) != 2:
+        example = phrase(
+            "('lon', 'lat'), or an array with two columns and one row for each row of the data",
+            "lon,lat",
+        )
         raise SpsurError(
-            "vcov='hac' needs coords=: two columns' names, as in ('lon', 'lat'), or an array with "
-            "two columns and one row for each row of the data."
+            f"{option('vcov', 'hac')} needs {option('coords')}: two columns' names, as in "
+            f"{example}."
         )
     columns = [by_period_and_unit(frame, model.sample, key, "coords") for key in coords]
     if not all(map(pd.api.types.is_numeric_dtype, columns)):
-        raise DataError("coords must hold numbers.")
+        raise DataError(f"{option_name('coords')} must hold numbers.")
     points: Array = np.stack(columns, axis=-1).astype(float)
     moved = (~np.isfinite(points) | (points != points[0])).any(axis=(0, 2))
     if moved.any():

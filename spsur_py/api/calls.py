@@ -11,7 +11,7 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from spsur_py.design.rows.id_columns import as_frame
-from spsur_py.errors import SpsurError, WeightsError, listing, suggestion
+from spsur_py.errors import SpsurError, WeightsError, listing, option, suggestion
 from spsur_py.rcompat.spelling import CURRENT, PAPER, SPLM_ARGUMENTS, VERSIONS, Spelling
 from spsur_py.resources import progress
 from spsur_py.results.call import Call
@@ -123,7 +123,9 @@ def _hint(key: str, given: Collection[str], known: Collection[str]) -> str:
     if key == "w" and "listw" in usable:
         longer = ["listw"]
     if key in ("robust", "cov_type", "vce", "se") and "vcov" in usable:
-        return " Choose the standard errors with vcov=, as in vcov='robust'."
+        return (
+            f" Choose the standard errors with {option('vcov')}, as in {option('vcov', 'robust')}."
+        )
     if key in ("dynamic", "bias_correction", "effects") and not longer:
         return " spsurml() has it."
     if not longer:

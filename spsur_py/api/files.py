@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py.api.calls import r_function
-from spsur_py.errors import DataError, SpsurError, WeightsError, choose, flag, whole_number
+from spsur_py.errors import DataError, SpsurError, WeightsError, choose, flag, option, whole_number
 from spsur_py.files import agencies, excel, source, typed
 from spsur_py.files.columns import CellOptions
 from spsur_py.files.decoding import text_blocks, text_of
@@ -130,9 +130,11 @@ def read_data(
     header = None if header is None else flag("header", header)
     with source.reading(file, DataError):
         kind = _format_of(file) if format is None else choose("format", format, _FORMATS)
-        for option in given:
-            if option not in ["path", "format", *_FORMATS[kind][1].split()]:
-                raise SpsurError(f"{option}= does not apply to a file of the format {kind!r}.")
+        for argument in given:
+            if argument not in ["path", "format", *_FORMATS[kind][1].split()]:
+                raise SpsurError(
+                    f"{option(argument)} does not apply to a file of the format {kind!r}."
+                )
         with source.naming_other_formats(file, kind):
             if kind == "stata":
                 return typed.stata_frame(file)
@@ -153,7 +155,9 @@ def read_data(
                 blocks = text_blocks(file, encoding, name, in_columns)
                 grid, rest = start_and_rest(blocks, sep, above)
             else:
-                raise SpsurError("name= does not apply to a text file, which holds one table.")
+                raise SpsurError(
+                    f"{option('name')} does not apply to a text file, which holds one table."
+                )
         return frame_of(grid, rest, header, rows, skip is not None, cells)
 
 
@@ -241,7 +245,9 @@ def read_weights(
         if value is not None:
             choose(argument, value, options)
     if style == "B" and values == "distance":
-        raise SpsurError("style='B' makes every link 1. For plain inverse distances, leave it out.")
+        raise SpsurError(
+            f"{option('style', 'B')} makes every link 1. For plain inverse distances, leave it out."
+        )
     symmetric = None if symmetric is None else flag("symmetric", symmetric)
     with source.reading(file, WeightsError):
         refuse_known_ending(file)
@@ -288,7 +294,9 @@ def write_weights(listw: Any, path: Any, format: str | None = None) -> None:
     if kind is None and is_stream(file):
         kind = "edges"
     if (format is None and kind not in _TEXT_FORMATS) or file.suffix.lower() in (".bz2", ".xz"):
-        raise SpsurError(f"{file.name} should end in .gal, .gwt, .csv or .mtx, or pass format=.")
+        raise SpsurError(
+            f"{file.name} should end in .gal, .gwt, .csv or .mtx, or pass {option('format')}."
+        )
     kind = choose("format", kind, _TEXT_FORMATS)
     labels = text_formats.labels_for(weights, kind)
     with replacing(file) as raw, ExitStack() as stack:
@@ -319,7 +327,9 @@ def _read(
     if binary == "mat":
         return read_matlab(source.content(file), name, kind)
     if name is not None and ending != "zip":
-        raise SpsurError("name= applies only to the files of R and MATLAB, workbooks and archives.")
+        raise SpsurError(
+            f"{option('name')} applies only to the files of R and MATLAB, workbooks and archives."
+        )
     if binary == "swm":
         return read_swm(source.content(file))
     if binary != "csv":

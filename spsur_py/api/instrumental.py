@@ -24,6 +24,8 @@ from spsur_py.errors import (
     WeightsError,
     choose,
     flag,
+    option,
+    option_name,
     warn_of,
     whole_number,
 )
@@ -277,7 +279,7 @@ def spsurgs3sls(
     if not isinstance(initial_value, Real | None):
         raise SpsurError(f"initial_value must be a number, not {initial_value!r}.")
     if lag_instr and listw is None:
-        raise WeightsError("lag_instr=True needs spatial weights: pass listw=.")
+        raise WeightsError(f"{option('lag_instr', True)} needs spatial weights: pass listw=.")
     options = Gs3slsOptions(
         kind,
         highest_power=HIGHEST_POWER if switches.lag or lag_instr else 0,
@@ -291,7 +293,8 @@ def spsurgs3sls(
         formula,
         data,
         env,
-        "spsurgs3sls('y1 | y2 ~ x1 | x2', data, listw=W, endog='~ w | .', instruments='~ z | .')",
+        f"spsurgs3sls('y1 | y2 ~ x1 | x2', data, listw=W, {option('endog', '~ w | .')}, "
+        f"{option('instruments', '~ z | .')})",
     )
     # Here Durbin adds lags to any type, and False is only R's default.
     durbin = Durbin if isinstance(Durbin, str) else flag("Durbin", Durbin) or switches.durbin
@@ -332,15 +335,15 @@ def three_stage_options(
     """Three-stage least squares, under this spelling's conventions."""
     if kind not in ("slm", "sdm"):
         raise SpsurError(
-            f"Three-stage least squares fits type='slm' or 'sdm', not {kind!r}. Fit this type by "
-            "maximum likelihood, or see spsurgs3sls()."
+            f"Three-stage least squares fits {option('type', 'slm')} or 'sdm', not {kind!r}. Fit "
+            "this type by maximum likelihood, or see spsurgs3sls()."
         )
     usual = 3 if kind == "sdm" and not spelling.is_paper else 2
     highest = usual if maxlagW is None else whole_number("maxlagW", maxlagW)
     if highest > _HIGHEST_MAXLAGW:
         raise SpsurError(
-            f"maxlagW must be {_HIGHEST_MAXLAGW} or less, not {highest}: high powers of W only "
-            "repeat each other. Two or three is usual."
+            f"{option_name('maxlagW')} must be {_HIGHEST_MAXLAGW} or less, not {highest}: high "
+            "powers of W only repeat each other. Two or three is usual."
         )
     return ThreeStageOptions(
         kind,

@@ -16,7 +16,7 @@ from spsur_py.design.rows.grid import refuse_links_across_periods
 from spsur_py.design.rows.id_columns import Clues
 from spsur_py.design.rows.order import read_order
 from spsur_py.design.sample import Sample, arrange
-from spsur_py.errors import DataError, WeightsError, choose, flag, listing, whole_number
+from spsur_py.errors import DataError, WeightsError, choose, flag, listing, option, whole_number
 from spsur_py.weights.algebra.series import estimated_power_traces, power_traces
 from spsur_py.weights.convert import as_neighbours, as_weights
 from spsur_py.weights.matrix import Weights, refuse_islands, restyled
@@ -232,7 +232,9 @@ def by_unit(
         frame = pd.DataFrame(measured, index=variable.index)
     elif len(values) == weights.n:
         if order is None:
-            refuse_links_across_periods(Clues(frame), np.arange(weights.n), weights, "order='rows'")
+            refuse_links_across_periods(
+                Clues(frame), np.arange(weights.n), weights, option("order", "rows")
+            )
         said = replace(said, units=said.units or "rows")
     else:
         weights = weights._remembering(None)

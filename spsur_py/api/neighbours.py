@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from spsur_py.api.calls import r_function
-from spsur_py.errors import SpsurError, WeightsError, choose, flag, listing, require, whole_number
+from spsur_py.errors import (
+    SpsurError,
+    WeightsError,
+    choose,
+    flag,
+    listing,
+    option,
+    require,
+    whole_number,
+)
 from spsur_py.resources import check_dense_fits
 from spsur_py.weights.convert import as_neighbours
 from spsur_py.weights.geometry import DEFAULT_SNAP, Points, lattice, touching
@@ -293,8 +302,8 @@ def _points(x: Any, longlat: bool | None) -> Points:
         return Points(coordinates, "ellipsoid" if on_earth else "plane")
     if longlat is not None and on_earth != crs.is_geographic:
         raise WeightsError(
-            f"longlat={longlat} contradicts the points' coordinate system, {crs.name}. Leave it "
-            "out, or pass plain coordinates."
+            f"{option('longlat', longlat)} contradicts the points' coordinate system, {crs.name}. "
+            "Leave it out, or pass plain coordinates."
         )
     return Points(coordinates, "sphere" if crs.is_geographic else "plane")
 

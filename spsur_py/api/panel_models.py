@@ -38,6 +38,9 @@ from spsur_py.errors import (
     counted,
     flag,
     listing,
+    option,
+    option_name,
+    panel_index,
     warn_of,
 )
 from spsur_py.estimators.components.strata import MomentSet, one_each
@@ -173,11 +176,14 @@ def spsurpanel(
     if index is None:
         labelled = None if data is None else labelled_index(data, all_weights(listw))
         if labelled is None or None in labelled:
-            raise DataError("index must name the unit and time columns, as in ('state', 'year').")
+            raise DataError(
+                f"{option_name('index')} must name the unit and time columns, as in ('state', "
+                "'year')."
+            )
         index = labelled
     if process and listw is None:
         raise WeightsError(
-            f"errors={process!r} needs spatial weights: pass listw=, or errors=None."
+            f"{option('errors', process)} needs spatial weights: pass listw=, or errors=None."
         )
     recipe = read_recipe(
         call,
@@ -221,15 +227,15 @@ def process_kind(errors: Any) -> ProcessKind | None:
 
 
 def _check_moments(options: ComponentsOptions, process: ProcessKind | None) -> None:
-    asked, weighted = f"moments={options.moments!r}", options.moments.endswith("weights")
+    asked, weighted = option("moments", options.moments), options.moments.endswith("weights")
     if not options.by_moments or process is None:
-        raise SpsurError(f"{asked} needs method='gm' and a spatial error.")
+        raise SpsurError(f"{asked} needs {option('method', 'gm')} and a spatial error.")
     if weighted and process == "sma":
-        raise SpsurError(f"{asked} is defined only for errors='sar'. Use 'initial'.")
+        raise SpsurError(f"{asked} is defined only for {option('errors', 'sar')}. Use 'initial'.")
     # As in splm, fixed effects leave no between moments to weight, and take the initial ones.
     allowed = options.moments == "initial" or (weighted and options.effects == "fixed")
     if options.effects != "random" and not allowed:
-        raise SpsurError(f"{asked} needs effects='random'.")
+        raise SpsurError(f"{asked} needs {option('effects', 'random')}.")
 
 
 def _with_unit_effects(model: Model, effects: UnitEffects) -> Model:
@@ -237,8 +243,8 @@ def _with_unit_effects(model: Model, effects: UnitEffects) -> Model:
     system, equations, fixed = model.system, [], effects == "fixed"
     if system.panel.periods < 2:
         raise DataError(
-            f"{effects.capitalize()} effects need two periods or more, and the data has "
-            "one. For a cross-section use effects='pooled', or spsurml()."
+            f"{effects.capitalize()} effects need two periods or more, and the data has one. For "
+            f"a cross-section use {option('effects', 'pooled')}, or spsurml()."
         )
     for g, equation in enumerate(system.equations):
         if system.panel.time_invariant(equation.y):
@@ -254,7 +260,8 @@ def _with_unit_effects(model: Model, effects: UnitEffects) -> Model:
             if absorbed:
                 raise DataError(
                     f"Fixed effects absorb what does not change over time: {listing(absorbed)} in "
-                    f"{system.describe(g)}. Take that out of the formula, or use effects='random'."
+                    f"{system.describe(g)}. Take that out of the formula, or use "
+                    f"{option('effects', 'random')}."
                 )
     if not fixed:
         return model
@@ -373,7 +380,9 @@ def spsurtime(
     options: Options
     if estimator == "3sls":
         if het:
-            raise SpsurError("3SLS is consistent under heteroskedasticity: use vcov='robust'.")
+            raise SpsurError(
+                f"3SLS is consistent under heteroskedasticity: use {option('vcov', 'robust')}."
+            )
         traced = flag("trace", trace) or settings.trace
         options = three_stage_options(spelling, kind, ties, maxlagW, traced, cov)
     else:
@@ -381,8 +390,8 @@ def spsurtime(
         options = replace(ml_options(spelling, kind, ties, settings, bounds, cov, trace), het=het)
 
     example = (
-        "spsurtime('y ~ x', data, time='year', listw=W). For one column a period, use "
-        "spsurml('y80 | y90 ~ x80 | x90')"
+        f"spsurtime('y ~ x', data, {option('time', 'year')}, listw=W). For one column a period, "
+        "use spsurml('y80 | y90 ~ x80 | x90')"
     )
     if time is None and len(index_names(index)) < 2:
         raise SpsurError(f"spsurtime() needs a formula, data and the periods, as in {example}.")
@@ -412,7 +421,8 @@ def spsurtime(
     if not model.by_period:
         raise FormulaError(
             f"spsurtime() takes one equation, not {model.system.size}: the periods become the "
-            "equations. For several equations over time, use spsurml() with Tm= or index=."
+            "equations. For several equations over time, use spsurml() with Tm= or "
+            f"{option('index')}."
         )
     model = model.restricted(R, b)
     covariance = read_covariance(
@@ -433,7 +443,10 @@ def _methods(method: Any, fit_method: Any) -> tuple[str, str]:
     default = method if names_estimator else "ml"
     estimator = choose("fit_method", default if fit_method is None else fit_method, _FIT_METHODS)
     if names_estimator and method != estimator:
-        raise SpsurError(f"method={method!r} contradicts fit_method={estimator!r}. Give only one.")
+        raise SpsurError(
+            f"{option('method', method)} contradicts {option('fit_method', estimator)}. Give only "
+            "one."
+        )
     return estimator, "eigen" if names_estimator else method
 
 
@@ -552,7 +565,10 @@ def spreml(
     model = panel_model(call, formula, data, recipe)
     model = model.with_terms(lag, error)
     check_periods(
-        model, options.components(model.system).fewest_periods, options.serial, f"errors={errors!r}"
+        model,
+        options.components(model.system).fewest_periods,
+        options.serial,
+        option("errors", errors),
     )
     model = model.restricted(R, b)
     covariance = read_covariance(
@@ -575,7 +591,7 @@ def panel_model(call: Call, formula: str, data: Any, recipe: Recipe) -> Model:
         index = default_index(data, recipe.weights)
         recipe = replace(recipe, index=index)
         if index is not None:
-            advice = f" With no index=(unit, time), {index} were taken as the unit and the period."
+            advice = f" With no {panel_index()}, {index} were taken as the unit and the period."
     try:
         model = build_model(call, formula, data, replace(recipe, one_equation="stacked"))
     except (DataError, WeightsError) as error:
@@ -584,8 +600,8 @@ def panel_model(call: Call, formula: str, data: Any, recipe: Recipe) -> Model:
         raise type(error)(f"{error}{advice}") from None
     if model.system.size > 1:
         raise FormulaError(
-            f"{name}() takes one equation, and the formula has {model.system.size}. "
-            "For several, use spsurpanel(), or with a spatial lag spsurml(effects='unit')."
+            f"{name}() takes one equation, and the formula has {model.system.size}. For several, "
+            f"use spsurpanel(), or with a spatial lag spsurml({option('effects', 'unit')})."
         )
     return unnumbered(model)
 

@@ -17,8 +17,8 @@ from spsur_py.design.formula.syntax import revised_formula
 from spsur_py.design.from_formula import column_names, names_in
 from spsur_py.design.rows.grid import is_numbered
 from spsur_py.design.rows.id_columns import as_frame
-from spsur_py.errors import DataError, RowOrderWarning, SpsurError, listing, warn_of
-from spsur_py.estimators.cautions import DYNAMIC_ADVICE
+from spsur_py.errors import DataError, Note, RowOrderWarning, SpsurError, listing, option, warn_of
+from spsur_py.estimators.cautions import dynamic_advice
 from spsur_py.inference.covariances import estimate, need_classical, with_covariance
 from spsur_py.inference.sandwiches import is_by_unit, row_clusters
 from spsur_py.rcompat.spelling import SPLM_ARGUMENTS
@@ -31,9 +31,10 @@ _SYNONYMS |= SPLM_ARGUMENTS
 _DECIDE_THE_ROWS = {"data", "listw", "listw2", "index", "time", "Tm", "order", *SPLM_ARGUMENTS}
 Parameters = ParamSpec("Parameters")
 
-_OF_THE_PLAIN_MODEL = (
+_OF_THE_PLAIN_MODEL = Note(
+    "plain-model",
     "These test the model without its spatial lag and error. Where a fit has only one of the two, "
-    "the LMM line of its summary tests for the other."
+    "the LMM line of its summary tests for the other.",
 )
 
 
@@ -164,7 +165,8 @@ def _robust_arguments(fit: Fit) -> dict[str, bool]:
         instead = "Fit the spatial model and use wald_deltas()"
         need_classical(
             fit._estimates,
-            f"{instead}, or for unequal variances alone use lmtestspsur(fit, het=True)",
+            f"{instead}, or for unequal variances alone use lmtestspsur(fit, "
+            f"{option('het', True)})",
         )
     return {"het": True}
 
@@ -174,8 +176,11 @@ def _refuse_unsuitable(name: str, fit: Fit) -> None:
     if advice is None and fit._model.recipe.durbin is not False:
         advice = f"Write its lagged regressors out: {name}('y ~ x + slag(x)', data, listw=W)."
     if advice is None and fit._model.is_dynamic and not has_unit_effects(fit._model):
-        advice = f"Write its time lag out: {name}('y ~ lag(y) + x', data, listw=W, index=...)."
+        advice = (
+            f"Write its time lag out: {name}('y ~ lag(y) + x', data, listw=W, "
+            f"{option('index')}...)."
+        )
     elif advice is None and fit._model.system.is_autoregressive:
-        advice = DYNAMIC_ADVICE
+        advice = dynamic_advice()
     if advice is not None:
         raise SpsurError(f"{name}() cannot take its tests from this fit. {advice}")

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import spsur_py as sp
 from spsur_py.cli import inputs, output
 from spsur_py.cli.console import UsageError, say, show
-from spsur_py.cli.options import DATA_FLAGS, WEIGHTS_FLAGS, value_of, was_given
-from spsur_py.cli.wording import MODEL_FLAGS, speaking_of
-from spsur_py.errors import SpsurError, warn
+from spsur_py.cli.options import DATA_FLAGS, MODEL_FLAGS, WEIGHTS_FLAGS, value_of, was_given
+from spsur_py.errors import SpsurError, naming_flags, warn
 from spsur_py.rcompat.spelling import TYPES
 from spsur_py.results.table_layout import horizon_heading
 
@@ -23,22 +25,22 @@ def run(options: Namespace) -> None:
     """Carry out a parsed command. Nothing is written until everything has been computed."""
     warned: list[str] = []
     if options.command == "demo":
-        with speaking_of({}, warned):
+        with _speaking_of(None, warned):
             _demo()
         return
     _check_flags(options)
     inputs.check_outputs(options)
     kind = output.format_of(options)
-    with speaking_of({}, warned):
+    with _speaking_of({}, warned):
         formula = inputs.read_formula(options.formula)
     if _wants_impacts(options):
         _check_impacts(options, formula)
-    with speaking_of(DATA_FLAGS, warned):
+    with _speaking_of(DATA_FLAGS, warned):
         data = inputs.read_data(options)
-    with speaking_of(WEIGHTS_FLAGS, warned):
+    with _speaking_of(WEIGHTS_FLAGS, warned):
         weights = inputs.read_weights(options, data)
     findings = output.Findings(options, formula, warned)
-    with speaking_of(MODEL_FLAGS, warned):
+    with _speaking_of(MODEL_FLAGS, warned):
         model = inputs.arguments(options, formula, data, weights)
         if options.command == "test":
             findings.tests = sp.lmtestspsur(**model)
@@ -47,15 +49,33 @@ def run(options: Namespace) -> None:
         else:
             findings.fit = inputs.function_of(options)(**model)
     if _wants_impacts(options):
-        with speaking_of({"R": "--draws", "seed": "--seed", "horizon": "--horizon"}, warned):
+        with _speaking_of({"R": "--draws", "seed": "--seed", "horizon": "--horizon"}, warned):
             findings.impacts = _impacts(options, findings.fit)
-    with speaking_of(MODEL_FLAGS, warned):
+    with _speaking_of(MODEL_FLAGS, warned):
         findings.figures = output.draw(options, findings.fit, findings.impacts, data)
         output.write(findings, kind)
     plain = options.command == "fit" and options.weights and options.estimator == "ml"
     plain = plain and not (options.vcov or options.cluster)  # which may allow for space instead
     if plain and not options.type and findings.fit.type == "sim" and "slag(" not in formula:
         say("note", "With no --type the model has no spatial term. Try --type slm or --type sem.")
+
+
+@contextmanager
+def _speaking_of(flags: Mapping[str, str] | None, warned: list[str]) -> Iterator[None]:
+    """Let messages name these flags. Each warning is printed once, and added to `warned`."""
+
+    def report(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in warned:
+            warned.append(str(message))
+            say("warning", str(message))
+
+    with naming_flags(flags), warnings.catch_warnings():
+        warnings.simplefilter("always")
+        for for_programmers in (DeprecationWarning, PendingDeprecationWarning, FutureWarning):
+            warnings.simplefilter("ignore", for_programmers)
+        warnings.simplefilter("ignore", ResourceWarning)
+        warnings.showwarning = report
+        yield
 
 
 def _demo() -> None:

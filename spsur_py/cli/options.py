@@ -32,6 +32,13 @@ PASSED_FLAGS = {
         *("method", "moments", "longlat"),
     )
 } | {"LeeYu": "--lee-yu", "n_jobs": "--jobs"}
+MODEL_FLAGS = {
+    **PASSED_FLAGS,
+    **{name: f"--{name}" for name in ("index", "order", "coords", "period", "seed", "horizon")},
+    **{name: f"--{name}" for name in ("keep", "drop", "digits", "below")},
+    "fit_method": "--estimator",
+    "R": "--restrict",
+}
 # For each argument of read_data and read_weights, its flag.
 DATA_FLAGS = {
     **{name: f"--{name}" for name in ("name", "sep", "decimal", "encoding", "skip", "nrows")},

@@ -23,10 +23,9 @@ from spsur_py.api.reporting.model_table import model_table
 from spsur_py.cli.console import UsageError, show
 from spsur_py.cli.inputs import as_path, columns_in, is_map
 from spsur_py.cli.options import value_of
-from spsur_py.cli.wording import MODEL_FLAGS, reworded
 from spsur_py.errors import SpsurError
 from spsur_py.files.writing import write_files
-from spsur_py.report import Line, Summary, html_page
+from spsur_py.report import Summary, html_page
 from spsur_py.results.escaping import csv_text, unquoted
 from spsur_py.results.model_table import Cell, ModelTable, Section, word_document
 from spsur_py.results.table_layout import USUAL_LEVELS, Style, fact
@@ -99,18 +98,9 @@ def _picture(figure: Any, ending: str) -> bytes:
     return buffer.getvalue()
 
 
-def _summary(result: Any) -> Summary:
-    """The printout, with flags in its advice. The line under "Call:" stays Python."""
-    blocks = list(result.summary()._blocks)
-    for at, block in enumerate(blocks):
-        if isinstance(block, Line) and at > 1:
-            blocks[at] = Line(reworded(block.text, MODEL_FLAGS))
-    return Summary(blocks)
-
-
 def _text(findings: Findings) -> str:
     text = Summary.as_text if findings.options.output is None else Summary._text  # a file is UTF-8
-    return "\n\n".join(text(_summary(result)) for result in findings.results) + "\n"
+    return "\n\n".join(text(result.summary()) for result in findings.results) + "\n"
 
 
 def _csv(findings: Findings) -> str:
@@ -164,8 +154,7 @@ def _json(findings: Findings) -> str:
     else:
         content |= _fit_fields(findings.fit, findings.options.estimator)
         content["impacts"] = _impact_rows(findings)
-    notes = [note for result in findings.results for note in result.notes]
-    content["notes"] = [reworded(note, MODEL_FLAGS) for note in notes]
+    content["notes"] = [note for result in findings.results for note in result.notes]
     content["warnings"] = findings.warnings
     return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
 
@@ -221,11 +210,11 @@ def _html(findings: Findings) -> str:
     ]
     parts = [f"<h1>{title}</h1>", f"<p>{'<br>'.join(inputs)}</p>"]
     parts += [f"<p><strong>Warning:</strong> {escape(line)}</p>" for line in findings.warnings]
-    parts.append(_summary(findings.results[0]).as_html())
+    parts.append(findings.results[0].summary().as_html())
     for heading, impacts in findings.impacts.items():
         parts += [
             f"<h2>Impacts{heading and ', '}{heading.lower()}</h2>",
-            _summary(impacts).as_html(),
+            impacts.summary().as_html(),
         ]
     for flag, figure in findings.figures.items():
         image, caption = base64.b64encode(_picture(figure, "png")).decode(), _CAPTIONS[flag]

@@ -47,14 +47,8 @@ def paired(equation: Equation, weights: Weights) -> tuple[Equation, list[Note]]:
         if distance < _EQUAL:
             regressors[at] = _as_lag_of(column, other, source)
             if not column.space_order:
-                notes.append(
-                    Note(
-                        "joined-lag",
-                        f"{column.name} is W times {other.name}, so their impacts are joined.",
-                        regressor=column.name,
-                        lag_of=other.name,
-                    )
-                )
+                text = f"{column.name} is W times {other.name}, so their impacts are joined."
+                notes.append(Note("joined-lag", text, regressor=column.name, lag_of=other.name))
         elif (distance < _NEAR or exact_share > 0.5) and not column.space_order:
             warn(
                 f"{column.name} is nearly W times {other.name}, but not quite, so impacts treat it "

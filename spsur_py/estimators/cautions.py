@@ -18,18 +18,22 @@ from spsur_py.design.endogenous import (
 )
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import FormulaError, Note
+from spsur_py.errors import FormulaError, Note, option, phrase
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.sur.likelihood import Ties
 
 _SAMPLED = "Traces of the weights are estimated from seeded random vectors, with an error of about"
-DYNAMIC_ADVICE = (
-    "With unit effects and a time lag, fit spsurml(type='sarar') and test its spatial parameters "
-    "with wald_deltas()."
-)
 
 
-def check_responses(model: Model, ties: Ties) -> list[str]:
+def dynamic_advice() -> str:
+    """What to do in place of an LM test on a dynamic panel."""
+    return (
+        f"With unit effects and a time lag, fit spsurml({option('type', 'sarar')}) and test its "
+        "spatial parameters with wald_deltas()."
+    )
+
+
+def check_responses(model: Model, ties: Ties) -> list[Note]:
     """For the SUR likelihood, which holds for a recursive system too (Lahiri and Schmidt 1978)."""
     if has_unit_effects(model):
         refuse_past_responses(model, "unit effects")
@@ -45,14 +49,19 @@ def check_responses(model: Model, ties: Ties) -> list[str]:
         if not model.system.has_lag:
             raise FormulaError(
                 f"The model is not identified: {cause} Take one out of it, or if the errors are "
-                "uncorrelated fit spsurml(diagonal=True)."
+                f"uncorrelated fit spsurml({option('diagonal', True)})."
             )
         text = f"Only spatial lags identify the model: {cause}"
         notes.append(Note("identified-by-lags", text, warns=True, equation=g + 1))
-    return [f"Taken as endogenous: {named}. R's standard errors take it as exogenous.", *notes]
+    return [
+        Note(
+            "endogenous", f"Taken as endogenous: {named}. R's standard errors take it as exogenous."
+        ),
+        *notes,
+    ]
 
 
-def starting_values(model: Model, ties: Ties) -> list[str]:
+def starting_values(model: Model, ties: Ties) -> list[Note]:
     """A warning where periods with correlated errors hold their past: no equation explains y₀."""
     past = past_responses(model)
     if not (model.by_period and any(past)) or ties.diagonal or has_unit_effects(model):
@@ -60,7 +69,7 @@ def starting_values(model: Model, ties: Ties) -> list[str]:
     text = (
         "The response before the sample is taken as exogenous: "
         f"{terms_in_words(model.system, past)}. If units differ in lasting ways it is not, and "
-        "effects='unit' is the model to fit."
+        f"{option('effects', 'unit')} is the model to fit."
     )
     return [Note("exogenous-start", text, warns=True)]
 
@@ -72,7 +81,7 @@ def refuse_recursion(model: Model, ties: Ties, what: str) -> None:
             f"{what} cannot take another equation's response as a regressor, which correlated "
             f"errors make endogenous: {terms_in_words(model.system, simultaneous_terms(model))}. "
             "spsur3sls() and spsurgs3sls() instrument it. If the errors are uncorrelated, fit "
-            "with diagonal=True."
+            f"with {option('diagonal', True)}."
         )
 
 
@@ -82,36 +91,41 @@ def refuse_past_responses(model: Model, cause: str) -> None:
     if any(past):
         raise FormulaError(
             f"With {cause}, a past response is endogenous, and would bias this estimator: "
-            f"{terms_in_words(model.system, past)}. spsurml(effects='unit') corrects for an "
-            "equation's own lag(y) and slag(lag(y)), or the starting level of its growth. "
-            "spsur3sls(effects='unit') and spsurgs3sls() instrument any past response."
+            f"{terms_in_words(model.system, past)}. spsurml({option('effects', 'unit')}) corrects "
+            "for an equation's own lag(y) and slag(lag(y)), or the starting level of its growth. "
+            f"spsur3sls({option('effects', 'unit')}) and spsurgs3sls() instrument any past "
+            "response."
         )
 
 
 def panel_notes(
     model: Model, by_likelihood: bool = False, bias_correction: bool = True
-) -> list[str]:
+) -> list[Note]:
     """On fixed effects."""
     panel, periods = model.panel, len(model.sample.periods)
-    notes: list[str] = []
+    notes: list[Note] = []
     shortfall = f"{1 - (1 - 1 / periods) ** 0.5:.1%}"
     if model.effects is None:
         return notes
     if panel.time_effects and not panel.lee_yu and by_likelihood:
-        notes.append(
-            "As in splm, LeeYu=False biases the spatial parameters down under time effects."
+        text = (
+            f"As in splm, {option('LeeYu', False)} biases the spatial parameters down under "
+            "time effects."
         )
+        notes.append(Note("time-effects-bias", text))
     if panel.unit_effects and not panel.lee_yu:
-        notes.append(
-            f"As in splm, LeeYu=False makes the classical standard errors about {shortfall} "
-            "too small."
+        text = (
+            f"As in splm, {option('LeeYu', False)} makes the classical standard errors about "
+            f"{shortfall} too small."
         )
+        notes.append(Note("small-errors", text))
     if model.system.is_autoregressive and panel.unit_effects and not bias_correction:
-        notes.append("Without the bias correction the time lag is too low, most in short panels.")
+        text = "Without the bias correction the time lag is too low, most in short panels."
+        notes.append(Note("time-lag-bias", text))
     return notes
 
 
-def sampling_notes(in_estimates: float, in_traces: float = 0.0) -> list[str]:
+def sampling_notes(in_estimates: float, in_traces: float = 0.0) -> list[Note]:
     """The summary's line on sampling, if there was any."""
     parts = []
     if in_estimates:
@@ -120,7 +134,8 @@ def sampling_notes(in_estimates: float, in_traces: float = 0.0) -> list[str]:
         parts.append(f"{in_traces:.0e} of the traces in the standard errors")
     if not parts:
         return []
-    return [f"{_SAMPLED} {', and '.join(parts)}. control={{'exact_traces': True}} avoids it."]
+    exact = phrase("control={'exact_traces': True}", "--exact-traces")
+    return [Note("sampled-traces", f"{_SAMPLED} {', and '.join(parts)}. {exact} avoids it.")]
 
 
 def with_sampling_note(system: System, estimates: Estimates[Any]) -> Estimates[Any]:
@@ -134,5 +149,5 @@ def with_sampling_note(system: System, estimates: Estimates[Any]) -> Estimates[A
             moved = max(moved, float(np.nan_to_num(slopes * errors[at]).max()))
     if not moved:
         return estimates
-    note = f"{_SAMPLED} {moved:.0e} of a standard error in the estimates."
+    note = Note("sampled-traces", f"{_SAMPLED} {moved:.0e} of a standard error in the estimates.")
     return replace(estimates, notes=(*estimates.notes, note))

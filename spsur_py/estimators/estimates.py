@@ -8,6 +8,7 @@ from typing import Generic, Literal, TypeVar
 import numpy as np
 
 from spsur_py._types import Array, Indices
+from spsur_py.errors import Note
 
 Kind = Literal[
     "intercept",
@@ -52,7 +53,7 @@ class Estimates(Generic[Details]):
     converged: bool = True
     # For impacts, where `covariance` takes some parameters as known or misses a flat ridge.
     joint_covariance: Array | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     covariance_kind: str = "classical"
     covariance_name: str = "classical"  # the same, with its settings
     draws: Array | None = None  # of a bootstrap, one a row, centred on `values`

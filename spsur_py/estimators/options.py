@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Literal
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
+from spsur_py.errors import phrase
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.sur.likelihood import Ties
@@ -113,7 +114,7 @@ class Options(ABC):
         return "maximum likelihood"
 
     def heteroskedasticity_advice(self, system: System) -> str:
-        return 'use vcov="robust"'
+        return phrase('use vcov="robust"', "use --vcov robust")
 
     @property
     def solves_responses(self) -> bool:

@@ -11,6 +11,7 @@ from scipy import special
 
 from spsur_py._types import Array, Mask
 from spsur_py.design.system import Regressor, System
+from spsur_py.errors import Note
 from spsur_py.estimators.estimates import Estimates, Kind, Parameter
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.information import DeltaScore
@@ -110,7 +111,7 @@ def sur_estimates(
     covariance: Array | None,
     sigma: Array,
     details: SurDetails,
-    notes: Sequence[str],
+    notes: Sequence[Note],
 ) -> Estimates[SurDetails]:
     """From β, all G lags and all G errors, with zeros for those that the model lacks."""
     selector = Structure.of(system, options.ties).selector(system.size)

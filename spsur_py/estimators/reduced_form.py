@@ -23,7 +23,7 @@ from spsur_py._types import Array, Mask
 from spsur_py.design.endogenous import responses_among, terms_in_words
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import DataError, SpsurError, WeightsError
+from spsur_py.errors import DataError, SpsurError, WeightsError, option
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.options import Options, Resampler
 from spsur_py.weights.matrix import Weights, from_unit_rows, to_unit_rows
@@ -286,8 +286,9 @@ def sur_resampler(
     system = model.system
     if any(regressor.gain for regressor in system.regressors):
         raise SpsurError(
-            "The bootstrap cannot follow growth into its starting level. Use vcov='cluster', or "
-            "take the level as the response, with dynamic=."
+            "The bootstrap cannot follow growth into its starting level. Use "
+            f"{option('vcov', 'cluster')}, or take the level as the response, with "
+            f"{option('dynamic')}."
         )
     innovations = model.within.residuals(estimates.beta, estimates.spatial)
     # A past response that the formula names stays as it is, like any other regressor.

@@ -13,7 +13,7 @@ from scipy import special
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import DataError, Note, SpsurError, counted, listing
+from spsur_py.errors import DataError, Note, SpsurError, counted, listing, option
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence, NoScoresError
 from spsur_py.estimators.options import Covariance, CovarianceKind, Options
@@ -41,7 +41,7 @@ def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -
         and (model.system.free_coefficients or len(original.values) > len(original.beta))
     ):
         return original
-    notes: list[str] = []
+    notes: list[Note] = []
     draws, t_df = None, original.t_df
     with model.system.blas_threads():
         leverage = leverage_of(model, options, original)
@@ -63,7 +63,7 @@ def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -
         if leverage is not None:
             each_df = _with_draws(leverage.each_df(np.eye(len(covariance))), draws)
     if (np.diag(covariance) < -1e-12 * np.nanmax(np.diag(covariance), initial=0)).any():
-        remedy = "Try kernel='bartlett', or a smaller cutoff."
+        remedy = f"Try {option('kernel', 'bartlett')}, or a smaller cutoff."
         raise DataError(
             f"The covariance {name} gives a negative variance. "
             + (remedy if kind in ("hac", "driscoll-kraay") else "There may be too few units.")
@@ -72,10 +72,11 @@ def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -
         t_df = t_df if groups is None else groups - 1
     elif np.isnan(each_df).any():
         labels = [original.parameters[at].label for at in np.flatnonzero(np.isnan(each_df))]
-        notes.append(
+        text = (
             f"No standard error for {listing(labels)}: a single row, cluster or period settles "
             "each, so the residuals say nothing of its variance."
         )
+        notes.append(Note("no-standard-error", text))
     return replace(
         original,
         covariance=(covariance + covariance.T) / 2,
@@ -170,21 +171,23 @@ def need_classical(estimates: Estimates[Any], instead: str) -> None:
     if estimates.covariance_kind != "classical":
         raise SpsurError(
             "This test assumes independent errors of one variance, and cannot follow the fit's "
-            f"covariance: {estimates.covariance_name}. {instead}; or fit without vcov= and het=."
+            f"covariance: {estimates.covariance_name}. {instead}; or fit without {option('vcov')} "
+            f"and {option('het')}."
         )
 
 
 def check_valid(model: Model, options: Options, kind: CovarianceKind) -> None:
     """Refuse a covariance whose assumptions would bias the estimates themselves."""
-    system, asked = model.system, f"vcov={kind!r}"
+    system, asked = model.system, option("vcov", kind)
     if kind == "textbook":
         raise SpsurError(
-            f"{asked} applies only to spsur3sls() and fit_method='3sls'. Here leave vcov out."
+            f"{asked} applies only to spsur3sls() and {option('fit_method', '3sls')}. Here leave "
+            "vcov out."
         )
     if kind == "classical":
         raise SpsurError(
-            f"{asked} takes the errors to have one variance, and het=True does not. Leave vcov "
-            "out, or use 'cluster' or 'bootstrap'."
+            f"{asked} takes the errors to have one variance, and {option('het', True)} does not. "
+            "Leave vcov out, or use 'cluster' or 'bootstrap'."
         )
     clusters = row_clusters(model.system, options.covariance)
     if kind in ("cluster", "bootstrap") and not clusters.any():
@@ -198,7 +201,7 @@ def check_valid(model: Model, options: Options, kind: CovarianceKind) -> None:
         instead = (
             "spsur3sls() or spsurgs3sls(), which"
             if system.has_lag
-            else "type='sim' or 'slx', which"
+            else f"{option('type', 'sim')} or 'slx', which"
         )
         raise SpsurError(
             f"{asked} allows for innovations that are correlated between units. Such correlation "
@@ -258,7 +261,7 @@ def _bootstrap(
         if not is_by_unit(system, groups):
             raise SpsurError(
                 "The bootstrap of a dynamic model draws a sign for each unit and period, so it "
-                "cannot keep clusters. Use vcov='cluster'."
+                f"cannot keep clusters. Use {option('vcov', 'cluster')}."
             )
         groups, by, count = np.arange(system.panel.rows), "unit and period", system.panel.rows
         size = count / (count - system.panel.rank)

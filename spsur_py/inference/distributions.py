@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from spsur_py.errors import SpsurError
+from spsur_py.errors import Note, SpsurError
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Statistic:
     df: int | None
     denominator_df: float | None = None
     logliks: tuple[float, float] | None = None  # of a ratio: the larger model's, the smaller's
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def p_value(self) -> float:

@@ -52,7 +52,7 @@ class Fitted:
         return np.concatenate([spatial, *in_time])
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         return [note.after(f"In the {self.name} model: ") for note in self.problems]
 
     @property
@@ -89,9 +89,7 @@ class Fitted:
 def fitted(name: str, model: Model, options: Options) -> Fitted:
     """Fit without warning."""
     estimates = estimate(model, options)
-    problems = tuple(
-        note for note in estimates.notes if isinstance(note, Note) and note.doubts_maximum
-    )
+    problems = tuple(note for note in estimates.notes if note.doubts_maximum)
     return Fitted(name, model, options, estimates, problems)
 
 

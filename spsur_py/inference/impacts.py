@@ -20,7 +20,7 @@ import numpy as np
 
 from spsur_py._types import Array, Mask
 from spsur_py.design.endogenous import responses_among
-from spsur_py.errors import Note, SpsurError, counted, listing, warn
+from spsur_py.errors import Note, SpsurError, counted, listing, option, warn
 from spsur_py.estimators.reduced_form import Multiplier, multiplier_of, refuse_unsolved
 from spsur_py.inference.covariances import degrees_of_freedom
 from spsur_py.inference.fitted import Fitted
@@ -36,9 +36,10 @@ _CELLS_AT_ONCE = 2_000_000
 _DIRECTIONS = np.exp(1j * np.linspace(0, np.pi, 9))
 _MANY_UNSTABLE = 0.01
 _STEP = 1e-3  # of a standard error, for the impacts' slopes
-UNIT_ROOT = (
+UNIT_ROOT = Note(
+    "unit-root",
     "The estimates are within sampling error of a unit root, where long-run impacts have no "
-    "bound. Read the intervals, and not the standard errors."
+    "bound. Read the intervals, and not the standard errors.",
 )
 
 
@@ -205,7 +206,8 @@ def impact_multiplier(fit: Fitted, horizon: Horizon) -> Multiplier:
     if held and horizon:
         raise SpsurError(
             f"Impacts over time would hold {listing(held)} fixed, although it moves with a "
-            "response. Use horizon='short', or take the level as the response, with dynamic=."
+            f"response. Use {option('horizon', 'short')}, or take the level as the response, with "
+            f"{option('dynamic')}."
         )
     lagged = len(estimates.positions("lagged regressor")) or multiplier.memory
     if not (multiplier.feedback or lagged):
@@ -257,7 +259,7 @@ def impact_covariance(fit: Fitted, multiplier: Multiplier) -> Array | None:
     return np.nan_to_num(covariance)
 
 
-def held_fixed(fit: Fitted, multiplier: Multiplier) -> list[str]:
+def held_fixed(fit: Fitted, multiplier: Multiplier) -> list[Note]:
     """A note on any response among the regressors that the multiplier takes as given."""
     system, solved = fit.model.system, {term.place for term in multiplier.feedback}
     starts = np.searchsorted(system.equation_of, np.arange(fit.model.system.size))
@@ -305,7 +307,7 @@ def static_impacts(
     if covariance is not None:
         covariance = np.pad(covariance, (0, 1))
 
-    notes: list[str] = []
+    notes: list[Note] = []
     used, sample = np.unique(np.concatenate(equations)), None
     if estimates.draws is not None:
         stability = Stability(multiplier, estimates.values)
@@ -343,11 +345,12 @@ def static_impacts(
         impacts.append(AverageImpacts(point, errors, simulated, redrawn, by_order))
     notes += _unstable(fit, unstable)
     if orders and any(term.space_order for term in multiplier.inputs):
-        notes.append("As in R, each order includes the WX term, which reaches one step further.")
+        text = "As in R, each order includes the WX term, which reaches one step further."
+        notes.append(Note("orders-include-wx", text))
     return impacts, notes
 
 
-def _unstable(fit: Fitted, equations: list[int]) -> list[str]:
+def _unstable(fit: Fitted, equations: list[int]) -> list[Note]:
     """Instrumental variables can put a spatial lag where spillovers grow without end."""
     if not equations:
         return []
@@ -361,7 +364,7 @@ def _unstable(fit: Fitted, equations: list[int]) -> list[str]:
     if len(equations) == system.size:
         raise SpsurError(f"{message} Maximum likelihood keeps it inside.")
     warn(f"{message} They are NaN there.")
-    return [message]
+    return [Note("unstable-lag", message)]
 
 
 def feedback_impacts(
@@ -384,10 +387,10 @@ def feedback_impacts(
     if horizon == "long" and root >= 1:
         raise SpsurError(
             f"This model is not stable: its largest root is {root:.4g}, so a shock never dies out "
-            "and there are no long-run impacts. Ask for horizon='short' or a number of periods, "
-            "or fit the model to differences."
+            f"and there are no long-run impacts. Ask for {option('horizon', 'short')} or a number "
+            "of periods, or fit the model to differences."
         )
-    notes: list[str] = []
+    notes: list[Note] = []
     sample, redrawn = np.empty((0, len(values))), 0
     if fit.estimates.draws is not None:
         sample = _stable_only(stability, horizon, fit.estimates.draws, notes)
@@ -405,7 +408,7 @@ def feedback_impacts(
     if redrawn > _MANY_UNSTABLE * draws and horizon == "long":
         notes.append(UNIT_ROOT)
     if multiplier.is_coupled:
-        notes.append("The impacts include the feedback between the equations.")
+        notes.append(Note("feedback", "The impacts include the feedback between the equations."))
     response = Response(multiplier, np.vstack([values, sample]))
     table = response.at(horizon)
     impacts = [
@@ -415,14 +418,13 @@ def feedback_impacts(
     return impacts, notes, response
 
 
-def _stable_only(stability: Stability, horizon: Horizon, draws: Array, notes: list[str]) -> Array:
+def _stable_only(stability: Stability, horizon: Horizon, draws: Array, notes: list[Note]) -> Array:
     kept: Array = draws[stability.allows(draws, horizon)]
     if len(kept) < 2:
         raise SpsurError("Almost no bootstrap draw is stable, so the impacts have no intervals.")
     if len(kept) < len(draws):
-        notes.append(
-            f"Not stable, and left out: {counted(len(draws) - len(kept), 'bootstrap draw')}."
-        )
+        text = f"Not stable, and left out: {counted(len(draws) - len(kept), 'bootstrap draw')}."
+        notes.append(Note("unstable-draws", text, count=len(draws) - len(kept)))
     return kept
 
 

@@ -168,7 +168,7 @@ def overidentification(
         return float("nan"), df
 
 
-def weak_instruments(checks: InstrumentChecks) -> list[str]:
+def weak_instruments(checks: InstrumentChecks) -> list[Note]:
     """A warning, if any endogenous term has them."""
     weak = [
         f"{label} ({strength.conditional:.3g})"

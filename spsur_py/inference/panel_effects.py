@@ -20,7 +20,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
 from spsur_py.design.panel import Panel, is_rounding
 from spsur_py.design.system import Equation, Regressor, System
-from spsur_py.errors import SpsurError
+from spsur_py.errors import SpsurError, option
 from spsur_py.estimators.components.strata import Columns
 from spsur_py.estimators.components.sur_panel import ComponentsOptions
 from spsur_py.estimators.estimates import Estimates
@@ -297,7 +297,9 @@ def _check_fixed(fixed: Fitted) -> None:
     }
     for needed, lacking in obstacles.items():
         if lacking:
-            raise SpsurError(f"For hausmantest(), a fit with effects= must have {needed}.")
+            raise SpsurError(
+                f"For hausmantest(), a fit with {option('effects')} must have {needed}."
+            )
 
 
 def _check_same_model(fixed: Fitted, random: Fitted) -> None:
@@ -308,7 +310,7 @@ def _check_same_model(fixed: Fitted, random: Fitted) -> None:
     ):
         raise SpsurError(
             "For hausmantest(), spreml()'s fit must have random effects, without serial "
-            "correlation or restrictions: errors='re', 'semre' or 'sem2re'."
+            f"correlation or restrictions: {option('errors', 're')}, 'semre' or 'sem2re'."
         )
     system, other, panel = fixed.model.system, random.model.system, fixed.model.panel
 

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.system import System
-from spsur_py.errors import DataError, counted
+from spsur_py.errors import DataError, counted, option, option_name, phrase
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.options import Covariance, CovarianceKind, Kernel
 from spsur_py.resources import check_fits, side_by_side
@@ -147,8 +147,9 @@ def _spatial_hac(influence: Influence, system: System, wanted: Covariance) -> Me
     if not system.panel.units < weights.sum() <= system.panel.units**2 / 2:
         raise DataError(
             f"{'Most' if weights.sum() > system.panel.units else 'No two'} units lie within "
-            f"cutoff={wanted.cutoff:g} of each other, so vcov='hac' has nothing to compare. The "
-            "cutoff is in the units of the coordinates, or with longlat=True in kilometres."
+            f"{option_name('cutoff')}{phrase('=', ' ')}{wanted.cutoff:g} of each other, so "
+            f"{option('vcov', 'hac')} has nothing to compare. The cutoff is in the units of the "
+            f"coordinates, or with {option('longlat', True)} in kilometres."
         )
     kernel = sparse.csr_array((weights, (pairs["i"], pairs["j"])), (system.panel.units,) * 2)
     unit = " km" if wanted.longlat else ""
@@ -165,9 +166,10 @@ def _driscoll_kraay(influence: Influence, system: System, wanted: Covariance) ->
     periods, times = system.panel.periods, np.arange(system.panel.periods)
     if periods < _LEAST_PERIODS:
         raise DataError(
-            f"vcov='driscoll-kraay' needs {_LEAST_PERIODS} periods or more to tell how long common "
-            f"shocks last, and there are {periods}. Take them out with effects='twoways', or use "
-            "vcov='hac' or vcov='cluster'."
+            f"{option('vcov', 'driscoll-kraay')} needs {_LEAST_PERIODS} periods or more to tell "
+            f"how long common shocks last, and there are {periods}. Take them out with "
+            f"{option('effects', 'twoways')}, or use {option('vcov', 'hac')} or "
+            f"{option('vcov', 'cluster')}."
         )
     if wanted.adjusted and wanted.cutoff is None and wanted.kernel is None:
         count = round(0.4 * periods ** (2 / 3))
@@ -177,7 +179,9 @@ def _driscoll_kraay(influence: Influence, system: System, wanted: Covariance) ->
         usual, shape = math.floor(4 * (periods / 100) ** (2 / 9)), wanted.kernel or "bartlett"
         lags = usual if wanted.cutoff is None else int(wanted.cutoff)
         if lags >= periods - 1:
-            raise DataError(f"With {periods} periods, cutoff= can be {periods - 2} lags at most.")
+            raise DataError(
+                f"With {periods} periods, {option('cutoff')} can be {periods - 2} lags at most."
+            )
         apart = np.abs(np.subtract.outer(times, times))
         kernel = np.where(apart <= lags, KERNELS[shape](apart / (lags + 1)), 0)
         settings = f"{shape} kernel, {counted(lags, 'lag')}"

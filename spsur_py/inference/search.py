@@ -16,7 +16,7 @@ import numpy as np
 from spsur_py.design.durbin import with_lags
 from spsur_py.design.endogenous import is_recursive
 from spsur_py.design.model import Model
-from spsur_py.errors import DataError
+from spsur_py.errors import DataError, Note
 from spsur_py.estimators.options import Options
 from spsur_py.inference.distributions import Named, Statistic
 from spsur_py.inference.fitted import Fitted, fitted
@@ -105,7 +105,7 @@ class TypeFits:
         if self.durbin_obstacle:
             return _untestable(method, null, self.durbin_obstacle)
         small, large = self["sem"], self["sdm"]
-        notes: tuple[str, ...] = ()
+        notes: tuple[Note, ...] = ()
         system = self.durbin.system
         sums = system.lag(np.ones(system.panel.units))
         uneven = np.ptp(sums) > 1e-4 * np.abs(sums).max()
@@ -115,8 +115,11 @@ class TypeFits:
             except DataError as error:
                 return _untestable(method, null, f"The intercept cannot be lagged. {error}")
             notes = (
-                "The weights' row sums differ, so the SDM of the common-factor test also lags "
-                "the intercept.",
+                Note(
+                    "lagged-intercept",
+                    "The weights' row sums differ, so the SDM of the common-factor test also lags "
+                    "the intercept.",
+                ),
             )
         if not is_common_factor(small, large):
             reason = (
@@ -144,7 +147,9 @@ def _with_lagged_intercepts(model: Model) -> Model:
 
 
 def _untestable(method: str, null: str, reason: str) -> Named:
-    nothing = Statistic(np.nan, None, logliks=(np.nan, np.nan), notes=(f"NA: {reason}",))
+    nothing = Statistic(
+        np.nan, None, logliks=(np.nan, np.nan), notes=(Note("untestable", f"NA: {reason}"),)
+    )
     return Named(method, null, nothing)
 
 

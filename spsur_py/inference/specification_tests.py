@@ -19,8 +19,8 @@ from spsur_py._types import Array, Indices
 from spsur_py.design.endogenous import has_unit_effects, is_recursive
 from spsur_py.design.model import Model
 from spsur_py.design.system import SpatialKind, System
-from spsur_py.errors import SpsurError
-from spsur_py.estimators.cautions import DYNAMIC_ADVICE, check_responses, refuse_recursion
+from spsur_py.errors import Note, SpsurError, option
+from spsur_py.estimators.cautions import check_responses, dynamic_advice, refuse_recursion
 from spsur_py.estimators.influence import Influence
 from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.options import Covariance
@@ -47,12 +47,14 @@ def lm_tests(
     system, size, beyond_r = model.within, model.system.size, het or model.effects is not None
     exact = beyond_r or exact
     if het and system.lag_weights is not system.error_weights:
-        raise SpsurError("het=True needs one weights matrix for the lag and the error.")
+        raise SpsurError(
+            f"{option('het', True)} needs one weights matrix for the lag and the error."
+        )
     if model.system.is_autoregressive and has_unit_effects(model):
-        raise SpsurError(f"A past response would bias the LM tests. {DYNAMIC_ADVICE}")
+        raise SpsurError(f"A past response would bias the LM tests. {dynamic_advice()}")
     simultaneity = check_responses(model.with_terms(), Ties())
     if het:
-        refuse_recursion(model, Ties(), "het=True")
+        refuse_recursion(model, Ties(), option("het", True))
     exact = is_recursive(model, diagonal=False) or exact
     with system.blas_threads():
         five = _robust_spatial_tests(system) if het else _spatial_tests(system, bool(exact))
@@ -68,16 +70,18 @@ def lm_tests(
     ]
     notes = list(simultaneity)
     if model.effects is not None:
-        notes.append(f"Under effects={model.effects!r}.")
+        notes.append(Note("fixed-effects", f"Under {option('effects', model.effects)}."))
     if het:
-        notes.append("The tests are robust to heteroskedasticity.")
+        notes.append(Note("robust", "The tests are robust to heteroskedasticity."))
     if exact and not beyond_r:
-        notes.append("Taken at the exact maximum under the null, where R takes one GLS step.")
+        text = "Taken at the exact maximum under the null, where R takes one GLS step."
+        notes.append(Note("exact-maximum", text))
     if any(math.isnan(test.statistic.value) for test in tests):
-        notes.append(
+        text = (
             "NA: a lag cannot be told from an error here. Each equation needs a regressor that "
             "varies across units."
         )
+        notes.append(Note("untestable", text))
     return tests, notes
 
 
@@ -252,5 +256,8 @@ def _without_bound(test: Statistic, small: Fitted, large: Fitted) -> Statistic:
         return test
     strata = small.options.residual_products(small.model, small.estimates)
     value = -sum(count * np.linalg.slogdet(correlation(products))[1] for products, count in strata)
-    note = "Sigma_mu is singular, so this is Wilks's ratio for the residuals of the diagonal model."
+    note = Note(
+        "wilks-ratio",
+        "Sigma_mu is singular, so this is Wilks's ratio for the residuals of the diagonal model.",
+    )
     return replace(test, value=float(value), notes=(*test.notes, note))

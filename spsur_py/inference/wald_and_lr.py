@@ -18,7 +18,7 @@ from spsur_py._types import Array
 from spsur_py.design.model import Model
 from spsur_py.design.restrictions import Restrictions, solve_restrictions
 from spsur_py.design.system import SpatialTerm, System
-from spsur_py.errors import DataError, Note, RestrictionError, SpsurError
+from spsur_py.errors import DataError, Note, RestrictionError, SpsurError, option
 from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.inference.covariances import degrees_of_freedom
@@ -92,7 +92,8 @@ def check_testable(fit: Fitted, df: float, count: int) -> None:
     if np.isnan(df):
         raise DataError(
             "A single row, cluster or period settles what is tested here, so the residuals say "
-            "nothing of its variance. Test other restrictions, or use vcov='classical'."
+            "nothing of its variance. Test other restrictions, or use "
+            f"{option('vcov', 'classical')}."
         )
     if count > 1 and df < count:
         raise DataError(
@@ -114,26 +115,24 @@ def refuse_biased_maximum(model: Model) -> None:
 def likelihood_ratio(small: Fitted, large: Fitted) -> Statistic:
     """Twice the gain in log-likelihood. R's estimate is no true maximum, so it may lose."""
     refuse_biased_maximum(large.model)
-    notes: list[str] = []
+    notes: list[Note] = []
     if large.loglik < small.loglik - ROUNDING and not (
         small.options.is_exact and large.options.is_exact
     ):
-        notes.append(
+        text = (
             f"R's iteration leaves the {large.name} model ({large.loglik:.4f}) below the "
             f"{small.name} one ({small.loglik:.4f}), so this test compares their exact maxima."
         )
+        notes.append(Note("exact-maximum", text))
         small, large = small.refitted(exact=True), large.refitted(exact=True)
     statistic = max(2 * (large.loglik - small.loglik), 0.0)
     if large.loglik < small.loglik - ROUNDING:
         statistic = float("nan")
-        notes.append(
-            Note(
-                "missed-peak",
-                f"NA: the search missed the highest peak of the {large.name} model, which ends "
-                f"below the {small.name} one. Use an LM or Wald test.",
-                warns=True,
-            )
+        text = (
+            f"NA: the search missed the highest peak of the {large.name} model, which ends "
+            f"below the {small.name} one. Use an LM or Wald test."
         )
+        notes.append(Note("missed-peak", text, warns=True))
     return Statistic(
         statistic,
         large.estimates.free - small.estimates.free,

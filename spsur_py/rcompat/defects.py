@@ -70,7 +70,7 @@ def difference(defect: str) -> Note:
 
 def in_brief(notes: Sequence[Note]) -> list[Note]:
     """A fit's notes, with one line in place of all those that say why R differs."""
-    noted = {note.values["defect"] for note in notes if getattr(note, "code", "") == DIFFERS}
+    noted = {note.values["defect"] for note in notes if note.code == DIFFERS}
     if not noted:
         return list(notes)
     defects = [name for name in R_DEFECTS if name in noted]
@@ -78,4 +78,4 @@ def in_brief(notes: Sequence[Note]) -> list[Note]:
     tags = " ".join(f"[{name}]" for name in defects)
     where = phrase("see fit.notes", "the notes in --format json say why")
     line = Note("r-in-brief", f"R's spsur differs on {' and '.join(fields)}: {where}. {tags}")
-    return [*(note for note in notes if getattr(note, "code", "") != DIFFERS), line]
+    return [*(note for note in notes if note.code != DIFFERS), line]

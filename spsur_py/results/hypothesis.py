@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py import report
-from spsur_py.errors import listing, suggestion
+from spsur_py.errors import Note, listing, suggestion
 from spsur_py.inference.distributions import (
     chi2_p_value,
     chi_bar_p_value,
@@ -70,7 +70,7 @@ class HypothesisTest(Result):
     distribution: Literal["chi2", "normal", "F", "chibar2"] = "chi2"
     alternative: Literal["two.sided", "greater", "less"] = "two.sided"
     details: Mapping[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     denominator_df: float | None = None
 
     @property
@@ -145,7 +145,7 @@ class HypothesisTests(Result):
         self,
         title: str,
         tests: Sequence[HypothesisTest],
-        notes: Sequence[str] = (),
+        notes: Sequence[Note] = (),
         details: Mapping[str, Any] | None = None,
         heading: str = "Statistic",
     ) -> None:
@@ -174,7 +174,7 @@ class HypothesisTests(Result):
         return np.array([test.p_value for test in self._tests])
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """The printout's closing notes."""
         return self._notes
 
@@ -278,8 +278,9 @@ class PermutationTest(HypothesisTest):
 # --------------------------------------------------------------------------------------------------
 # The result of a specification search.
 
-_CAUTION = (
-    "The model was chosen on these data, so its own p-values and intervals are too optimistic."
+_CAUTION = Note(
+    "chosen-model",
+    "The model was chosen on these data, so its own p-values and intervals are too optimistic.",
 )
 
 

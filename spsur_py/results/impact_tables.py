@@ -12,7 +12,7 @@ import pandas as pd
 
 from spsur_py import report
 from spsur_py._types import Array
-from spsur_py.errors import SpsurError, counted, flag, whole_number
+from spsur_py.errors import Note, SpsurError, counted, flag, phrase, whole_number
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
 from spsur_py.inference.impacts import UNIT_ROOT, AverageImpacts, Response
 from spsur_py.report import Block, Heading, Line, Summary, Table
@@ -25,7 +25,11 @@ if TYPE_CHECKING:
 EFFECTS = ("direct", "indirect", "total")
 _FIELDS = [*EFFECTS, "res", "sres", "Qres", "redrawn"]
 _PAPER_FIELDS = [f"{a}_{b}_eff" for a in ("table", "sim") for b in ("dir", "ind", "tot")]
-_HOW_TO_DRAW = "For standard errors and p-values, ask for draws: impactspsur(fit, R=1000)."
+
+
+def _how_to_draw() -> Note:
+    draws = phrase("impactspsur(fit, R=1000)", "--draws 1000")
+    return Note("no-draws", f"For standard errors and p-values, ask for draws: {draws}.")
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,7 @@ class Impacts(Result):
         self,
         kind: str,
         equations: Sequence[EquationImpacts],
-        notes: Sequence[str],
+        notes: Sequence[Note],
         paper: bool,
         horizon: str | int | None = None,
         response: Response | None = None,
@@ -232,7 +236,7 @@ class Impacts(Result):
         return pd.Series(counts, index=[equation.response for equation in self._equations])
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """The summary's closing notes."""
         return self._notes
 
@@ -289,7 +293,7 @@ class Impacts(Result):
     def confint(self, parm: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Intervals by regressor and effect, for all regressors or those that `parm` names."""
         if not self._has_errors:
-            raise SpsurError(f"These impacts are point values. {_HOW_TO_DRAW}")
+            raise SpsurError(f"These impacts are point values. {_how_to_draw()}")
         table = self.tidy(level).set_index(["term", "effect"])
         return limits_frame(table["conf_low"], table["conf_high"], level, parm)
 
@@ -316,7 +320,7 @@ class Impacts(Result):
             if not equation.labels:
                 blocks.append(Line("It has no regressor but the intercept."))
                 continue
-            brief = flag("short", short) and UNIT_ROOT not in self._notes
+            brief = flag("short", short) and not self._near_unit_root
             blocks.append(_test_table(equation, brief) if tests else _points(equation))
             if equation.effects.redrawn:
                 count = counted(equation.effects.redrawn, "draw")
@@ -325,8 +329,12 @@ class Impacts(Result):
                 blocks += [Heading("By order:"), _order_table(equation, equation.effects.by_order)]
         if tests:
             blocks += [Line("---"), Line(report.SIGNIFICANCE_CODES)]
-        notes = [*self._notes, *([] if self._has_errors else [_HOW_TO_DRAW])]
+        notes = [*self._notes, *([] if self._has_errors else [_how_to_draw()])]
         return Summary([*blocks, *report.note_lines(notes)])
+
+    @property
+    def _near_unit_root(self) -> bool:
+        return any(note.code == UNIT_ROOT.code for note in self._notes)
 
 
 def _effect_table(labels: Sequence[str], values: Array) -> Table:

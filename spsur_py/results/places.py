@@ -15,7 +15,16 @@ from spsur_py.design.rows.id_columns import DEGREES, Clues, as_frame, coordinate
 from spsur_py.design.rows.order import counts_rows
 from spsur_py.design.rows.readings import by_checksums, label_places, remembered
 from spsur_py.design.sample import Sample
-from spsur_py.errors import DataError, WeightsError, counted, listing, suggestion
+from spsur_py.errors import (
+    DataError,
+    WeightsError,
+    counted,
+    listing,
+    option,
+    option_name,
+    phrase,
+    suggestion,
+)
 from spsur_py.weights.ids import Origin, match_ids, remember
 
 # --------------------------------------------------------------------------------------------------
@@ -117,11 +126,15 @@ def places_in(table: pd.DataFrame, coords: Any, bare: bool) -> Places:
         return Places(points, None, not (np.abs(points) > [180, 90]).any(), outlines)
     names = _coordinate_names(table, bare) if coords is None else coords
     if not isinstance(names, list | tuple) or len(names) != 2:
-        raise DataError("coords must name two columns, east and then north: ('lon', 'lat').")
+        example = phrase(": ('lon', 'lat')", ", as in lon,lat")
+        raise DataError(
+            f"{option_name('coords')} must name two columns, east and then north{example}."
+        )
     for name in names:
         if name not in table.columns:
             raise DataError(
-                f"coords: there is no column {name!r}.{suggestion(name, table.columns)}"
+                f"{option_name('coords')}: there is no column "
+                f"{name!r}.{suggestion(name, table.columns)}"
             )
     try:
         points = table[list(names)].to_numpy(dtype=float, na_value=np.nan).reshape(len(table), 2)
@@ -140,7 +153,8 @@ def _coordinate_names(table: pd.DataFrame, bare: bool) -> list[Any]:
         return list(table.columns)
     raise DataError(
         "A map needs shapes, or columns called lon and lat, and the data has neither. Name two "
-        "columns of coordinates with coords=, or give a GeoDataFrame."
+        f"columns of coordinates with {option('coords')}, "
+        f"{phrase('or give a GeoDataFrame', 'or give a map with --shapes')}."
     )
 
 
@@ -163,7 +177,9 @@ def rows_by_id(ids: pd.Index, table: pd.DataFrame, index: Any, needed: Any) -> I
         return None
     found = dict(_candidates(ids, table, needed))
     if len({rows.tobytes() for rows in found.values()}) > 1:
-        raise DataError(f"Each of {listing(found)} could hold the ids. Choose one with index=.")
+        raise DataError(
+            f"Each of {listing(found)} could hold the ids. Choose one with {option('index')}."
+        )
     return next(iter(found.values()), None)
 
 
@@ -196,7 +212,7 @@ def check_map_order(sample: Sample, table: pd.DataFrame) -> None:
         if by_checksums(clues, origin, labelled) is False:
             raise DataError(
                 "The map's rows are not in the order of the fit's data, and nothing names the "
-                "units. Name a column of ids that both have with index=."
+                f"units. Name a column of ids that both have with {option('index')}."
             )
 
 

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from spsur_py._types import Array
-from spsur_py.errors import SpsurError, choose, flag, listing
+from spsur_py.errors import SpsurError, choose, flag, listing, phrase
 from spsur_py.results.places import Places
 
 # --------------------------------------------------------------------------------------------------
@@ -108,10 +108,11 @@ def plot_estimates(
     rows = _chosen_rows(tidy_frame, which, flag("intercept", intercept))
     panels = _panels(rows, by)
     if len(panels) > MOST_PANELS:
-        raise SpsurError(
-            f"The plot would have {len(panels)} panels. Choose the other `by`, or plot a part of "
-            "the table that tidy() gives."
+        remedy = phrase(
+            "Choose the other `by`, or plot a part of the table that tidy() gives",
+            "Leave out the plot",
         )
+        raise SpsurError(f"The plot would have {len(panels)} panels. {remedy}.")
     effects = list(dict.fromkeys(rows["effect"]))
     figure, grid = _canvas(panels, len(effects), flag("viewplot", viewplot))
     cut = [_draw(axes, panel, effects) for axes, panel in zip(grid, panels, strict=True)]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py.design.system import Equation
-from spsur_py.errors import SpsurError, counted, listing, suggestion
+from spsur_py.errors import Note, SpsurError, counted, listing, option, option_name, suggestion
 from spsur_py.estimators.estimates import COEFFICIENTS
 from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.results.escaping import unquoted
@@ -163,7 +163,7 @@ def r_squared(fit: Any) -> dict[tuple[str, str], float]:
     }
 
 
-def covariance_notes(models: Mapping[str, Any]) -> list[str]:
+def covariance_notes(models: Mapping[str, Any]) -> list[Note]:
     """Each covariance but the classical one, with its clusters, kernel or draws."""
     users: dict[str, list[str]] = {}
     for model, fit in models.items():
@@ -195,7 +195,7 @@ class Style:
     levels: Sequence[float]
 
     @property
-    def note(self) -> str:
+    def note(self) -> Note:
         codes = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(self.levels, 1))
         opening = f"{BELOW[self.below]} in parentheses. " if self.below else ""
         return (opening + (codes and f"{codes}.")).strip()
@@ -284,7 +284,7 @@ def selected(
 
     shown = {name: list(filter(stays, listed)) for name, listed in by_model.items()}
     if every and not any(shown.values()):
-        raise SpsurError("keep= and drop= leave no estimate to show.")
+        raise SpsurError(f"{option('keep')} and {option('drop')} leave no estimate to show.")
     return shown, gone & set(others)
 
 
@@ -295,7 +295,9 @@ def _patterns(argument: str, given: Any) -> list[Pattern]:
         list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     )
     if not all(isinstance(pattern, str | re.Pattern) and pattern != "" for pattern in patterns):
-        raise SpsurError(f"{argument} must be a name or a list of names, not {given!r}.")
+        raise SpsurError(
+            f"{option_name(argument)} must be a name or a list of names, not {given!r}."
+        )
     return patterns
 
 
@@ -315,7 +317,7 @@ def _named(
         found = {entry.term for entry in entries if expression.search(unquoted(entry.term))}
     if not found:
         raise SpsurError(
-            f"{argument}={pattern!r} names no row of the table.{suggestion(pattern, rows)} "
+            f"{option(argument, pattern)} names no row of the table.{suggestion(pattern, rows)} "
             f"The rows are {listing(rows, 12)}."
         )
     return found

@@ -56,6 +56,8 @@ def _upgraded_kind(old: Plain) -> Any:
     kind = old[MARK]
     new = {key.lstrip("_"): old[key] for key in old if key not in _DROPPED.get(kind, ())}
     new = _LACKING.get(kind, {}) | new
+    if "notes" in new and kind != "comparison":
+        new["notes"] = tuple(map(_coded, new["notes"]))
     for part in _JOINED.get(kind, ()):
         entries = new.pop(part)
         new = entries | new
@@ -90,6 +92,13 @@ def _upgraded_kind(old: Plain) -> Any:
     elif kind == "sur details" and new.get("correction") == "step":
         new["correction"] = "no root"
     return new
+
+
+def _coded(text: str) -> Plain:
+    """A note was text alone. Only that on a unit root changes what else is printed."""
+    unit_root = text.startswith("The estimates are within sampling error of a unit root")
+    code = "unit-root" if unit_root else "unknown"
+    return {MARK: "note", "code": code, "text": str(text), "warns": False, "values": {}}
 
 
 def _list_spatial_terms(fit: Plain) -> None:

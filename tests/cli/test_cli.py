@@ -17,8 +17,7 @@ import pytest
 
 import spsur_py as sp
 from spsur_py.cli import main
-from spsur_py.cli.options import DATA_FLAGS, WEIGHTS_FLAGS, parse
-from spsur_py.cli.wording import MODEL_FLAGS, reworded
+from spsur_py.cli.options import DATA_FLAGS, MODEL_FLAGS, WEIGHTS_FLAGS, parse
 from tests.support import NCOVR_FORMULA, ROOT, peer, rook, simulated
 
 IDS = [f"{at + 1:03}" for at in range(36)]
@@ -219,9 +218,6 @@ def test_every_option_of_the_readers_has_a_flag():
         assert set(inspect.signature(reader).parameters) - {"path"} == set(flags)
     for flag in [*DATA_FLAGS.values(), *WEIGHTS_FLAGS.values(), *MODEL_FLAGS.values()]:
         assert flag[2:].replace("-", "_") in options
-    message = "It has 'sep=1'. Pass header=False, na_values=['-x'] or format=."
-    expected = "It has 'sep=1'. Pass --no-header, --na-values=-x or --data-format."
-    assert reworded(message, DATA_FLAGS) == expected
 
 
 @pytest.mark.parametrize(

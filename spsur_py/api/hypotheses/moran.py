@@ -14,7 +14,17 @@ from spsur_py.api.calls import r_function
 from spsur_py.api.listw import by_unit, refuse_missing
 from spsur_py.design.new_data import arranged
 from spsur_py.design.sample import Sample
-from spsur_py.errors import DataError, SpsurError, WeightsError, choose, counted, flag, whole_number
+from spsur_py.errors import (
+    DataError,
+    Note,
+    SpsurError,
+    WeightsError,
+    choose,
+    counted,
+    flag,
+    option,
+    whole_number,
+)
 from spsur_py.inference.residual_tests import (
     matched_regressions,
     moran_moments,
@@ -114,7 +124,7 @@ def moran_test(
     if len(tests) == 1:
         return next(iter(tests.values()))
     named = [
-        replace(test, method=name, notes=(f"{name}: {test.notes[0]}", *test.notes[1:]))
+        replace(test, method=name, notes=(test.notes[0].after(f"{name}: "), *test.notes[1:]))
         for name, test in tests.items()
     ]
     title = next(iter(tests.values())).method
@@ -137,7 +147,9 @@ def _of_residuals(
     if listw is not None:
         sample = _with_weights(fit, as_weights(listw), order)
     elif order is not None:
-        raise SpsurError("The fit has already matched its rows. order= goes with another listw.")
+        raise SpsurError(
+            f"The fit has already matched its rows. {option('order')} goes with another listw."
+        )
     elif not sample.weights:
         raise WeightsError("This model was fitted without weights. Pass listw=.")
     equations, matrix = matched_regressions(fit.record, sample)
@@ -196,10 +208,12 @@ def _source_of(x: Any) -> tuple[Fit, list[int]] | None:
     return (fit, equal) if equal else None
 
 
-def _notes(sample: Sample, periods: int) -> list[str]:
-    notes = [note for note in (sample.matched, *sample.notes) if note]
+def _notes(sample: Sample, periods: int) -> list[Note]:
+    notes = [Note("rows-matched", sample.matched)] if sample.matched else []
+    notes += sample.notes
     if periods > 1:
-        notes.append(f"Pooled over {periods:,} periods, each about its own mean.")
+        text = f"Pooled over {periods:,} periods, each about its own mean."
+        notes.append(Note("pooled-periods", text, periods=periods))
     return notes
 
 
@@ -213,20 +227,24 @@ def _variable(
     gaps = np.isnan(values).any(axis=1)
     if omit and 0 < gaps.sum() < len(values):
         keep = np.flatnonzero(~gaps)
-        notes.append(f"Left out for a missing value: {counted(len(values) - len(keep), 'unit')}.")
+        text = f"Left out for a missing value: {counted(len(values) - len(keep), 'unit')}."
+        notes.append(Note("dropped-units", text, units=len(values) - len(keep)))
         style, values, weights = weights.style, values[keep], weights._subset(keep)
         weights = restyled(weights, style) if style in "CUS" else weights
-    refuse_missing(values, weights, "To leave out missing units, pass na_action='na.omit'.")
+    refuse_missing(
+        values, weights, f"To leave out missing units, pass {option('na_action', 'na.omit')}."
+    )
     _check_varies(values)
     units = _linked_units(weights, flag("adjust_n", adjust_n), notes)
     return values, weights, units, notes
 
 
-def _linked_units(weights: Weights, adjust_n: bool, notes: list[str]) -> int:
+def _linked_units(weights: Weights, adjust_n: bool, notes: list[Note]) -> int:
     """The count n. Units without neighbours are added to the notes."""
     alone = len(weights.islands)
     if alone:
-        notes.append(f"No neighbours, and so a lag of zero: {counted(alone, 'unit')}.")
+        text = f"No neighbours, and so a lag of zero: {counted(alone, 'unit')}."
+        notes.append(Note("islands", text, units=alone))
     units = weights.n - alone * adjust_n
     if units < 4 or weights._matrix.sum() == 0 or weights._matrix.diagonal().any():
         raise WeightsError(
@@ -237,10 +255,13 @@ def _linked_units(weights: Weights, adjust_n: bool, notes: list[str]) -> int:
 
 
 def _deviate(
-    method: str, moran: float, mean: float, variance: float, tail: Any, notes: list[str]
+    method: str, moran: float, mean: float, variance: float, tail: Any, notes: list[Note]
 ) -> HypothesisTest:
     estimate = {"Moran I statistic": moran, "Expectation": mean, "Variance": variance}
-    figures = f"Moran's I = {moran:.6g}, expectation = {mean:.6g}, variance = {variance:.6g}."
+    figures = Note(
+        "moran-moments",
+        f"Moran's I = {moran:.6g}, expectation = {mean:.6g}, variance = {variance:.6g}.",
+    )
     return HypothesisTest(
         method,
         float((moran - mean) / np.sqrt(variance)),

@@ -13,7 +13,7 @@ from spsur_py.api.calls import r_call
 from spsur_py.api.hypotheses.given_fits import given, labelled
 from spsur_py.api.panel_models import check_periods, panel_model
 from spsur_py.design.sample import sample_lines
-from spsur_py.errors import SpsurError, choose, flag, listing, warn_of
+from spsur_py.errors import Note, SpsurError, choose, flag, listing, option, warn_of
 from spsur_py.estimators.cautions import refuse_past_responses
 from spsur_py.inference.fitted import Fitted
 from spsur_py.inference.panel_effects import (
@@ -32,8 +32,9 @@ from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
 
 _WORDS = {"error": "spatial error", "serial": "serial correlation", "effects": "random effects"}
 _WRONG_IN_SPLM = ("C.1", "C.2", "C.3")
-_SPLM_NOTE = "R's splm prints another value for {}: its formula is not the score test. [splm-bsjk]"
-_BOUNDARY_NOTE = "A variance cannot be negative, so LR tests of random effects are one-sided."
+_BOUNDARY_NOTE = Note(
+    "one-sided", "A variance cannot be negative, so LR tests of random effects are one-sided."
+)
 _TRANSFORMS = {"od": "forward orthogonal deviations", "fe": "deviations from unit means"}
 
 
@@ -67,7 +68,9 @@ def effectstest(fit: Fit) -> HypothesisTests:
     """
     record = given("effectstest", fit)
     if record.model.effects in (None, "pooled"):
-        raise SpsurError("effectstest() needs a fit with effects='unit', 'time' or 'twoways'.")
+        raise SpsurError(
+            f"effectstest() needs a fit with {option('effects', 'unit')}, 'time' or 'twoways'."
+        )
     tests = [
         labelled(name, f"no {name} effects", effects_test(record, of_units=name == "unit"))
         for name in ("unit", "time")
@@ -106,7 +109,8 @@ def pcdtest(fit: Fit) -> HypothesisTest | HypothesisTests:
     if fit.Tm < 3 or fit.N < 2:
         raise SpsurError(
             "pcdtest() correlates the units over time, so it needs two units or more, and three "
-            "periods or more in each equation. effects= keeps a panel's periods in one equation."
+            f"periods or more in each equation. {option('effects')} keeps a panel's periods in "
+            "one equation."
         )
     weighted, tests = has_time_effects(record), []
     title = "Juodis and Reese's weighted CD test" if weighted else "Pesaran's CD test"
@@ -166,8 +170,8 @@ def hausmantest(fit: Fit, other: Fit | None = None) -> HypothesisTest:
         test = within_against_gls(_random_effects_fit(fits))
     else:
         raise SpsurError(
-            "hausmantest() needs fits of spsurpanel(), or one of spsurml(effects='unit') with or "
-            "without its counterpart from spreml()."
+            "hausmantest() needs fits of spsurpanel(), or one of "
+            f"spsurml({option('effects', 'unit')}) with or without its counterpart from spreml()."
         )
     warn_of(test.notes)
     null = "the unit effects are uncorrelated with the regressors, so random effects are consistent"
@@ -180,7 +184,8 @@ def _random_effects_fit(fits: Sequence[Fit]) -> Fitted:
     if len(by_effects) < len(fits) or not by_effects.keys() <= {"random", "fixed"}:
         kinds = " and ".join(repr(fit.record.options.effects) for fit in fits)
         raise SpsurError(
-            f"hausmantest() compares effects='random' with effects='fixed', but was given {kinds}."
+            f"hausmantest() compares {option('effects', 'random')} with "
+            f"{option('effects', 'fixed')}, but was given {kinds}."
         )
     if len(fits) == 2:
         check_same_system(by_effects["fixed"], by_effects["random"])
@@ -257,12 +262,17 @@ def bsjktest(
     check_periods(model, widest.fewest_periods, widest.serial, f"test={test!r}")
     statistics, tests = bsjk_tests(model.system, names, statistic == "lr"), []
     for name, (value, restricted) in statistics.items():
-        notes: list[str] = [*sample_lines(model.sample)]
+        notes: list[Note] = [*sample_lines(model.sample)]
         one_sided = statistic == "lr" and "effects" in BSJK_TESTS[name][0].split()
         if one_sided:
             notes.append(_BOUNDARY_NOTE)
         if statistic == "lm" and name in _WRONG_IN_SPLM:
-            notes.append(_SPLM_NOTE.format("C.1 to C.3" if test == "all" else name))
+            wrong = "C.1 to C.3" if test == "all" else name
+            text = (
+                f"R's splm prints another value for {wrong}: its formula is not the score "
+                "test. [splm-bsjk]"
+            )
+            notes.append(Note("splm-differs", text, defect="splm-bsjk"))
         value = replace(value, notes=tuple(dict.fromkeys([*notes, *value.notes])))
         method = (
             name
@@ -355,13 +365,18 @@ def serialtest(
     )
     estimates = swept.estimates
     warn_of(estimates.notes)
-    remarks = [f"The data are in {_TRANSFORMS[transform]}.", *estimates.notes]
+    remarks = [
+        Note("transformed", f"The data are in {_TRANSFORMS[transform]}.", transform=transform),
+        *estimates.notes,
+    ]
     if dropped:
-        remarks.append(f"Left out, being then zero or collinear: {listing(dropped)}.")
+        text = f"Left out, being then zero or collinear: {listing(dropped)}."
+        remarks.append(Note("dropped-regressors", text))
     fit = SpremlFit(call, swept.model, swept.options, replace(estimates, notes=tuple(remarks)))
 
     if is_sandwich:
-        remarks.append("In so short a panel the standard error is a sandwich, and not Millo's.")
+        text = "In so short a panel the standard error is a sandwich, and not Millo's."
+        remarks.append(Note("short-panel", text))
     finding = f"The serial correlation is psi = {psi:.4g} (standard error {error:.4g}), "
     finding += f"against {expected:.4g} under the null."
     spatial = ", a spatial error and a spatial lag" if lag else " and a spatial error"
@@ -378,5 +393,5 @@ def serialtest(
             "fit": fit,
             "dropped": dropped,
         },
-        notes=(finding, *remarks, *sample_lines(model.sample)),
+        notes=(Note("serial-correlation", finding), *remarks, *sample_lines(model.sample)),
     )

@@ -27,11 +27,13 @@ from spsur_py.design.model import Model
 from spsur_py.design.restrictions import Restrictions, in_words, read_restrictions, restricting
 from spsur_py.errors import (
     DataError,
+    Note,
     RestrictionError,
     SpsurError,
     counted,
     flag,
     listing,
+    option,
     warn,
     warn_of,
 )
@@ -140,7 +142,7 @@ def _the_fit(function: str, obj: Any, results: Any) -> Fit:
     if (obj is None) == (results is None):
         raise TypeError(
             f"{function}() needs one fit: {function}(obj, R, b), or in the older spelling "
-            f"{function}(results=..., R=..., b=...)."
+            f"{function}(results=..., {option('R')}..., b=...)."
         )
     fit = results if obj is None else obj
     if not isinstance(fit, Fit):
@@ -231,10 +233,11 @@ def _wald(fit: Fit, asked: str, R: Any, b: Any) -> HypothesisTest:
     defects = fit_defects(fit.call, record.model, record.options, estimates)
     notes += [difference(name) for name in _DEFECTS[block] if name in defects]
     if implied := len(value) - (wald.df or 0):
-        notes.append(
-            f"Not counted: {counted(implied, 'restriction')} that the others, or the fit's own, "
-            "already imply."
+        text = (
+            f"Not counted: {counted(implied, 'restriction')} that the others, or the fit's "
+            "own, already imply."
         )
+        notes.append(Note("redundant-restrictions", text))
     gap = matrix @ estimates.values[positions] - value
     return labelled(
         _METHODS[block],

@@ -25,7 +25,7 @@ from spsur_py.api.hypotheses.given_fits import given, labelled
 from spsur_py.api.update import or_from_fit
 from spsur_py.design.model import Model
 from spsur_py.design.sample import sample_lines
-from spsur_py.errors import SpsurError, choose, flag, warn_of
+from spsur_py.errors import Note, SpsurError, choose, flag, option, panel_index, warn_of
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.estimators.sur.sur_ml import fit_ml
@@ -140,7 +140,7 @@ def lmtestspsur(
     return tests
 
 
-def _lm_notes(call: Call, model: Model, het: bool, notes: Sequence[str]) -> tuple[str, ...]:
+def _lm_notes(call: Call, model: Model, het: bool, notes: Sequence[Note]) -> tuple[Note, ...]:
     """The tests' own notes, between those on the sample and those on what R prints."""
     defects = []
     if not het and model.effects is None:
@@ -150,15 +150,17 @@ def _lm_notes(call: Call, model: Model, het: bool, notes: Sequence[str]) -> tupl
     return (*_model_lines(model), *notes, *map(difference, defects))
 
 
-def _model_lines(model: Model) -> list[str]:
+def _model_lines(model: Model) -> list[Note]:
     """What a table of tests says of its sample, and of periods that became equations."""
     lines: list[str] = [*sample_lines(model.sample)]
     if model.by_period:
         slopes = "one β between them" if model.shares_coefficients else "its own β"
-        lines.append(
-            f"Each of the {model.system.size:,} periods is an equation, with {slopes}, as in R. To "
-            "keep them in one, pass index=(unit, time) and effects=, which may be 'pooled'."
+        text = (
+            f"Each of the {model.system.size:,} periods is an equation, with {slopes}, as in "
+            f"R. To keep them in one, pass {panel_index()} and {option('effects')}, which may "
+            "be 'pooled'."
         )
+        lines.append(Note("periods-as-equations", text))
     return lines
 
 
@@ -249,7 +251,7 @@ def lrtestspsur(
     kinds = ["sim", "slm", "sem", "sarar", *([] if fits.durbin_obstacle else ["sdm"])]
     logliks = details["logLik"] = pd.Series({kind: fits[kind].loglik for kind in kinds})
     listed = ", ".join(f"{type_name(kind)} {value:.3f}" for kind, value in logliks.items())
-    notes = [f"Log-likelihoods: {listed}.", *_model_lines(fits.plain)]
+    notes = [Note("log-likelihoods", f"Log-likelihoods: {listed}."), *_model_lines(fits.plain)]
     if effects is None and tests["slm_sdm"].parameter not in (None, fits.plain.system.size):
         notes.append(difference("lr-sdm-df"))
     result = HypothesisTests(
@@ -315,7 +317,8 @@ def constancytest(
     present = spatial_kinds(record.model.system)
     if not present:
         raise SpsurError(
-            f"constancytest() needs a spatial lag or error, and type={options.type!r} has neither."
+            f"constancytest() needs a spatial lag or error, and {option('type', options.type)} "
+            "has neither."
         )
     if which is None:
         tested = [name for name in present if getattr(options.ties, f"common_{name}")] or present
@@ -325,7 +328,8 @@ def constancytest(
     for name in tested:
         if name not in present:
             raise SpsurError(
-                f"which={which!r} needs a spatial {name}, and type={options.type!r} has none."
+                f"which={which!r} needs a spatial {name}, and {option('type', options.type)} has "
+                "none."
             )
     corrected = record.model.is_dynamic and record.model.panel.unit_effects
     if statistic == "lm" and (corrected or fit.vcov_type != "classical"):
@@ -483,8 +487,8 @@ def specification_search(
     plain = model_with(False)
     if time is not None and not plain.by_period:
         raise SpsurError(
-            "time= turns the periods of one equation into a system. For several equations over "
-            "time, use index=(unit, time) or Tm=."
+            f"{option('time')} turns the periods of one equation into a system. For several "
+            f"equations over time, use {panel_index()} or Tm=."
         )
     if vcov is not None:
         choose("vcov", vcov, ("classical", "robust", "cluster"))

@@ -8,11 +8,13 @@ import numpy as np
 
 from spsur_py.design.model import Model
 from spsur_py.errors import (
+    Note,
     SpsurError,
     WeightsError,
     choose,
     counted,
     flag,
+    option,
     warn_of,
     whole_number,
 )
@@ -154,7 +156,7 @@ def _impacts(
     if draws and impact_covariance(record, multiplier) is None:
         raise SpsurError(
             "Draws need standard errors, and this fit has none. If it was fitted with cov=False, "
-            f"use cov=True; for point values, pass {'nsim' if paper else 'R'}=0."
+            f"use cov=True; for point values, pass {option('nsim' if paper else 'R', 0)}."
         )
     response = None
     if multiplier.is_first_order and not multiplier.memory:
@@ -171,7 +173,7 @@ def _impacts(
         record.estimates.covariance_name,
     )
     if fit.vcov_type != "classical":
-        notes.append(f"The fit's standard errors are: {covariance_name}.")
+        notes.append(Note("covariance", f"The fit's standard errors are: {covariance_name}."))
     warn_of(notes)
     df = impact_df(record, multiplier, horizon)
     equations = [
@@ -211,7 +213,9 @@ def _horizon(given: Any) -> Horizon:
 def _draw_count(argument: str, given: Any) -> int:
     count = 0 if given is None else whole_number(argument, given, least=0)
     if count == 1:
-        raise SpsurError(f"{argument}=1 gives no standard error. Try {argument}=1000.")
+        raise SpsurError(
+            f"{option(argument, 1)} gives no standard error. Try {option(argument, 1000)}."
+        )
     return count
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from spsur_py.api.hypotheses.given_fits import why_not_comparable
 from spsur_py.errors import SpsurError, choose, counted, flag, whole_number
-from spsur_py.inference.impacts import UNIT_ROOT
 from spsur_py.results import table_layout
 from spsur_py.results.fits.fit import Fit
 from spsur_py.results.impact_tables import Impacts
@@ -111,7 +110,9 @@ def model_table(
     across = choose("equations", equations, _PLACES) == "columns"
     if whole_number("digits", digits, 0) > _MOST_DIGITS:
         raise SpsurError(f"digits can be {_MOST_DIGITS} at most.")
-    if below is not None and any(UNIT_ROOT in _notes(fit) for fit in models.values()):
+    if below is not None and any(
+        isinstance(fit, Impacts) and fit._near_unit_root for fit in models.values()
+    ):
         below = "interval"  # such impacts have no finite variance
     stars = False if stars is True and below == "interval" else stars
     style = Style(int(digits), below and choose("below", below, BELOW), _levels(stars))
@@ -168,10 +169,6 @@ def model_table(
 def _horizon(fit: Any) -> str:
     """The heading of a dynamic model's impacts. Anything else has none."""
     return table_layout.horizon_heading(getattr(fit, "horizon", None))
-
-
-def _notes(fit: Any) -> Sequence[str]:
-    return fit.notes if isinstance(fit, Impacts) else ()
 
 
 def _named(fits: Any, names: Any) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from spsur_py.errors import (
     counted,
     flag,
     listing,
+    option,
     suggestion,
     warn,
 )
@@ -99,7 +100,7 @@ def plot_map(
 
     fit: Any = x if isinstance(x, Result) else None
     if fit is None and type is not None:
-        raise SpsurError("type= chooses a fit's residuals, and x is not a fit.")
+        raise SpsurError(f"{option('type')} chooses a fit's residuals, and x is not a fit.")
     if fit is not None:
         values = _residuals(fit, type)
         title = f"{type or ''} residuals".strip().capitalize() if title is None else title
@@ -195,12 +196,20 @@ def _by_period(values: pd.DataFrame, period: Any) -> tuple[pd.Index, list[str], 
             asked = list(period) if np.ndim(period) else [period]
             chosen = np.maximum(match_ids(asked, periods), match_ids(asked, names))
             if not asked or (chosen < 0).any():
-                raise DataError(f"period={period!r} is not among the periods: {listing(names)}.")
+                raise DataError(
+                    f"{option('period', period)} is not among the periods: {listing(names)}."
+                )
             names, cube = [names[at] for at in chosen], cube[:, chosen]
     elif period is not None:
-        raise SpsurError("period= applies to values by unit and period, and these have no periods.")
+        raise SpsurError(
+            f"{option('period')} applies to values by unit and period, and these have no periods."
+        )
     if len(cube) * len(names) > _MOST_MAPS:
-        advice = "Choose with period=, or take period='mean'." if len(names) > 1 else ""
+        advice = (
+            f"Choose with {option('period')}, or take {option('period', 'mean')}."
+            if len(names) > 1
+            else ""
+        )
         raise SpsurError(
             f"That would be {len(cube) * len(names)} maps, and a figure holds {_MOST_MAPS}. "
             + (advice or "Map some of the columns at a time.")
@@ -270,14 +279,16 @@ def _check_length(units: int, table: pd.DataFrame) -> None:
     if units != len(table):
         raise DataError(
             f"There are values for {counted(units, 'unit')}, but the map has "
-            f"{counted(len(table), 'row')}. Name its column of ids with index=."
+            f"{counted(len(table), 'row')}. Name its column of ids with {option('index')}."
         )
 
 
 def _check_positions(has_ids: bool, table: pd.DataFrame, quiet: bool) -> None:
     """Bare coordinates or shapes can only go by position. A fuller table should have the ids."""
     if has_ids and table.shape[1] > (1 if _has_shapes(table) else 2):
-        raise DataError("No column of the map holds all the units' ids. Name it with index=.")
+        raise DataError(
+            f"No column of the map holds all the units' ids. Name it with {option('index')}."
+        )
     if has_ids and not quiet:
         warn(
             "The values have ids but the map has none, so they were matched by position.",

@@ -21,7 +21,7 @@ from scipy import linalg, special
 from spsur_py._types import Array, Mask
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import DataError, Note, counted, listing
+from spsur_py.errors import DataError, Note, counted, listing, option, phrase
 from spsur_py.estimators.cautions import refuse_past_responses, refuse_recursion, with_sampling_note
 from spsur_py.estimators.components.components_gm import (
     feasible_gls,
@@ -106,7 +106,9 @@ class ComponentsOptions(Options):
 
     def heteroskedasticity_advice(self, system: System) -> str:
         no_sandwich = self.effects == "averaged" or (self.by_moments and system.has_error)
-        return 'use vcov="bootstrap"' if no_sandwich else super().heteroskedasticity_advice(system)
+        if no_sandwich:
+            return phrase('use vcov="bootstrap"', "use --vcov bootstrap")
+        return super().heteroskedasticity_advice(system)
 
 
 @dataclass(frozen=True)
@@ -319,19 +321,30 @@ def unit_effects(model: Model, options: ComponentsOptions, estimates: Estimates[
     return process.spread(process.filtered(means, estimates.error) / scales @ kept, estimates.error)
 
 
-def _problems(estimates: PanelEstimates, options: ComponentsOptions) -> list[str]:
-    problems: list[str] = []
+def _problems(estimates: PanelEstimates, options: ComponentsOptions) -> list[Note]:
+    problems: list[Note] = []
     if not estimates.converged:
-        text = "The search for the likelihood's maximum did not converge. Try method='gm'."
+        text = (
+            "The search for the likelihood's maximum did not converge. Try "
+            f"{option('method', 'gm')}."
+        )
         problems.append(Note("not-converged", text, warns=True))
     if estimates.pooled:
         size = len(estimates.error)
         problems.append(
-            f"Sigma_mu has rank {size - estimates.pooled}: some combination of the unit means "
-            "varies less than the remainder alone implies, so its variance is estimated at zero."
+            Note(
+                "singular-effects",
+                f"Sigma_mu has rank {size - estimates.pooled}: some combination of the unit means "
+                "varies less than the remainder alone implies, so its variance is estimated at "
+                "zero.",
+                rank=size - estimates.pooled,
+            )
             if estimates.pooled < size
-            else "Sigma_mu is estimated at zero: there is no sign of unit effects, as in "
-            "effects='pooled'."
+            else Note(
+                "no-effects",
+                "Sigma_mu is estimated at zero: there is no sign of unit effects, as in "
+                f"{option('effects', 'pooled')}.",
+            )
         )
     if estimates.at_bound.any():
         names = listing(f"lambda_{g + 1}" for g in np.flatnonzero(estimates.at_bound))
@@ -343,7 +356,7 @@ def _problems(estimates: PanelEstimates, options: ComponentsOptions) -> list[str
         text = (
             f"The {options.process.upper()} spatial error reached its bound{some}, where the "
             f"spatial filter is singular: {names}. {outcome} has no standard error. "
-            f"errors={other!r}, or other weights, may suit the data better."
+            f"{option('errors', other)}, or other weights, may suit the data better."
         )
         problems.append(Note("on-bound", text, warns=True))
     return problems
@@ -373,7 +386,8 @@ def _components_influence(
     if options.effects == "averaged" or (options.by_moments and process.kind):
         raise NoScoresError(
             "A sandwich covariance needs one likelihood, or GLS without a spatial error. For this "
-            "fit use vcov='bootstrap'; or use method='ml', with effects other than 'averaged'."
+            f"fit use {option('vcov', 'bootstrap')}; or use {option('method', 'ml')}, with "
+            "effects other than 'averaged'."
         )
     innovations = _innovations(model, options, estimates)
     deviations = system.panel.within(innovations) if options.effects == "random" else innovations

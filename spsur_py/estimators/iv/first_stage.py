@@ -24,7 +24,7 @@ from spsur_py.design.endogenous import (
 from spsur_py.design.model import Model
 from spsur_py.design.panel import is_rounding
 from spsur_py.design.system import Equation, System, has_uneven_rows
-from spsur_py.errors import DataError, FormulaError, Note, listing
+from spsur_py.errors import DataError, FormulaError, Note, listing, option
 from spsur_py.estimators.cautions import panel_notes, starting_values
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence
@@ -292,8 +292,8 @@ def _check_first_stages(model: Model, stages: Sequence[FirstStage]) -> None:
     system = model.system
     if any(model.extras.get("instruments", ())) and not any(s.endogenous.size for s in stages):
         raise FormulaError(
-            "There are instruments, but nothing is endogenous. Name the endogenous regressors, "
-            "as in endog='~ w | .'."
+            "There are instruments, but nothing is endogenous. Name the endogenous regressors, as "
+            f"in {option('endog', '~ w | .')}."
         )
     check_instrument_counts(model.within, stages)
     for g, stage in enumerate(stages):
@@ -311,7 +311,7 @@ def _check_first_stages(model: Model, stages: Sequence[FirstStage]) -> None:
 
 def instrument_notes(
     model: Model, options: Options, theta: Array, stages: Sequence[FirstStage]
-) -> list[str]:
+) -> list[Note]:
     """What both estimators have to say of their instruments and lags."""
     system = model.within
     if options.trace:
@@ -323,13 +323,16 @@ def instrument_notes(
     return [*problems, *notes, *panel_notes(model)]
 
 
-def _simultaneity_notes(model: Model) -> list[str]:
+def _simultaneity_notes(model: Model) -> list[Note]:
     system, terms = model.within, simultaneous_terms(model)
     if not any(terms):
         return []
     notes = [
-        f"Taken as endogenous, for holding a response: {terms_in_words(system, terms)}. Every "
-        "equation's exogenous regressors serve as instruments. R takes them as exogenous."
+        Note(
+            "endogenous",
+            f"Taken as endogenous, for holding a response: {terms_in_words(system, terms)}. Every "
+            "equation's exogenous regressors serve as instruments. R takes them as exogenous.",
+        )
     ]
     for g in underidentified(system, endogeneity_of(model)):
         text = (
@@ -341,7 +344,7 @@ def _simultaneity_notes(model: Model) -> list[str]:
     return notes
 
 
-def _unstable_lags(options: Options, system: System, lag: Array) -> list[str]:
+def _unstable_lags(options: Options, system: System, lag: Array) -> list[Note]:
     """A warning, if any lag lies outside the stable interval."""
     if system.lag_weights is None or not lag.any():
         return []

@@ -25,7 +25,7 @@ from spsur_py._types import Array, Indices, Sparse
 from spsur_py.design.model import Model
 from spsur_py.design.panel import diagonal_before_centring
 from spsur_py.design.system import System
-from spsur_py.errors import Note, listing
+from spsur_py.errors import Note, listing, option
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence, Products, QuadraticScore, Spillover
 from spsur_py.estimators.iv.first_stage import (
@@ -73,7 +73,9 @@ class Gs3slsOptions(InstrumentOptions):
         return self._resampler(model, estimates, HIGHEST_POWER)
 
     def heteroskedasticity_advice(self, system: System) -> str:
-        return "use het=True" if system.has_error else "use vcov='robust'"
+        return (
+            f"use {option('het', True)}" if system.has_error else f"use {option('vcov', 'robust')}"
+        )
 
 
 def fit_gs3sls(model: Model, options: Gs3slsOptions) -> Estimates[SurDetails]:
@@ -246,7 +248,7 @@ def _error_terms(
     return _Terms(np.hstack(columns), noise, np.concatenate(source), np.hstack(influence))
 
 
-def _errors_on_bound(options: Options, estimate: GeneralisedEstimate) -> list[str]:
+def _errors_on_bound(options: Options, estimate: GeneralisedEstimate) -> list[Note]:
     held = [f"{options.error_name}_{g + 1} = {estimate.error[g]:.4g}" for g in estimate.at_bound]
     text = (
         f"The spatial error's moments have no minimum in the stable interval: {listing(held)} "

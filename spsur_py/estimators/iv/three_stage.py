@@ -26,7 +26,7 @@ from spsur_py.design.endogenous import (
 )
 from spsur_py.design.model import Model
 from spsur_py.design.system import System, collinearity_error, exact_fit_error, precision_of
-from spsur_py.errors import DataError, counted
+from spsur_py.errors import DataError, Note, counted
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence, Products
 from spsur_py.estimators.iv.first_stage import (
@@ -59,13 +59,15 @@ _SHARE_OF_STABLE = 0.99
 _NO_LEAK = 1e-9  # of a column's length
 _SOLVED = 1e-5  # as closely as a standard error needs
 _TOO_LARGE = "spsurgs3sls() fits the same model without them."
-_MERGED = (
+_MERGED = Note(
+    "merged-instruments",
     "Tied regressors give one instrument between them, which can cost the spatial lags much "
-    "precision. spsurgs3sls() keeps each equation's instruments."
+    "precision. spsurgs3sls() keeps each equation's instruments.",
 )
-_NOT_MERGED = (
+_NOT_MERGED = Note(
+    "unmerged-instruments",
     "R merges the instruments of tied regressors, which here would leave too few. Each equation "
-    "keeps its own."
+    "keeps its own.",
 )
 
 

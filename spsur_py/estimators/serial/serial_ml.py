@@ -25,7 +25,7 @@ from scipy import linalg, special
 from spsur_py._types import Array, Indices, Mask
 from spsur_py.design.model import Model
 from spsur_py.design.system import System, exact_fit_error
-from spsur_py.errors import Note, SpsurError
+from spsur_py.errors import Note, SpsurError, option
 from spsur_py.estimators.cautions import refuse_past_responses, with_sampling_note
 from spsur_py.estimators.estimates import Estimates, Kind, Parameter
 from spsur_py.estimators.influence import Influence, Score, gls_influence, spatial_spillovers
@@ -117,13 +117,17 @@ class SerialOptions(Options):
         if self.serial or self.effects == "random":
             raise SpsurError(
                 "Flipping a unit's signs leaves its own variances as they were, so the wild "
-                "bootstrap cannot give the errors of phi and psi. Use vcov='cluster'."
+                "bootstrap cannot give the errors of phi and psi. Use "
+                f"{option('vcov', 'cluster')}."
             )
         return sur_resampler(model, self, estimates)
 
     def heteroskedasticity_advice(self, system: System) -> str:
         if self.effects == "random" and system.has_error and not self.filtered_effects:
-            return f"use errors={self.type.replace('sem', 'sem2')!r} with vcov='cluster'"
+            return (
+                f"use {option('errors', self.type.replace('sem', 'sem2'))} with "
+                f"{option('vcov', 'cluster')}"
+            )
         return super().heteroskedasticity_advice(system)
 
 
@@ -189,9 +193,9 @@ def profile_of(model: Model, options: SerialOptions, estimates: Estimates[None])
     return Profile(likelihood, components, filtered, parameters, estimates.loglik)
 
 
-def search_notes(optimum: Optimum) -> list[str]:
+def search_notes(optimum: Optimum) -> list[Note]:
     """What went wrong in a search, if anything."""
-    notes: list[str] = []
+    notes: list[Note] = []
     found = zip(MEANINGS.items(), optimum.values, optimum.on_bound, strict=True)
     for (name, meaning), value, stopped in found:
         if stopped:
@@ -224,9 +228,10 @@ def _serial_influence(
     system = model.system
     if options.effects == "random" and system.has_error and not options.filtered_effects:
         raise SpsurError(
-            f"In errors={options.type!r} no filter makes the units independent, so it has only the "
-            f"classical covariance. Use errors={options.type.replace('sem', 'sem2')!r}, whose "
-            "spatial error covers the random effects too."
+            f"In {option('errors', options.type)} no filter makes the units independent, so it "
+            "has only the classical covariance. Use "
+            f"{option('errors', options.type.replace('sem', 'sem2'))}, whose spatial error covers "
+            "the random effects too."
         )
     periods, lag, error = system.panel.periods, estimates.lag, estimates.error
     covariance, slope = time_covariance(estimates, periods)

@@ -34,7 +34,7 @@ from scipy import linalg
 from spsur_py._types import Array
 from spsur_py.design.panel import diagonal_before_centring
 from spsur_py.design.system import System
-from spsur_py.errors import DataError, SpsurError
+from spsur_py.errors import DataError, Note, SpsurError, option
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import (
     Dynamics,
@@ -51,9 +51,10 @@ from spsur_py.estimators.sur.likelihood import Likelihood, Point, Structure
 from spsur_py.estimators.sur.sur_ml import MLEstimate, MLOptions
 from spsur_py.linalg import correlation
 
-_NO_ROOT = (
+_NO_ROOT = Note(
+    "no-root",
     "The bias-corrected equations have no root, as happens near a unit root or in a short panel. "
-    "The estimates are where they come nearest to it, and the intervals invert the score test."
+    "The estimates are where they come nearest to it, and the intervals invert the score test.",
 )
 _MOST_STEPS = 60
 _STEP_LENGTHS = 1, 1 / 2, 1 / 4, 1 / 8
@@ -68,24 +69,28 @@ _FLAT = 0.2  # a slope, as a share of the uncorrected score's
 
 
 def adjusted_estimates(
-    likelihood: Likelihood, options: MLOptions, plain: MLEstimate, corrected: bool, notes: list[str]
+    likelihood: Likelihood,
+    options: MLOptions,
+    plain: MLEstimate,
+    corrected: bool,
+    notes: list[Note],
 ) -> Estimates[SurDetails]:
     """The root of the adjusted scores that lies nearest to the likelihood's maximum."""
     system, scale = likelihood.moments.system, likelihood.moments.scale
     if system.has_error and system.error_weights is not system.lag_weights:
         raise SpsurError(
-            "het=True and the bias correction of dynamic=True need one weights matrix for the lag "
-            "and the error. Leave out listw2, or keep it with vcov='robust' or "
-            "bias_correction=False."
+            f"{option('het', True)} and the bias correction of {option('dynamic', True)} need one "
+            "weights matrix for the lag and the error. Leave out listw2, or keep it with "
+            f"{option('vcov', 'robust')} or {option('bias_correction', False)}."
         )
     theta = np.concatenate([plain.beta, plain.lag, plain.error])
     scores = AdjustedScores(likelihood, theta, options.het, corrected=False)
     found = base = scores.root() if options.het else scores.at(scores.start)
     if found is None or base is None:
         raise DataError(
-            "The equations of het=True have no root near the maximum-likelihood estimates. The "
-            "spatial parameters may be weakly identified or on a bound. Try a simpler type, or "
-            "spsurgs3sls(het=True)."
+            f"The equations of {option('het', True)} have no root near the maximum-likelihood "
+            "estimates. The spatial parameters may be weakly identified or on a bound. Try a "
+            f"simpler type, or spsurgs3sls({option('het', True)})."
         )
     correction: Literal["root", "no root"] | None = None
     jacobian = base.jacobian
@@ -103,7 +108,8 @@ def adjusted_estimates(
         bread = scores.slopes @ np.linalg.inv(jacobian)
         covariance = bread @ scores.normal_variance(found) @ bread.T
         covariance = (covariance + covariance.T) / 2
-    notes.append("The log-likelihood is that of the maximum, from which these estimates depart.")
+    text = "The log-likelihood is that of the maximum, from which these estimates depart."
+    notes.append(Note("adjusted-estimates", text))
     diagonality = breusch_pagan(correlation(found.point.products), system.panel.observations)
     details, sigma = (
         SurDetails(diagonality, correction=correction),

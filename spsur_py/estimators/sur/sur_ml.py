@@ -28,7 +28,7 @@ from spsur_py._types import Array, Mask
 from spsur_py.design.endogenous import is_recursive
 from spsur_py.design.model import Model
 from spsur_py.design.system import System
-from spsur_py.errors import DataError, Note, SpsurError, listing
+from spsur_py.errors import DataError, Note, SpsurError, listing, option, phrase
 from spsur_py.estimators.cautions import (
     check_responses,
     panel_notes,
@@ -52,9 +52,11 @@ from spsur_py.estimators.sur.likelihood import Likelihood, Point, Structure, Tie
 from spsur_py.resources import step_done
 
 _MOST_HOLDS = 30
-_RIDGE = (
+_RIDGE = Note(
+    "ridge",
     "A spatial lag and an error can partly stand in for each other here. The intervals of "
-    "confint() and the impacts follow the likelihood, and are wider than the standard errors imply."
+    "confint() and the impacts follow the likelihood, and are wider than the standard errors "
+    "imply.",
 )
 # Peaks closer than this share of the interval are one peak.
 _SAME_PEAK = 0.02
@@ -92,7 +94,7 @@ class MLOptions(Options):
     def influence(self, model: Model, estimates: Estimates[SurDetails]) -> Influence:
         from spsur_py.estimators.sur.adjusted_scores import likelihood_influence
 
-        refuse_recursion(model, self.ties, "With vcov=, maximum likelihood")
+        refuse_recursion(model, self.ties, f"With {option('vcov')}, maximum likelihood")
         influence = likelihood_influence(model.within, self, estimates)
         return replace(influence, by_unit=influence.by_unit or model.recipe.demean)
 
@@ -133,7 +135,11 @@ class MLOptions(Options):
         return "exact maximum likelihood" if self.search.exact else "maximum likelihood"
 
     def heteroskedasticity_advice(self, system: System) -> str:
-        return "use het=True" if system.has_lag or system.has_error else "use vcov='robust'"
+        return (
+            f"use {option('het', True)}"
+            if system.has_lag or system.has_error
+            else f"use {option('vcov', 'robust')}"
+        )
 
 
 def fit_ml(model: Model, options: MLOptions) -> Estimates[SurDetails]:
@@ -147,7 +153,9 @@ def fit_ml(model: Model, options: MLOptions) -> Estimates[SurDetails]:
         model.system.is_autoregressive and system.panel.unit_effects and options.bias_correction
     )
     if corrected or options.het:
-        refuse_recursion(model, options.ties, "het=True" if options.het else "The bias correction")
+        refuse_recursion(
+            model, options.ties, option("het", True) if options.het else "The bias correction"
+        )
     # The marginal test needs the columns of the spatial term that the model leaves out.
     both = options.standard_errors and (structure.lag or structure.error)
     with system.blas_threads():
@@ -162,7 +170,7 @@ def fit_ml(model: Model, options: MLOptions) -> Estimates[SurDetails]:
             held_error = maximum.error
     if options.trace:
         _print_rounds(maximum, structure)
-    notes: list[str] = [*_problems(maximum, options)]
+    notes: list[Note] = [*_problems(maximum, options)]
     notes += [*simultaneity, *panel_notes(model, True, options.bias_correction)]
     covariance, details, in_traces = None, SurDetails(), 0.0
     if corrected or (options.het and (structure.lag or structure.error)):
@@ -188,7 +196,8 @@ def fit_ml(model: Model, options: MLOptions) -> Estimates[SurDetails]:
     notes += sampling_notes(moved, in_traces)
     details = replace(details, left_lower_peak=maximum.left_lower_peak)
     if options.search.exact and model.effects is None and not options.het:
-        notes.append("R has no exact MLE: it divides Σ by N·Tm − 1 and stops at a tolerance.")
+        text = "R has no exact MLE: it divides Σ by N·Tm − 1 and stops at a tolerance."
+        notes.append(Note("exact-maximum", text))
     values = maximum.beta, maximum.lag, maximum.error
     stretched = None
     if covariance is not None and structure.lag and structure.error:
@@ -213,9 +222,10 @@ def _print_rounds(estimate: MLEstimate, structure: Structure) -> None:
 def _problems(estimate: MLEstimate, options: MLOptions) -> list[Note]:
     problems, search = [], options.search
     if not estimate.converged:
+        maxit, tol = phrase("control's maxit", "--maxit"), phrase("tol", "--tol")
         text = (
-            f"The fit did not converge in {len(estimate.rounds) - 1} iterations. Raise control's "
-            f"maxit (now {search.most_rounds}) or tol (now {search.tolerance:g})."
+            f"The fit did not converge in {len(estimate.rounds) - 1} iterations. Raise "
+            f"{maxit} (now {search.most_rounds}) or {tol} (now {search.tolerance:g})."
         )
         problems.append(Note("not-converged", text, warns=True))
     size, values = len(estimate.lag), np.concatenate([estimate.lag, estimate.error])
@@ -225,7 +235,7 @@ def _problems(estimate: MLEstimate, options: MLOptions) -> list[Note]:
         for at in np.flatnonzero(estimate.at_bound)
     ]
     if held:
-        remedy = "a wider interval=" if search.interval else "other weights"
+        remedy = f"a wider {option('interval')}" if search.interval else "other weights"
         text = (
             f"On the bound of the search interval: {listing(held)}. Standard errors and tests do "
             f"not hold there. Try {remedy}, or a simpler type."
@@ -318,8 +328,8 @@ class _Maximiser:
         if (self.lower >= self.upper).any():
             low, high = self.operators[int(np.argmax(self.lower >= self.upper))].stable_interval
             raise SpsurError(
-                f"interval={search.interval} lies outside ({low:.4g}, {high:.4g}), where a model "
-                "with these weights is stable."
+                f"{option('interval', search.interval)} lies outside ({low:.4g}, {high:.4g}), "
+                "where a model with these weights is stable."
             )
 
     def _set_bounds(self, intervals: list[tuple[float, float]]) -> None:

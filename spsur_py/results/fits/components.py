@@ -11,7 +11,7 @@ import pandas as pd
 from spsur_py import report
 from spsur_py._types import Array
 from spsur_py.design.sample import sample_lines
-from spsur_py.errors import choose, counted
+from spsur_py.errors import Note, choose, counted, option
 from spsur_py.estimators.components.strata import ErrorProcess
 from spsur_py.estimators.components.sur_panel import ComponentsOptions, unit_effects
 from spsur_py.estimators.estimates import Estimates
@@ -55,7 +55,8 @@ class SurPanelFit(Fit):
     """
 
     _instead_of_lm_tests = (
-        "For a panel, use lmtestspsur(formula, data, listw=W, index=..., effects=...)."
+        f"For a panel, use lmtestspsur(formula, data, listw=W, {option('index')}..., "
+        f"{option('effects')}...)."
     )
     _options: ComponentsOptions
     _estimates: Estimates[Array]
@@ -142,8 +143,8 @@ class SurPanelFit(Fit):
 
     def _no_likelihood(self) -> str:
         return (
-            "This fit has no likelihood: that needs method='ml', and effects other than "
-            "'averaged'. wald_betas() and wald_deltas() work without one."
+            f"This fit has no likelihood: that needs {option('method', 'ml')}, and effects other "
+            "than 'averaged'. wald_betas() and wald_deltas() work without one."
         )
 
     def hausmantest(self) -> HypothesisTest:
@@ -152,25 +153,29 @@ class SurPanelFit(Fit):
 
         return hausmantest(self)
 
-    def _remarks(self) -> list[str]:
+    def _remarks(self) -> list[Note]:
         notes, options = [], self._options
         classical = self.vcov_type == "classical"
         if options.effects == "fixed" and classical:
             shortfall = f"about {1 - (1 - 1 / self.Tm) ** 0.5:.1%}"
             if not options.lee_yu:
-                notes.append(f"LeeYu=False makes the standard errors {shortfall} too small.")
+                text = f"{option('LeeYu', False)} makes the standard errors {shortfall} too small."
+                notes.append(Note("small-errors", text))
             elif self.G == 1 and self.errors == "sar":
-                notes.append(
-                    f"R's splm prints standard errors {shortfall} smaller: it does not count the "
-                    "period lost to the unit means. [splm-se]"
+                text = (
+                    f"R's splm prints standard errors {shortfall} smaller: it does not count "
+                    "the period lost to the unit means. [splm-se]"
                 )
+                notes.append(Note("splm-differs", text, defect="splm-se"))
         if options.effects == "fixed" and options.moments != "initial":
-            notes.append("Fixed effects leave no between moments, so the initial ones are used.")
+            text = "Fixed effects leave no between moments, so the initial ones are used."
+            notes.append(Note("initial-moments", text))
         if options.effects in ("pooled", "averaged") and self.Tm > 1 and classical:
-            notes.append(
-                "The standard errors take the periods as independent. If there are unit effects, "
-                "they are too small."
+            text = (
+                "The standard errors take the periods as independent. If there are unit "
+                "effects, they are too small."
             )
+            notes.append(Note("small-errors", text))
         return notes
 
     def _blocks(self) -> Iterator[Block]:

@@ -13,7 +13,7 @@ import pandas as pd
 from spsur_py._types import Array, Indices
 from spsur_py.design.formula.outside import table_of
 from spsur_py.design.model import Model
-from spsur_py.errors import SpsurError, choose, flag
+from spsur_py.errors import Note, SpsurError, choose, flag
 from spsur_py.estimators.estimates import Estimates, Kind
 from spsur_py.estimators.options import Options
 from spsur_py.inference.distributions import critical_value, two_sided_p_value
@@ -225,14 +225,14 @@ class Fit(Result):
     def _defects(self) -> tuple[str, ...]:
         return fit_defects(self._call, self._model, self._options, self._estimates)
 
-    def _remarks(self) -> list[str]:
+    def _remarks(self) -> list[Note]:
         """What to know when reading this kind of fit."""
         return [difference(defect) for defect in self._defects if defect != "crash"]
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """The summary's closing notes: warnings, and where R prints something else."""
-        return (*map(str, self._estimates.notes), *self._remarks())
+        return (*self._estimates.notes, *self._remarks())
 
     # R's generics
 

@@ -14,7 +14,7 @@ from spsur_py import report
 from spsur_py._types import Array
 from spsur_py.design.model import Model
 from spsur_py.design.panel import Panel
-from spsur_py.errors import SpsurError, counted, listing, suggestion
+from spsur_py.errors import Note, SpsurError, counted, listing, phrase, suggestion
 from spsur_py.estimators.estimates import COEFFICIENTS, Parameter
 from spsur_py.rcompat.defects import in_brief
 from spsur_py.report import Block, Heading, Line, Summary
@@ -131,10 +131,20 @@ def limits_frame(low: pd.Series, high: pd.Series, level: float, parm: Any) -> pd
 # Help with rho and lambda, which R's two spellings swap.
 
 GREEK = re.compile(r"\b(?:rho|lambda)(?:_\d+)?\b")
-SWAPPED = "W= and Form= choose R's older names. With listw=, rho and lambda swap meanings."
 
 
-def meanings(parameters: Iterable[Parameter], spelling: Spelling) -> list[str]:
+def swapped() -> Note:
+    """What to know of a fit under the older names."""
+    cause, otherwise = (
+        phrase("W= and Form= choose", "--paper chooses"),
+        phrase("With listw=", "Without it"),
+    )
+    return Note(
+        "older-names", f"{cause} R's older names. {otherwise}, rho and lambda swap meanings."
+    )
+
+
+def meanings(parameters: Iterable[Parameter], spelling: Spelling) -> list[Note]:
     """Sentences that say in words what these parameters are, coefficients apart."""
     named = {
         parameter.name: parameter.kind
@@ -145,8 +155,8 @@ def meanings(parameters: Iterable[Parameter], spelling: Spelling) -> list[str]:
         return []
     words = {"random effects": "variance ratio of the random effects"}
     parts = [f"{name} is the {words.get(kind, kind)}" for name, kind in named.items()]
-    sentence = f"Here {' and '.join(parts)}."
-    return [sentence, SWAPPED] if spelling.is_paper else [sentence]
+    sentence = Note("meanings", f"Here {' and '.join(parts)}.")
+    return [sentence, swapped()] if spelling.is_paper else [sentence]
 
 
 class Explained(pd.Series):  # type: ignore[misc]

@@ -11,7 +11,7 @@ import pandas as pd
 from spsur_py import report
 from spsur_py._types import Array, Indices
 from spsur_py.design.sample import sample_lines
-from spsur_py.errors import counted
+from spsur_py.errors import Note, counted
 from spsur_py.estimators.estimates import Kind
 from spsur_py.estimators.serial.serial_ml import MEANINGS, SerialOptions, profile_of
 from spsur_py.inference.distributions import chi_bar_p_value
@@ -183,30 +183,36 @@ class SpremlFit(Fit):
         """rho·Wy + Xβ."""
         return self.fitted()
 
-    def _remarks(self) -> list[str]:
-        random, notes = (
-            self._options.effects == "random",
-            [],
-        )
+    def _remarks(self) -> list[Note]:
+        random, notes = self._options.effects == "random", []
         if random and self.phi == 0:
-            notes.append("phi is estimated at zero, its limit, so it has no standard error.")
+            text = "phi is estimated at zero, its limit, so it has no standard error."
+            notes.append(Note("no-effects", text))
         elif random and self._profiled:
-            notes.append(
+            text = (
                 "phi's p-value is from the one-sided likelihood ratio; R's splm prints that of z."
             )
+            notes.append(Note("one-sided", text))
         if random and self.psi > _PERSISTENT:
-            notes.append("With psi so near 1, R's splm can stop at another phi, short of the peak.")
+            text = "With psi so near 1, R's splm can stop at another phi, short of the peak."
+            notes.append(Note("splm-differs", text))
         dependence = self._estimates.positions("serial correlation", "spatial error", "spatial lag")
         if (np.abs(self._estimates.values[dependence]) > _SPLM_LIMIT).any():
-            notes.append(f"R's splm prints other estimates: its search stops at ±{_SPLM_LIMIT}.")
+            text = f"R's splm prints other estimates: its search stops at ±{_SPLM_LIMIT}."
+            notes.append(Note("splm-differs", text))
         if self._system.has_lag and self.vcov_type == "classical":
-            notes.append(
-                "R's splm prints smaller standard errors for the coefficients: it takes the "
-                "spatial lag as known. [splm-se]"
-                if self._options.joint
-                else "With joint=False, as in splm, the coefficients' standard errors take the "
-                "spatial lag as known, and are too small."
-            )
+            if self._options.joint:
+                text = (
+                    "R's splm prints smaller standard errors for the coefficients: it takes the "
+                    "spatial lag as known. [splm-se]"
+                )
+                notes.append(Note("splm-differs", text, defect="splm-se"))
+            else:
+                text = (
+                    "With joint=False, as in splm, the coefficients' standard errors take the "
+                    "spatial lag as known, and are too small."
+                )
+                notes.append(Note("small-errors", text))
         return notes
 
     def _blocks(self) -> Iterator[Block]:

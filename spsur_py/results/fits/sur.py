@@ -14,7 +14,7 @@ import pandas as pd
 from spsur_py import report
 from spsur_py._types import Array, Indices, Sparse
 from spsur_py.design.sample import sample_lines
-from spsur_py.errors import counted
+from spsur_py.errors import counted, option, phrase
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.parameters import InstrumentChecks, SurDetails, covariance_count
 from spsur_py.estimators.sur.information import with_sigma
@@ -24,7 +24,7 @@ from spsur_py.linalg import correlation, invert_positive
 from spsur_py.report import Block, Heading, Line, Table
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.fits.fit import Fit
-from spsur_py.results.fits.parts import SWAPPED, equation_tables, sizes_line
+from spsur_py.results.fits.parts import equation_tables, sizes_line, swapped
 from spsur_py.results.hypothesis import HypothesisTest, HypothesisTests
 
 # --------------------------------------------------------------------------------------------------
@@ -388,7 +388,7 @@ def _heading(fit: SpsurFit) -> Iterator[Block]:
     if fit._model.recipe.weights and "type" not in fit.call.arguments:
         yield Line(
             "The weights play no part in this model. For one that uses them, add "
-            "type='slm' or type='sem'."
+            f"{option('type', 'slm')} or {option('type', 'sem')}."
         )
 
 
@@ -405,14 +405,16 @@ def _opening(fit: SpsurFit) -> Iterator[Block]:
             shared = ", the same in all equations" if common else ""
             yield Line(f"{name} is the {meaning}{shared}")
     if spelling.is_paper and fit._system.terms and "spsur_version" not in fit.call.arguments:
-        yield Line(SWAPPED)
+        yield Line(swapped())
     yield from _panel_lines(fit)
     if fit._model.imposed is not None:
         yield Line(f"Under {counted(fit._model.imposed.count, 'linear restriction')}")
     if fit._model.shares_coefficients:
         yield Line("Coefficients that equations share are listed once")
         if len(fit._model.sample.periods) > 1:
-            yield Line("Each period is an equation, as in R. For a single one, add effects=.")
+            yield Line(
+                f"Each period is an equation, as in R. For a single one, add {option('effects')}."
+            )
     if fit.demean:
         yield Line("Each unit's mean over time is removed")
     if ties.diagonal:
@@ -440,9 +442,12 @@ def _closing(fit: SpsurFit) -> Iterator[Block]:
     if fit.G > _MOST_EQUATIONS_TO_PRINT_SIGMA:
         pairs = fit.Sigma_corr.to_numpy()[np.triu_indices(fit.G, 1)]
         yield Heading("Correlations of inter-equation residuals:")
+        where = phrase(
+            "The fields Sigma and Sigma_corr hold the matrices", "--format json gives the matrix"
+        )
         yield Line(
             f"From {pairs.min():.3f} to {pairs.max():.3f}, with median {np.median(pairs):.3f}. "
-            "The fields Sigma and Sigma_corr hold the matrices."
+            f"{where}."
         )
     else:
         yield Heading("Variance-Covariance Matrix of inter-equation residuals:")
