@@ -10,6 +10,7 @@ from scipy import linalg, optimize, stats
 import spsur_py as sp
 from tests.oracles.serial_dense import covariance as serial_covariance
 from tests.oracles.small_panel import (
+    BY_PERIOD,
     BY_UNIT,
     DATA,
     DUMMIES,
@@ -28,7 +29,7 @@ from tests.oracles.small_panel import (
     jacobian,
     meat_by_unit,
 )
-from tests.support import nearest
+from tests.support import nearest, simulated
 
 WITHIN, EARLIER = annihilator(BY_UNIT), np.eye(ROWS, k=-UNITS)
 
@@ -137,7 +138,15 @@ def test_a_dynamic_fit_solves_unbiased_equations_and_has_their_covariance(effect
 @pytest.mark.parametrize("function", [sp.spsurml, sp.spsur3sls])
 def test_demeaned_rows_of_a_unit_count_together(function):
     fit = fitted(function=function, type="slm", demean=True, vcov="robust")
-    assert_allclose(fit.vcov(), fit.update(vcov="cluster").vcov())
+    assert_allclose(fit.vcov(adjusted=False), fit.update(vcov="cluster").vcov(adjusted=False))
+
+
+def test_hc2_gives_back_what_time_effects_take_from_each_row():
+    fit, left = fitted("y1 ~ x1", effects="time", vcov="robust"), annihilator(BY_PERIOD)
+    x, e = left @ X[:, 0], annihilator(X[:, 0], BY_PERIOD) @ Y[:, 0]
+    leverages = x**2 / (x @ x)
+    hc2 = np.sum(leverages * e**2 / (1 - leverages)) / (x @ x)
+    assert fit.bse["x1_1"] ** 2 == pytest.approx(hc2 * UNITS / (UNITS - 1))
 
 
 def test_the_mean_of_the_periods_fits():
@@ -231,3 +240,78 @@ def test_the_bootstrap_of_a_dynamic_model_rebuilds_the_past_responses():
     assert_among(fit.bse.iloc[0] * np.sqrt(2), np.subtract.outer(draws, draws))
     # Its intervals are percentiles, and those of two draws span that share of their distance.
     assert_allclose(np.ptp(fit.confint(level=0.8).to_numpy()), 0.8 * fit.bse * np.sqrt(2))
+
+
+def test_without_lee_and_yu_each_variance_is_that_of_its_own_regression():
+    options = {"effects": "fixed", "method": "gm", "LeeYu": False, "diagonal": True}
+    fit = fitted(function=sp.spsurpanel, **options)
+    for g, error in enumerate(fit.spatial_error):
+        x, y = (WITHIN @ (ONE - error * LAG) @ each[:, g] for each in (X, Y))
+        variance = y @ annihilator(x) @ y / (ROWS - 1)
+        assert fit.rest_se.iloc[g] ** 2 == pytest.approx(variance / (x @ x))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "weights"),
+    [  # at a quarter, a half and three quarters of the cutoff
+        ("bartlett", [3 / 4, 1 / 2, 1 / 4]),
+        ("parzen", [23 / 32, 1 / 4, 1 / 32]),
+        ("epanechnikov", [15 / 16, 3 / 4, 7 / 16]),
+        ("bisquare", [225 / 256, 9 / 16, 49 / 256]),
+        ("uniform", [1, 1, 1]),
+    ],
+)
+def test_each_kernel_weights_the_lags_of_driscoll_and_kraay(kernel, weights):
+    data = sp.dgp_panel(nearest(4, 2), 30, effects="pooled", seed=1)
+    options = {"vcov": "driscoll-kraay", "cutoff": 3, "kernel": kernel}
+    fit = sp.spsurml("y1 ~ 1", data, index=INDEX, effects="pooled", **options)
+    means = (data.groupby("time")["y1"].mean() - data["y1"].mean()).to_numpy()
+    lagged = [means[lag:] @ means[:-lag] for lag in (1, 2, 3)]
+    assert_allclose(fit.vcov(adjusted=False), (means @ means + 2 * np.dot(weights, lagged)) / 30**2)
+
+
+def test_moments_under_time_effects_have_mean_zero_whatever_the_variances():
+    fit = fitted("y1 ~ x1", sp.spsurgs3sls, type="sem", effects="time", het=True)
+    u, centre = annihilator(X[:, 0], BY_PERIOD) @ Y[:, 0], np.eye(UNITS) - 1 / UNITS
+    forms = []
+    for form in (W.T @ W, W):
+        # The diagonal is chosen so that, once the mean is out, no unit's own square is left.
+        form = form - np.diag(np.linalg.solve(centre**2, np.diag(centre @ form @ centre)))
+        forms.append(np.kron(np.eye(PERIODS), centre @ form @ centre))
+
+    def moments(error):
+        e = u - error * LAG @ u
+        return np.array(forms) @ e @ e
+
+    best = optimize.least_squares(moments, 0, xtol=1e-14, ftol=1e-14, gtol=1e-14).x
+    assert_allclose(fit.spatial_error, best, rtol=1e-6)
+
+
+def test_a_sandwichs_degrees_of_freedom_widen_the_intervals_of_coefficients_and_impacts():
+    fit = fitted("y1 ~ x1", type="slm", effects="unit", vcov="cluster")
+    assert_allclose(fit.confint().iloc[:, 1], fit.coef() + stats.t(fit.t_df).ppf(0.975) * fit.bse)
+    assert_allclose(fit.pvalues, 2 * stats.t(fit.t_df).sf(abs(fit.tvalues)))
+    # Without Wy the direct impact is the coefficient, so its draws have that one's t.
+    drawn = fit.update(type="slx", vcov="bootstrap", nboot=9, seed=1)
+    impacts, point = drawn.impacts(), drawn.coef()["x1_1"]
+    draws = impacts.sres["direct"]["x1_1"]
+    assert drawn.bse["x1_1"] == pytest.approx(draws.std())
+    stretch = stats.t(drawn.t_df["x1_1"]).ppf(0.9) / stats.norm.ppf(0.9)
+    expected = point + (np.array([draws.min(), draws.max()]) - point) * stretch
+    assert_allclose(impacts.confint(level=0.8).loc[("x1_1", "direct")], expected, rtol=1e-6)
+
+
+def test_the_textbooks_covariance_counts_every_row_of_long_data():
+    """Long data is solved on a few rows that have the same cross-products."""
+    data, formula = simulated(LISTW.sparse, [0.3], [0], periods=1251)
+    fit = fitted(formula, sp.spsur3sls, data, effects="pooled", vcov="textbook")
+
+    def lagged(columns):
+        return (W @ columns.reshape(-1, UNITS, columns.shape[1])).reshape(columns.shape)
+
+    x, y, ones = data[["x1", "z1"]].to_numpy(), data[["y1"]].to_numpy(), np.ones((len(data), 1))
+    instruments = np.linalg.qr(np.hstack([ones, x, lagged(x), lagged(lagged(x))]))[0]
+    z = np.hstack([lagged(y), ones, x])
+    explained = instruments.T @ z
+    e = y - z @ np.linalg.pinv(explained) @ (instruments.T @ y)
+    assert_allclose(fit.vcov(), e.var(ddof=1) * np.linalg.inv(explained.T @ explained))

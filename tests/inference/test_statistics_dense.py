@@ -12,6 +12,7 @@ from tests.oracles.dense_sur import DenseSUR
 from tests.oracles.small_panel import (
     BY_PERIOD,
     BY_UNIT,
+    DATA,
     DUMMIES,
     INDEX,
     LAG,
@@ -354,3 +355,30 @@ def test_instruments_count_what_the_effects_leave(function):
         spare = linalg.block_diag(*spans)
         variance = spare.T @ np.kron(e.T @ e / count, ONE) @ spare
         assert_chi2(fit.overid["system"], quadratic(spare.T @ e.T.ravel(), variance), 2)
+
+
+def test_likelihood_ratios_on_a_boundary_follow_their_mixtures():
+    data, formula = simulated(LISTW.sparse, [0, 0], [0.2, 0.2], PERIODS, seed=1)
+    data["y1"] += 0.4 * BY_UNIT @ np.cos(np.arange(UNITS))
+    test = sp.bsjktest("y1 ~ x1 + z1", data, INDEX, LISTW, "J", "lr")
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, [2, 3]).mean(), abs=0)
+    # Kuriki's (1993) weights for a 2 × 2 covariance, beside two free spatial parameters.
+    large = fitted(formula, sp.spsurpanel, data)
+    row = sp.anova(large.update(effects="pooled", errors=None), large).iloc[1]
+    weights = np.array([2 - 2**0.5, 2**0.5, 2**0.5, 2 - 2**0.5]) / 4
+    expected = stats.chi2.sf(row["LRtest"], [2, 3, 4, 5]) @ weights
+    assert row["p.val"] == pytest.approx(expected, rel=0.01, abs=0)  # the package draws them
+
+
+def test_conditional_f_is_that_of_sanderson_and_windmeijer():
+    generator = np.random.default_rng(0)
+    z = generator.normal(size=(ROWS, 3))
+    endogenous = z @ [[1, 0.5], [0.5, -1], [1, 1]] + generator.normal(size=(ROWS, 2))
+    data = DATA.assign(**dict(zip("abpqr", np.hstack([endogenous, z]).T, strict=True)))
+    fit = sp.spsurgs3sls("y1 ~ 1", data, type="iv", endog="~ a + b", instruments="~ p + q + r")
+    left = annihilator(np.ones(ROWS), z)
+    explained = annihilator(np.ones(ROWS)) - left
+    for label, (one, other) in {"a_1": endogenous.T, "b_1": endogenous.T[::-1]}.items():
+        u = one - other * (other @ explained @ one) / (other @ explained @ other)
+        expected = (u @ explained @ u / 2) / (u @ left @ u / (ROWS - 4))
+        assert fit.first_stage.loc[label, "conditional_F"] == pytest.approx(expected)

@@ -115,3 +115,8 @@ def test_forecast_intervals_add_up_every_source_of_error(effects, vcov):
         margin = np.sqrt(usual**2 * noise + fewest**2 * estimated)
         assert_allclose(table["y1_high"] - forecast, margin, rtol=1e-4)
         assert_allclose(forecast - table["y1_low"], margin, rtol=1e-4)
+
+
+def test_variances_count_among_the_parameters():
+    assert fitted("y1 ~ x1", sp.spreml, errors="semsrre").parameters == 2 + 3 + 1
+    assert fitted(type="slm", effects="unit", diagonal=True).parameters == 2 + 2 + 2
