@@ -279,7 +279,7 @@ class ErrorMoments:
 
     def __init__(self, weights: Weights, heteroskedastic: bool, centred: bool = False) -> None:
         """`centred` residuals have lost each period's mean, which the diagonals make up for."""
-        self._weights, self._heteroskedastic = weights, heteroskedastic
+        self._weights, self._heteroskedastic, self._centred = weights, heteroskedastic, centred
         square = sparse.csr_array(weights._multiplier.T @ weights._multiplier)
         self._scale = float(np.abs(weights._matrix.data).sum() / (weights.n - len(weights.islands)))
         symmetric = (weights._matrix + weights._matrix.T) / 2
@@ -318,7 +318,10 @@ class ErrorMoments:
     def estimate(self, residuals: Array) -> ErrorEstimate:
         """The criterion is a quartic, so its minima are found exactly and need no start."""
         size = np.linalg.norm(residuals)
-        pair = np.column_stack([residuals, self._weights._lag(residuals) / self._scale]) / size
+        lagged = self._weights._lag(residuals).reshape(-1, self._weights.n) / self._scale
+        if self._centred:  # W brings a mean back, unless its columns have equal sums
+            lagged -= lagged.mean(axis=1, keepdims=True)
+        pair = np.column_stack([residuals, lagged.ravel()]) / size
         forms = pair.T @ self.times(pair)
         moments = [np.polynomial.Polynomial([f[0, 0], -2 * f[0, 1], f[1, 1]]) for f in forms]
         criterion = moments[0] ** 2 + moments[1] ** 2
