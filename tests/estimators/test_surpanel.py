@@ -198,13 +198,25 @@ def test_the_weights_scale_only_rescales_lambda(options, binary):
 
 
 @pytest.mark.parametrize("periods", [2, 5])
-def test_fixed_effects_give_the_digits_of_spsurml(periods):
+@pytest.mark.parametrize(("errors", "kind"), [("sar", "sem"), (None, "sim")])
+@pytest.mark.parametrize("options", [{}, {"diagonal": True}, {"R": "x1_1 = x2_2"}], ids=str)
+def test_fixed_effects_give_the_digits_of_spsurml(periods, errors, kind, options):
     data = DATA[DATA["time"] <= periods]
-    ours = fit_of(data, effects="fixed")
-    model = {"listw": W, "index": ("unit", "time"), "type": "sem", "effects": "unit"}
-    theirs = sp.spsurml("y1 | y2 ~ x1 | x2", data, **model)
-    pd.testing.assert_frame_equal(ours.tidy(), theirs.tidy(), rtol=1e-5)
-    assert ours.BIC() == pytest.approx(theirs.BIC())
+    panel = fit_of(data, effects="fixed", errors=errors, **options)
+    model = {"listw": W, "index": ("unit", "time"), "type": kind, "effects": "unit"}
+    system = sp.spsurml("y1 | y2 ~ x1 | x2", data, **model, **options)
+    pd.testing.assert_frame_equal(panel.tidy(), system.tidy(), rtol=1e-10)
+    assert panel.BIC() == pytest.approx(system.BIC(), rel=1e-12)
+
+
+@pytest.mark.parametrize("lee_yu", [True, False])
+def test_fixed_effects_on_a_copy_of_w_for_each_equation_are_the_same_model(lee_yu):
+    """One matrix runs the SUR likelihood, and several run that of the error components."""
+    shared = fit_of(effects="fixed", LeeYu=lee_yu)
+    apart = fit_of(effects="fixed", LeeYu=lee_yu, listw=[W, sp.Weights(W.sparse, W.ids)])
+    pd.testing.assert_frame_equal(shared.tidy(), apart.tidy(), rtol=1e-6)
+    assert_allclose(shared.Sigma_v, apart.Sigma_v, rtol=1e-6)
+    assert shared.BIC() == pytest.approx(apart.BIC(), rel=1e-10)
 
 
 @pytest.mark.parametrize("method", ["ml", "gm"])

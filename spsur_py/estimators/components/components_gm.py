@@ -117,9 +117,9 @@ def moment_estimate(columns: Columns, g: int) -> MomentEstimate:
     def minimum(weighting: Array) -> MomentEstimate:
         """The rest of the invertible interval is searched only from a bound, as it may be slow."""
         reach = USABLE_SHARE * unit / _radius(weights)
-        found = _minimise(observed, expected, weighting, np.array([-reach, reach]))
-        if not found.at_bound:
-            return found
+        inner = _minimise(observed, expected, weighting, np.array([-reach, reach]))
+        if not inner.at_bound:
+            return inner
         whole = columns.process.sign * np.array(weights._operator.stable_interval)
         return _minimise(observed, expected, weighting, USABLE_SHARE * unit * np.sort(whole))
 
@@ -212,9 +212,9 @@ def feasible_gls(columns: Columns, error: Array, moments: list[MomentEstimate]) 
         observed = columns.anova(products, np.zeros(len(columns.regressors)))
         observed *= (columns.blocks / moment_blocks(columns))[:, None, None]
         for g, estimate in enumerate(moments):
-            found = observed[:, g, g]
-            if not estimate.at_bound and (estimate.variances > 0).all() and (found > 0).all():
-                ratio = np.sqrt(estimate.variances / found)[:, None]
+            variances = observed[:, g, g]
+            if not estimate.at_bound and (estimate.variances > 0).all() and (variances > 0).all():
+                ratio = np.sqrt(estimate.variances / variances)[:, None]
                 observed[:, g] *= ratio
                 observed[:, :, g] *= ratio
     else:

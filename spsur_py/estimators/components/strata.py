@@ -355,14 +355,14 @@ def admissible(observed: Array, counts: Array, diagonal: bool) -> Components:
     if diagonal:
         observed = observed * np.eye(observed.shape[1])
     axes = linalg.lapack.dtrtri(cholesky(observed[0]), lower=True)[0].T
-    found = np.ones(observed.shape[:2])
+    ratios = np.ones(observed.shape[:2])
     if len(observed) == 1:
-        return Components(axes, found, found, counts, diagonal)
+        return Components(axes, ratios, ratios, counts, diagonal)
     between = axes.T @ observed[1] @ axes
     if diagonal:
-        found[1] = np.diag(between)
+        ratios[1] = np.diag(between)
     else:
-        found[1], rotation = np.linalg.eigh(between)
+        ratios[1], rotation = np.linalg.eigh(between)
         axes = axes @ rotation
-    variances = np.where(found[1] < 1, counts @ found / counts.sum(), found)
-    return Components(axes, variances, found, counts, diagonal)
+    variances = np.where(ratios[1] < 1, counts @ ratios / counts.sum(), ratios)
+    return Components(axes, variances, ratios, counts, diagonal)

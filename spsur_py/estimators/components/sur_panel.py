@@ -179,7 +179,8 @@ def _within_sur(model: Model, options: ComponentsOptions) -> PanelEstimates:
             moments = Moments(system, lag=False, error=system.has_error)
         except DataError as error:
             raise DataError(f"Fixed effects remove each unit's mean, and then: {error}") from None
-        likelihood = Likelihood(moments, Structure.of(system, options.ties), exact=True)
+        likelihood = Likelihood(moments, Structure.of(system, options.ties))
+        likelihood.tolerance = None  # as for the other panels: exact if W can be factorised
         fit = maximise_likelihood(likelihood, Search(exact=True))
         covariance = information_at(likelihood, np.r_[fit.lag, fit.error], fit.sigma).covariance
     at_bound, error_covariance = fit.at_bound[size:], covariance[-size:, -size:]

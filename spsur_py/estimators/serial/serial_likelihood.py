@@ -171,8 +171,10 @@ class SerialLikelihood:
         self._products = np.empty((3, 6, size, size))
         for at, (left, right) in enumerate(pairs):
             for term, sides in enumerate([[(0, 0)], [(0, 1), (1, 0)], [(1, 1)]]):
-                found = sum(left[i].T @ right[j] for i, j in sides)
-                self._products[term, at] = found if left is right else found + np.transpose(found)
+                products = sum(left[i].T @ right[j] for i, j in sides)
+                self._products[term, at] = (
+                    products if left is right else products + np.transpose(products)
+                )
 
     def _means_part(
         self, spread: float, error: float, effects: EffectsForm, logdet: Array
@@ -240,8 +242,12 @@ class SerialLikelihood:
         else:
             halves = np.zeros((2 * size, 2))
             halves[:size, 0] = halves[size:, 1] = vector
-            found = means.derivatives_times(halves).reshape(6, 2, size, 2)
-            blocks = found[:, 0, :, 0], found[:, 0, :, 1] + found[:, 1, :, 0], found[:, 1, :, 1]
+            products = means.derivatives_times(halves).reshape(6, 2, size, 2)
+            blocks = (
+                products[:, 0, :, 0],
+                products[:, 0, :, 1] + products[:, 1, :, 0],
+                products[:, 1, :, 1],
+            )
             moments[:, 4 * size :] = np.hstack(blocks)
         return np.asarray((in_time @ moments.reshape(6, 7, size))[_IN_SPACE, _IN_TIME])
 

@@ -196,8 +196,8 @@ def profile_of(model: Model, options: SerialOptions, estimates: Estimates[None])
 def search_notes(optimum: Optimum) -> list[Note]:
     """What went wrong in a search, if anything."""
     notes: list[Note] = []
-    found = zip(MEANINGS.items(), optimum.values, optimum.on_bound, strict=True)
-    for (name, meaning), value, stopped in found:
+    outcomes = zip(MEANINGS.items(), optimum.values, optimum.on_bound, strict=True)
+    for (name, meaning), value, stopped in outcomes:
         if stopped:
             where = "" if name == "phi" else f", {value:.4g}"
             unit_root = name == "psi" and value > 0
@@ -371,20 +371,20 @@ class _Search:
 
     def peaks(self, starts: Sequence[Array], effects: EffectsForm) -> list[Peak]:
         """The distinct peaks above `starts`, highest first."""
-        found = [self.climb(start, effects) for start in starts]
+        peaks = [self.climb(start, effects) for start in starts]
         if self._free[ERROR] and self._free[LAG]:
             # A lag and an error can stand in for each other, so a second peak mirrors the first.
-            best = max(found, key=lambda peak: peak.value)
+            best = max(peaks, key=lambda peak: peak.value)
             mirrored = (best.x / self._units)[[EFFECTS, SERIAL, LAG, ERROR]] * self._units
-            found.append(self.climb(mirrored, effects))
+            peaks.append(self.climb(mirrored, effects))
         if self._free[EFFECTS] and self._free[SERIAL]:
             # So can unit effects and serial correlation. Without the effects all forms agree.
-            best = max(found, key=lambda peak: peak.value)
+            best = max(peaks, key=lambda peak: peak.value)
             without = self.climb(best.x * [0, 1, 1, 1], "filtered", held=EFFECTS)
             if without.value > best.value + 1e-8:
-                found.append(self.climb(without.x, effects))
+                peaks.append(self.climb(without.x, effects))
         distinct: list[Peak] = []
-        for peak in sorted(found, key=lambda peak: -peak.value):
+        for peak in sorted(peaks, key=lambda peak: -peak.value):
             if all(np.abs((peak.x - other.x) / self._units).max() > 1e-4 for other in distinct):
                 distinct.append(peak)
         return distinct

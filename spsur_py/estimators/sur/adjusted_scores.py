@@ -85,8 +85,8 @@ def adjusted_estimates(
         )
     theta = np.concatenate([plain.beta, plain.lag, plain.error])
     scores = AdjustedScores(likelihood, theta, options.het, corrected=False)
-    found = base = scores.root() if options.het else scores.at(scores.start)
-    if found is None or base is None:
+    final = base = scores.root() if options.het else scores.at(scores.start)
+    if final is None or base is None:
         raise DataError(
             f"The equations of {option('het', True)} have no root near the maximum-likelihood "
             "estimates. The spatial parameters may be weakly identified or on a bound. Try a "
@@ -98,24 +98,24 @@ def adjusted_estimates(
         scores = AdjustedScores(likelihood, base.theta, options.het, corrected=True)
         root = scores.root()
         if root is None:
-            found, correction = turning_point(scores), "no root"
-            jacobian = secant_jacobian(scores, found)
+            final, correction = turning_point(scores), "no root"
+            jacobian = secant_jacobian(scores, final)
             notes.append(_NO_ROOT)
         else:
-            found, correction, jacobian = root, "root", root.jacobian
+            final, correction, jacobian = root, "root", root.jacobian
     covariance = None
     if options.standard_errors and not options.het:
         bread = scores.slopes @ np.linalg.inv(jacobian)
-        covariance = bread @ scores.normal_variance(found) @ bread.T
+        covariance = bread @ scores.normal_variance(final) @ bread.T
         covariance = (covariance + covariance.T) / 2
     text = "The log-likelihood is that of the maximum, from which these estimates depart."
     notes.append(Note("adjusted-estimates", text))
-    diagonality = breusch_pagan(correlation(found.point.products), system.panel.observations)
+    diagonality = breusch_pagan(correlation(final.point.products), system.panel.observations)
     details, sigma = (
         SurDetails(diagonality, correction=correction),
-        found.sigma * np.outer(scale, scale),
+        final.sigma * np.outer(scale, scale),
     )
-    estimates = sur_estimates(system, options, [found.theta], covariance, sigma, details, notes)
+    estimates = sur_estimates(system, options, [final.theta], covariance, sigma, details, notes)
     return replace(estimates, loglik=plain.loglik, converged=plain.converged)
 
 
@@ -128,10 +128,12 @@ def likelihood_influence(
     likelihood = Likelihood(moments, structure, options.exact_traces, estimates.error)
     theta = np.concatenate([estimates.beta, estimates.lag, estimates.error])
     scores = AdjustedScores(likelihood, theta, options.het, corrected=correction is not None)
-    found = scores.at(scores.start)
-    jacobian = secant_jacobian(scores, found) if correction == "no root" else found.jacobian
+    evaluation = scores.at(scores.start)
+    jacobian = (
+        secant_jacobian(scores, evaluation) if correction == "no root" else evaluation.jacobian
+    )
     bread = scores.slopes[present_places(system)] @ np.linalg.inv(jacobian)
-    return scores.influence(found, bread)
+    return scores.influence(evaluation, bread)
 
 
 @dataclass(frozen=True)
@@ -218,16 +220,16 @@ class AdjustedScores:
 
     def root(self) -> Evaluation | None:
         """Newton's method from the start. None if the score turns back before it reaches zero."""
-        found = self._before_the_turn(self.start)
+        evaluation = self._before_the_turn(self.start)
         for _ in range(_MOST_STEPS):
-            if found is None:
+            if evaluation is None:
                 break
-            x, step = found.x, np.linalg.solve(found.jacobian, found.score)
-            if (step**2 * np.abs(found.jacobian.diagonal()) < _TOLERANCE**2).all():
-                return found
+            x, step = evaluation.x, np.linalg.solve(evaluation.jacobian, evaluation.score)
+            if (step**2 * np.abs(evaluation.jacobian.diagonal()) < _TOLERANCE**2).all():
+                return evaluation
             # Where the lag and the error stand in for each other, a whole step can overshoot.
             trials = (self._before_the_turn(x + step * length) for length in _STEP_LENGTHS)
-            found = next((trial for trial in trials if trial is not None), None)
+            evaluation = next((trial for trial in trials if trial is not None), None)
         return None
 
     def _before_the_turn(self, x: Array) -> Evaluation | None:
@@ -235,8 +237,8 @@ class AdjustedScores:
         if not self.is_stable(x[self.moments.free :]):
             return None
         try:
-            found = self.at(x)
-            return found if (np.linalg.eigvals(found.jacobian).real > 0).all() else None
+            evaluation = self.at(x)
+            return evaluation if (np.linalg.eigvals(evaluation.jacobian).real > 0).all() else None
         except (np.linalg.LinAlgError, DataError):
             return None
 
@@ -250,42 +252,44 @@ class AdjustedScores:
             np.isfinite(free).all() and first.is_stable(lag).all() and second.is_stable(error).all()
         )
 
-    def _loadings(self, found: Evaluation) -> Array:
+    def _loadings(self, evaluation: Evaluation) -> Array:
         """From the scores of `influence` to those of x."""
-        return np.hstack([self._chain, -self.slopes[[share.place for share in found.shares]].T])
+        return np.hstack(
+            [self._chain, -self.slopes[[share.place for share in evaluation.shares]].T]
+        )
 
-    def normal_variance(self, found: Evaluation) -> Array:
+    def normal_variance(self, evaluation: Evaluation) -> Array:
         """The score's covariance if the errors are normal, with one Σ for all units and periods."""
-        regressors, innovations = self._columns(found.point)
-        owners = [share.equation for share in found.shares]
+        regressors, innovations = self._columns(evaluation.point)
+        owners = [share.equation for share in evaluation.shares]
         columns = np.hstack([regressors, innovations])
         places = np.r_[: regressors.shape[1], regressors.shape[1] + np.array(owners, dtype=int)]
         equation = np.r_[self.moments.equation, owners].astype(int)
-        sizes = np.r_[np.ones(regressors.shape[1]), [share.value for share in found.shares]]
+        sizes = np.r_[np.ones(regressors.shape[1]), [share.value for share in evaluation.shares]]
         variance = (columns.T @ columns)[np.ix_(places, places)] * np.outer(sizes, sizes)
-        variance *= found.precision[np.ix_(equation, equation)]
+        variance *= evaluation.precision[np.ix_(equation, equation)]
         shared = slice(regressors.shape[1], None)
-        variance[shared, shared] += self.centring.mutual_traces(found.theta, found.shares)
-        loadings = self._loadings(found)
+        variance[shared, shared] += self.centring.mutual_traces(evaluation.theta, evaluation.shares)
+        loadings = self._loadings(evaluation)
         return np.asarray(loadings @ variance @ loadings.T)
 
-    def influence(self, found: Evaluation, bread: Array) -> Influence:
+    def influence(self, evaluation: Evaluation, bread: Array) -> Influence:
         """For `bread` times the score of x."""
-        regressors, innovations = self._columns(found.point)
+        regressors, innovations = self._columns(evaluation.point)
         system, count = self.moments.system, regressors.shape[1]
-        v = innovations @ found.precision
-        columns = np.empty((system.panel.rows, count + len(found.shares)), order="F")
+        v = innovations @ evaluation.precision
+        columns = np.empty((system.panel.rows, count + len(evaluation.shares)), order="F")
         columns[:, :count] = regressors
-        source = np.r_[self.moments.equation, [s.equation for s in found.shares]].astype(int)
+        source = np.r_[self.moments.equation, [s.equation for s in evaluation.shares]].astype(int)
         quadratic = []
-        pairs = zip(found.shares, self.centring.spillovers(found.theta), strict=True)
+        pairs = zip(evaluation.shares, self.centring.spillovers(evaluation.theta), strict=True)
         for column, (share, spillover) in enumerate(pairs, count):
             pair = v[:, share.equation], innovations[:, share.equation]
             columns[:, column] = self._by_row(share) * pair[1]
             quadratic.append(QuadraticScore(column, *pair, spillover))
         structure = self.likelihood.structure
         return Influence(
-            bread @ self._loadings(found),
+            bread @ self._loadings(evaluation),
             columns * v[:, source],
             quadratic if structure.lag or structure.error else (),
             by_unit=system.panel.unit_effects and (system.is_autoregressive or self.centring.het),
@@ -336,7 +340,7 @@ class Centring:
     def shares(self, theta: Array) -> list[Share]:
         """At these values of β, the lags and the errors."""
         spatial = self._spatial_shares(theta[len(self._system.regressors) :])
-        found = []
+        shares = []
         for g, places in enumerate(self.places):
             dynamic = (
                 self._dynamic_shares(g, self._values(theta, g)[:3]) if self.corrected else None
@@ -351,8 +355,8 @@ class Centring:
                     for other, change in zip(places[:3], dynamic[1:, kind], strict=True):
                         if other is not None:
                             slopes[other] = slopes.get(other, 0.0) + change
-                found.append(Share(place, g, value, slopes))
-        return found
+                shares.append(Share(place, g, value, slopes))
+        return shares
 
     def _spatial_shares(self, deltas: Array) -> dict[int, tuple[Any, Any]]:
         likelihood, system = self._likelihood, self._system
@@ -472,7 +476,7 @@ class Centring:
 
     def spillovers(self, theta: Array) -> list[Spillover]:
         """Each share's F."""
-        system, found = self._system, []
+        system, in_model = self._system, []
         for g, places in enumerate(self.places):
             values = self._values(theta, g)
             dynamics = Dynamics(system.weights, system.panel.units, *self._in_levels(g, values))
@@ -484,12 +488,12 @@ class Centring:
             spillovers.append(
                 Dynamics(system.error_weights, system.panel.units, error).spillover(True, False)
             )
-            found += [
+            in_model += [
                 spillover
                 for spillover, place in zip(spillovers, places, strict=True)
                 if place is not None
             ]
-        return found
+        return in_model
 
 
 def _of_growth(of_level: list[Spillover], gain: float) -> list[Spillover]:
@@ -538,21 +542,21 @@ def turning_point(scores: AdjustedScores) -> Evaluation:
     """The first minimum of the score statistic on the way from plain ML."""
     from scipy import optimize
 
-    found = scores.at(scores.start)
+    evaluation = scores.at(scores.start)
     for _ in range(2):  # again, with Σ and the scores' variance from near the end
-        around = _Standardised(scores, found)
-        step = optimize.least_squares(around.score, 0 * found.x, around.slope, ftol=1e-12).x
-        found = scores.at(around.at(step).x)
-    return found
+        around = _Standardised(scores, evaluation)
+        step = optimize.least_squares(around.score, 0 * evaluation.x, around.slope, ftol=1e-12).x
+        evaluation = scores.at(around.at(step).x)
+    return evaluation
 
 
-def secant_jacobian(scores: AdjustedScores, found: Evaluation) -> Array:
+def secant_jacobian(scores: AdjustedScores, evaluation: Evaluation) -> Array:
     """The Jacobian at a turning point, with a secant in each direction where it is flat.
 
     The secant runs back to where the score has risen by 1.96 standard deviations. So the usual 95%
     interval ends where the score test begins to reject.
     """
-    around, origin = _Standardised(scores, found), 0 * found.x
+    around, origin = _Standardised(scores, evaluation), 0 * evaluation.x
     left, slopes, right = np.linalg.svd(-around.slope(origin))
     gains = [1.0 if column.role else column.gain for column in scores.moments.system.regressors]
     persistence = gains @ scores.slopes[: len(gains)] @ around.steps

@@ -172,7 +172,7 @@ class Likelihood:
         self.moments, self.structure = moments, structure
         self.held_error = np.zeros(moments.size) if held_error is None else held_error
         # How far a large W's determinant may be sampled. Each period repeats its error.
-        self.tolerance: float = 0.0 if exact else moments.system.panel.periods**-0.5
+        self.tolerance: float | None = 0.0 if exact else moments.system.panel.periods**-0.5
         self.selector = structure.selector(moments.size)
         self._constant = -moments.rows * (
             moments.size * np.log(2 * np.pi) / 2 + np.log(moments.scale).sum()

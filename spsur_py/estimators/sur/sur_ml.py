@@ -521,6 +521,7 @@ def _refined_maximum(likelihood: Likelihood, search: Search) -> tuple[MLEstimate
         if error <= wanted:
             break
         finer = copy(finer)
+        assert finer.tolerance is not None
         finer.tolerance /= 2 ** math.ceil(math.log2(2 * error / wanted))
         maximum = maximise_likelihood(finer, search)
         error = _sampling_error(finer, maximum)

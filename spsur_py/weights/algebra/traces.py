@@ -51,7 +51,7 @@ def information_traces(
     error_operator: Operator,
     lag: Array,
     error: Array,
-    tolerance: float,
+    tolerance: float | None,
 ) -> Traces:
     """The traces at the given parameters. `tolerance` is that of `Operator.logdet`."""
     if lag_operator is not error_operator:
@@ -207,7 +207,7 @@ class CrossTraces:
 
 
 def _two_matrix_traces(
-    first: Operator, second: Operator, lag: Array, error: Array, tolerance: float
+    first: Operator, second: Operator, lag: Array, error: Array, tolerance: float | None
 ) -> Traces:
     if tolerance and (lag.any() or error.any()) and (first.is_sampled or second.is_sampled):
         cross, mixed, sampling_error = _sampled_two_weights(first, second, lag, error)
