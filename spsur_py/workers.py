@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from spsur_py.errors import SpsurError
+from spsur_py.errors import SpsurError, option, option_name
 from spsur_py.resources import single_threaded_blas
 
 Task = TypeVar("Task")
@@ -45,7 +45,9 @@ def worker_count(n_jobs: Any) -> int | None:
         return None
     value: Any = n_jobs
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Real) or value % 1 != 0 or not value:
-        raise SpsurError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+        raise SpsurError(
+            f"{option_name('n_jobs')} must be a number of workers, or -1 for all, not {n_jobs!r}."
+        )
     return int(value)
 
 
@@ -67,8 +69,8 @@ def finished(
         packed = pickle.dumps(joblib.wrap_non_picklable_objects(work, keep_wrapper=False))
     except Exception as error:
         raise SpsurError(
-            f"generate, estimate or the grid holds something that cannot be sent to a worker: "
-            f"{error}. Create it inside the function, or use n_jobs=1."
+            "generate, estimate or the grid holds something that cannot be sent to a worker: "
+            f"{error}. Create it inside the function, or use {option('n_jobs', 1)}."
         ) from error
     token, batches = uuid.uuid4().hex, _Batches(todo, workers)
     calls = (joblib.delayed(_run_batch)(token, packed, batch) for batch in batches)

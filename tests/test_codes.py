@@ -39,7 +39,7 @@ def texts(node):
 def unmarked(tree, flags):
     """Each `name=`, `name must` or `name: ` of an argument that has a flag."""
     names = "|".join(flags)
-    pattern = re.compile(rf"(?<![\w`.'-])({names})=(?!None|=)|^({names})( must |: )")
+    pattern = re.compile(rf"(?<![\w`.'-])({names})=(?!None|=|\(\[)|^({names})( must |: )")
     return [(text.lineno, hit[0]) for text in texts(tree) for hit in pattern.finditer(text.value)]
 
 

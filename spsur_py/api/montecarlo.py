@@ -11,11 +11,9 @@ from typing import Any
 from spsur_py.errors import SpsurError, flag, listing, warn, whole_number
 from spsur_py.resources import someone_is_watching
 from spsur_py.results.montecarlo import COLUMNS, MonteCarlo
-from spsur_py.simulation.checkpoint import Checkpoint
-from spsur_py.simulation.experiment import Experiment, read_step
-from spsur_py.simulation.grid import read_grid
+from spsur_py.simulation.experiment import Experiment, read_grid, read_step
 from spsur_py.simulation.performance import read_truth
-from spsur_py.simulation.runner import run
+from spsur_py.simulation.runner import Checkpoint, run
 from spsur_py.workers import worker_count
 
 

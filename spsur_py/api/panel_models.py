@@ -597,7 +597,7 @@ def panel_model(call: Call, formula: str, data: Any, recipe: Recipe) -> Model:
     except (DataError, WeightsError) as error:
         if not advice:
             raise
-        raise type(error)(f"{error}{advice}") from None
+        raise error.reworded(f"{error}{advice}") from None
     if model.system.size > 1:
         raise FormulaError(
             f"{name}() takes one equation, and the formula has {model.system.size}. For several, "

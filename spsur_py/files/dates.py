@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from spsur_py.errors import warn
+from spsur_py.errors import option, warn
 from spsur_py.files.delimited import Cells
 
 _LOOKS_LIKE = re.compile(
@@ -44,8 +44,9 @@ def as_dates(name: str, cells: Cells, dayfirst: bool | None) -> Any:
         return None
     if not all(reading.equals(readings[0]) for reading in readings):
         warn(
-            f"Column {name} stays text, because in dates such as {distinct[0]!r} either the day or "
-            "the month may come first. Pass dayfirst=True or dayfirst=False."
+            f"Column {name} stays text, because in dates such as {distinct[0]!r} either the day "
+            f"or the month may come first. Pass {option('dayfirst', True)} or "
+            f"{option('dayfirst', False)}."
         )
         return None
     return readings[0].take(codes, allow_fill=True, fill_value=pd.NaT)

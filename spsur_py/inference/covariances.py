@@ -245,7 +245,7 @@ class _Replication:
 
 def _bootstrap(
     model: Model, options: Options, estimates: Estimates[Any], leverage: Leverage | None
-) -> tuple[Array, str, int | None, list[str]]:
+) -> tuple[Array, str, int | None, list[Note]]:
     """The wild bootstrap: flip the signs of the innovations, rebuild the data, and fit again.
 
     It gives the draws, the covariance's name, the number of clusters, and notes.

@@ -285,7 +285,7 @@ def static_impacts(
     generator: np.random.Generator,
     empirical: bool,
     orders: int,
-) -> tuple[list[AverageImpacts], list[str]]:
+) -> tuple[list[AverageImpacts], list[Note]]:
     """The impacts and notes of each equation alone, so that an unstable lag spoils no other."""
     weights, estimates = multiplier.weights, fit.estimates
     assert weights is not None
@@ -374,7 +374,7 @@ def feedback_impacts(
     generator: np.random.Generator,
     empirical: bool,
     horizon: Horizon,
-) -> tuple[list[AverageImpacts], list[str], Response]:
+) -> tuple[list[AverageImpacts], list[Note], Response]:
     """The impacts and notes of the system as a whole, and its response at other horizons."""
     values, covariance = fit.estimates.values, impact_covariance(fit, multiplier)
     stability = Stability(multiplier, values)

@@ -42,7 +42,7 @@ _KINDS: dict[str, SpatialKind] = {"lag": "spatial lag", "error": "spatial error"
 
 def lm_tests(
     model: Model, exact: bool | None = None, het: bool = False
-) -> tuple[list[Named], list[str]]:
+) -> tuple[list[Named], list[Note]]:
     """The five tests, and notes. By default they are R's, unless those cannot be trusted."""
     system, size, beyond_r = model.within, model.system.size, het or model.effects is not None
     exact = beyond_r or exact

@@ -17,10 +17,8 @@ from spsur_py.inference.distributions import critical_value
 from spsur_py.report import Block, Heading, Line, Summary, Table
 from spsur_py.results.base import Result
 from spsur_py.simulation import performance
-from spsur_py.simulation.experiment import Record
-from spsur_py.simulation.grid import Cell, describe
+from spsur_py.simulation.experiment import FIGURES, Cell, Record, describe
 from spsur_py.simulation.performance import Truth, read_truth, true_value, warn_of_unknown_terms
-from spsur_py.simulation.readings import FIGURES
 from spsur_py.workers import replication_generator
 
 # --------------------------------------------------------------------------------------------------

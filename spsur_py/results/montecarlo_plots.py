@@ -12,7 +12,7 @@ import numpy as np
 from spsur_py.errors import SpsurError, choose, listing, suggestion
 from spsur_py.inference.distributions import critical_value
 from spsur_py.results.plots import ShownOnce
-from spsur_py.simulation.grid import describe
+from spsur_py.simulation.experiment import describe
 
 if TYPE_CHECKING:
     from spsur_py.results.montecarlo import MonteCarlo

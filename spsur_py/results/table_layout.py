@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spsur_py.design.system import Equation
-from spsur_py.errors import Note, SpsurError, counted, listing, option, option_name, suggestion
+from spsur_py.errors import SpsurError, counted, listing, option, option_name, suggestion
 from spsur_py.estimators.estimates import COEFFICIENTS
 from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.results.escaping import unquoted
@@ -163,7 +163,7 @@ def r_squared(fit: Any) -> dict[tuple[str, str], float]:
     }
 
 
-def covariance_notes(models: Mapping[str, Any]) -> list[Note]:
+def covariance_notes(models: Mapping[str, Any]) -> list[str]:
     """Each covariance but the classical one, with its clusters, kernel or draws."""
     users: dict[str, list[str]] = {}
     for model, fit in models.items():
@@ -195,7 +195,7 @@ class Style:
     levels: Sequence[float]
 
     @property
-    def note(self) -> Note:
+    def note(self) -> str:
         codes = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(self.levels, 1))
         opening = f"{BELOW[self.below]} in parentheses. " if self.below else ""
         return (opening + (codes and f"{codes}.")).strip()

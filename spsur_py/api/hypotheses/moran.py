@@ -219,7 +219,7 @@ def _notes(sample: Sample, periods: int) -> list[Note]:
 
 def _variable(
     x: Any, listw: Any, zero_policy: bool | None, na_action: str, adjust_n: bool, order: Any
-) -> tuple[Array, Weights, int, list[str]]:
+) -> tuple[Array, Weights, int, list[Note]]:
     """Its values as units × periods, checked, with the weights, the count n, and notes."""
     omit = choose("na_action", str(na_action).removeprefix("na."), _MISSING_ACTIONS) != "fail"
     values, sample = _one_variable(x, listw, zero_policy, order)

@@ -287,7 +287,9 @@ def bsjktest(
         return tests[0]
     title = f"Baltagi, Song, Jung and Koh {statistic.upper()} tests"
     key = "spatial: spatial error; serial: AR(1) correlation; effects: random unit effects."
-    return HypothesisTests(title, tests, [key], heading=f"{statistic.upper()}-Stat.")
+    return HypothesisTests(
+        title, tests, [Note("meanings", key)], heading=f"{statistic.upper()}-Stat."
+    )
 
 
 def _null_in_words(tested: str, nuisance: str, brief: bool) -> str:

@@ -152,7 +152,7 @@ def _lm_notes(call: Call, model: Model, het: bool, notes: Sequence[Note]) -> tup
 
 def _model_lines(model: Model) -> list[Note]:
     """What a table of tests says of its sample, and of periods that became equations."""
-    lines: list[str] = [*sample_lines(model.sample)]
+    lines = sample_lines(model.sample)
     if model.by_period:
         slopes = "one β between them" if model.shares_coefficients else "its own β"
         text = (

@@ -83,7 +83,7 @@ def _refitted(fit: Fit, name: Any, weights: Any) -> Fit:
     try:
         return fit.update(listw=weights)
     except SpsurError as error:
-        raise type(error)(f"With the weights {name!r}: {error}") from error
+        raise error.reworded(f"With the weights {name!r}: {error}") from error
 
 
 def _mean_neighbours(fit: Fit) -> float:
