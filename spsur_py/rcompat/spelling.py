@@ -41,8 +41,10 @@ class Spelling:
         return None if method in (None, "eigen", "ml") else (-1.0, 0.999)
 
     def same_conventions(self, other: Spelling) -> bool:
-        own, others = ((s.name, s.projects_sigma, s.lists_tied_once) for s in (self, other))
-        return own == others
+        traits, other_traits = (
+            (s.name, s.projects_sigma, s.lists_tied_once) for s in (self, other)
+        )
+        return traits == other_traits
 
     @staticmethod
     def of_version(version: str) -> Spelling:
@@ -64,7 +66,9 @@ VERSIONS = {
 def nearest_release(version: str) -> Spelling:
     """The conventions of any spsur that R has: those of the last release that is not newer."""
     parts = [int(part) for part in re.findall(r"[0-9]+", version)]
-    earlier = [own for name, own in VERSIONS.items() if list(map(int, name.split("."))) <= parts]
+    earlier = [
+        spelling for name, spelling in VERSIONS.items() if list(map(int, name.split("."))) <= parts
+    ]
     return earlier[-1] if earlier else PAPER
 
 
