@@ -21,7 +21,7 @@ from spsur_py.design.endogenous import refuse_feedback, with_endogenous
 from spsur_py.design.formula.outside import table_of
 from spsur_py.design.from_formula import from_formula
 from spsur_py.design.from_matrices import from_matrices
-from spsur_py.design.model import Model, Periods, Recipe
+from spsur_py.design.model import DesignSpec, Model, Periods
 from spsur_py.design.panel import Effects
 from spsur_py.design.rows.vectors import by_period_and_unit, check_order
 from spsur_py.errors import (
@@ -111,7 +111,7 @@ COVARIANCE_ARGUMENTS = (
 )
 
 
-def read_recipe(
+def read_spec(
     call: Call,
     listw: Weights | tuple[Weights, ...] | None,
     listw2: Weights | None,
@@ -128,7 +128,7 @@ def read_recipe(
     durbin: bool | str = False,
     one_equation: Periods | None = None,
     needs_time: bool = False,
-) -> Recipe:
+) -> DesignSpec:
     """The arguments about weights and rows, checked. `spatial` says whether weights are needed."""
     spelling = call.spelling
     if spatial and listw is None:
@@ -143,7 +143,7 @@ def read_recipe(
         na_action = na_action.removeprefix("na.").removeprefix("na_")
     allowed = flag("zero_policy", zero_policy) or not spatial
     unasked = spelling.is_paper and zero_policy is None
-    return Recipe(
+    return DesignSpec(
         weights=weights,
         index=index,
         time=time,
@@ -174,7 +174,7 @@ def build_model(
     call: Call,
     formula: str | None,
     data: Any,
-    recipe: Recipe,
+    spec: DesignSpec,
     panel: PanelArguments | None = None,
     Y: Any = None,
     X: Any = None,
@@ -192,12 +192,12 @@ def build_model(
     """
     formulas = dict(extras or {})
     if panel is not None:
-        if recipe.demean:
+        if spec.demean:
             raise SpsurError(
                 f"{option('effects')} and {option('dynamic')} take the place of "
                 f"{option('demean', True)}. Leave that out."
             )
-        if recipe.time is not None:
+        if spec.time is not None:
             raise SpsurError(
                 f"{option('time')} makes each period an equation, and {option('effects')} keeps "
                 f"them in one. Name the periods with {panel_index()}."
@@ -206,10 +206,10 @@ def build_model(
             if formula is None:
                 raise SpsurError(f"{option('dynamic')} needs a formula and data.")
             formulas[TIME_LAGS] = lagged_responses(formula)
-        needs_time = recipe.needs_time or panel.effects in ("time", "twoways") or panel.time_lag
-        recipe = replace(recipe, one_equation="stacked", needs_time=needs_time)
-    elif recipe.demean:
-        if recipe.one_equation == "separate":
+        needs_time = spec.needs_time or panel.effects in ("time", "twoways") or panel.time_lag
+        spec = replace(spec, one_equation="stacked", needs_time=needs_time)
+    elif spec.demean:
+        if spec.one_equation == "separate":
             raise SpsurError(
                 f"{option('demean', True)} cannot be used where each period has its own "
                 "coefficients: a unit's mean over time mixes all the periods, so every estimate "
@@ -218,16 +218,16 @@ def build_model(
                 "change over time."
             )
         # As equations, demeaned periods would have a singular Σ.
-        recipe = replace(recipe, one_equation="stacked")
-    recipe = replace(recipe, extras=formulas)
+        spec = replace(spec, one_equation="stacked")
+    spec = replace(spec, extras=formulas)
 
     if Y is None and X is None:
         example = f"{call.function}('y1 | y2 ~ x1 | x2', data, listw=W), or else Y and X"
-        need_formula(call, formula, data, recipe.env, example)
-        model = from_formula(formula, data, recipe, instrumental)
+        need_formula(call, formula, data, spec.env, example)
+        model = from_formula(formula, data, spec, instrumental)
         _check_stated_sizes(model, G, N)
     elif formula is None:
-        model = from_matrices(Y, X, G, N, p, recipe)
+        model = from_matrices(Y, X, G, N, p, spec)
     else:
         raise SpsurError("Give either a formula with data, or Y and X, but not both.")
 
@@ -304,7 +304,7 @@ def _with_other_durbin(kind: str) -> str:
 
 def _check_stated_sizes(model: Model, G: int | None, N: int | None) -> None:
     equations = {model.system.size, 1} if model.by_period else {model.system.size}
-    units = {len(model.sample.all_units), model.panel.units}
+    units = {len(model.row_map.all_units), model.panel.units}
     for name, stated, sizes in ("G", G, equations), ("N", N, units):
         if stated is not None and whole_number(name, stated) not in sizes:
             raise DataError(f"{name}={stated}, but the formula and data give {max(sizes)}.")
@@ -508,8 +508,8 @@ def unused_arguments(kind: Any) -> list[str]:
 
 def _frame(model: Model, formula: str | None, data: Any) -> pd.DataFrame:
     if model.codings:
-        return table_of(formula, data, model.recipe.env)
-    return pd.DataFrame(index=range(len(model.sample.all_units) * len(model.sample.periods)))
+        return table_of(formula, data, model.spec.env)
+    return pd.DataFrame(index=range(len(model.row_map.all_units) * len(model.row_map.periods)))
 
 
 def _name_of(key: Any) -> str:
@@ -520,8 +520,8 @@ def _name_of(key: Any) -> str:
 def _clusters(model: Model, frame: pd.DataFrame, key: Any) -> Indices:
     if isinstance(key, pd.DataFrame) and key.shape[1] == 1:
         key = key.iloc[:, 0]
-    labels = by_period_and_unit(frame, model.sample, key, "cluster")
-    check_order(frame, model.sample, [key], [labels], "cluster")
+    labels = by_period_and_unit(frame, model.row_map, key, "cluster")
+    check_order(frame, model.row_map, [key], [labels], "cluster")
     codes = pd.factorize(labels.ravel())[0].reshape(labels.shape)
     if model.by_period:
         if (codes != codes[0]).any():
@@ -552,7 +552,7 @@ def _points(model: Model, frame: pd.DataFrame, coords: Any) -> Array:
             f"{option('vcov', 'hac')} needs {option('coords')}: two columns' names, as in "
             f"{example}."
         )
-    columns = [by_period_and_unit(frame, model.sample, key, "coords") for key in coords]
+    columns = [by_period_and_unit(frame, model.row_map, key, "coords") for key in coords]
     if not all(map(pd.api.types.is_numeric_dtype, columns)):
         raise DataError(f"{option_name('coords')} must hold numbers.")
     points: Array = np.stack(columns, axis=-1).astype(float)
@@ -560,7 +560,7 @@ def _points(model: Model, frame: pd.DataFrame, coords: Any) -> Array:
     if moved.any():
         raise DataError(
             "A unit's coords must be finite and the same in every period, unlike those of "
-            f"{listing(model.sample.units[moved])}."
+            f"{listing(model.row_map.units[moved])}."
         )
-    check_order(frame, model.sample, list(coords), columns, "coords")
+    check_order(frame, model.row_map, list(coords), columns, "coords")
     return np.asarray(points[0])

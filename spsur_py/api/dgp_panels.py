@@ -21,7 +21,7 @@ from spsur_py.api.dgp_spsur import (
     flat_numbers,
 )
 from spsur_py.api.panel_models import process_kind
-from spsur_py.design.sample import arrange
+from spsur_py.design.row_map import arrange
 from spsur_py.errors import (
     DataError,
     SpsurError,
@@ -285,8 +285,8 @@ def _shared_units(weights: tuple[Weights, ...]) -> tuple[Any, tuple[Weights, ...
     ids = next((w.ids for w in weights if w.ids is not None), np.arange(1, weights[0].n + 1))
     if len(weights) == 1:
         return ids, weights
-    sample = arrange(pd.DataFrame({"unit": ids}), weights, "unit")
-    return sample.units.to_numpy(), sample.weights
+    row_map = arrange(pd.DataFrame({"unit": ids}), weights, "unit")
+    return row_map.units.to_numpy(), row_map.weights
 
 
 def _check_invertible(process: ErrorProcess, error: Array) -> None:

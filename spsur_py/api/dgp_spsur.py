@@ -10,7 +10,7 @@ import numpy as np
 from spsur_py._types import Array
 from spsur_py.api.calls import r_call
 from spsur_py.design.from_matrices import from_matrices
-from spsur_py.design.model import Recipe
+from spsur_py.design.model import DesignSpec
 from spsur_py.errors import (
     DataError,
     SpsurError,
@@ -193,7 +193,7 @@ def _given(x: Any, size: int, units: int, periods: int, p: Any) -> Regressors:
     if length != rows:
         raise DataError(f"X has {counted(length, 'row')}, but G × N × Tm is {rows:,}.")
     model = from_matrices(
-        np.arange(rows), x, size, units, p, Recipe(periods=periods, na_action="fail")
+        np.arange(rows), x, size, units, p, DesignSpec(periods=periods, na_action="fail")
     )
     system = model.system
     return Regressors(

@@ -14,7 +14,7 @@ from spsur_py.api.arguments import (
     read_covariance,
     read_durbin,
     read_panel,
-    read_recipe,
+    read_spec,
     read_ties,
     with_type,
 )
@@ -150,7 +150,7 @@ def spsur3sls(
     ties = read_ties(kind, common, diagonal)
     options = three_stage_options(call.spelling, kind, ties, maxlagW, trace)
 
-    recipe = read_recipe(
+    spec = read_spec(
         call,
         listw,
         None,
@@ -165,7 +165,7 @@ def spsur3sls(
         durbin=read_durbin(Durbin, kind),
         needs_time=vcov == "driscoll-kraay",
     )
-    model = build_model(call, formula, data, recipe, panel, Y, X, G, N, p, instrumental=True)
+    model = build_model(call, formula, data, spec, panel, Y, X, G, N, p, instrumental=True)
     model = with_type(model, kind)
     model = model.restricted(R, b)
     covariance = read_covariance(
@@ -301,7 +301,7 @@ def spsurgs3sls(
     given = {"endog": endog, "instruments": instruments}
     extras = {name: text for name, text in given.items() if text is not None}
     spatial = switches.lag or switches.error or durbin is not False
-    recipe = read_recipe(
+    spec = read_spec(
         call,
         listw,
         None,
@@ -315,7 +315,7 @@ def spsurgs3sls(
         one_equation="stacked",
         needs_time=vcov == "driscoll-kraay",
     )
-    model = build_model(call, formula, data, recipe, panel, instrumental=True, extras=extras)
+    model = build_model(call, formula, data, spec, panel, instrumental=True, extras=extras)
     model = model.with_terms(switches.lag, switches.error)
     model = model.restricted(R, b)
     covariance = read_covariance(

@@ -12,10 +12,10 @@ import pandas as pd
 from spsur_py._types import Array
 from spsur_py.api.calls import r_function
 from spsur_py.design.formula.values import Value
+from spsur_py.design.row_map import RowMap, arrange
 from spsur_py.design.rows.grid import refuse_links_across_periods
 from spsur_py.design.rows.id_columns import Clues
 from spsur_py.design.rows.order import read_order
-from spsur_py.design.sample import Sample, arrange
 from spsur_py.errors import DataError, WeightsError, choose, flag, listing, option, whole_number
 from spsur_py.weights.algebra.series import estimated_power_traces, power_traces
 from spsur_py.weights.convert import as_neighbours, as_weights
@@ -151,13 +151,13 @@ def lag_listw(
     >>> sp.lag_listw(sp.nb2listw(sp.cell2nb(1, 3)), [10, 20, 40])
     array([20., 25., 20.])
     """
-    values, sample = by_unit(var, x, zero_policy, order)
-    rows, weights = sample.rows.ravel(), sample.weights[0]
+    values, row_map = by_unit(var, x, zero_policy, order)
+    rows, weights = row_map.rows.ravel(), row_map.weights[0]
     if not flag("NAOK", NAOK):
         advice = "Pass NAOK=True to let them spread to the lags."
-        refuse_missing(values[sample.rows.T], weights, advice)
+        refuse_missing(values[row_map.rows.T], weights, advice)
     lagged = np.empty_like(values)
-    lagged[rows] = np.concatenate([weights @ values[period] for period in sample.rows])
+    lagged[rows] = np.concatenate([weights @ values[period] for period in row_map.rows])
     if isinstance(var, pd.DataFrame):
         return pd.DataFrame(lagged, var.index, var.columns)
     return pd.Series(lagged, var.index, name=var.name) if isinstance(var, pd.Series) else lagged
@@ -206,7 +206,7 @@ def trW(
 
 def by_unit(
     variable: Any, listw: Any, zero_policy: bool | None, order: Any
-) -> tuple[Array, Sample]:
+) -> tuple[Array, RowMap]:
     """A variable's numbers, and how its rows meet the weights."""
     weights = as_weights(listw)
     if zero_policy is not None and not flag("zero_policy", zero_policy):

@@ -14,7 +14,7 @@ from spsur_py.api.arguments import (
     read_covariance,
     read_durbin,
     read_panel,
-    read_recipe,
+    read_spec,
     read_ties,
     search_interval,
     with_type,
@@ -202,7 +202,7 @@ def spsurml(
         bias_correction=flag("bias_correction", bias_correction),
     )
 
-    recipe = read_recipe(
+    spec = read_spec(
         call,
         listw,
         listw2,
@@ -217,7 +217,7 @@ def spsurml(
         durbin=read_durbin(Durbin, kind),
         needs_time=vcov == "driscoll-kraay",
     )
-    model = build_model(call, formula, data, recipe, panel, Y, X, G, N, p).restricted(R, b)
+    model = build_model(call, formula, data, spec, panel, Y, X, G, N, p).restricted(R, b)
     model = with_type(model, kind)
     covariance = read_covariance(
         model, formula, data, vcov, cluster, coords, cutoff, kernel, longlat, nboot, seed, n_jobs

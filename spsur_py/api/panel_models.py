@@ -18,14 +18,14 @@ from spsur_py.api.arguments import (
     read_control,
     read_covariance,
     read_durbin,
-    read_recipe,
+    read_spec,
     read_ties,
     search_interval,
     with_type,
 )
 from spsur_py.api.calls import r_call
 from spsur_py.api.instrumental import three_stage_options
-from spsur_py.design.model import Model, Recipe, unnumbered
+from spsur_py.design.model import DesignSpec, Model, unnumbered
 from spsur_py.design.rows.grid import default_index, labelled_index
 from spsur_py.design.rows.id_columns import index_names
 from spsur_py.design.usable import check_no_gaps
@@ -185,7 +185,7 @@ def spsurpanel(
         raise WeightsError(
             f"{option('errors', process)} needs spatial weights: pass listw=, or errors=None."
         )
-    recipe = read_recipe(
+    spec = read_spec(
         call,
         listw,
         None,
@@ -198,8 +198,8 @@ def spsurpanel(
         one_equation="stacked",
         needs_time=vcov == "driscoll-kraay",
     )
-    model = build_model(call, formula, data, recipe)
-    matrices = one_each(model.sample.weights, model.system.size)
+    model = build_model(call, formula, data, spec)
+    matrices = one_each(model.row_map.weights, model.system.size)
     model = model.with_errors(matrices) if process else model
     if options.effects in ("random", "fixed"):
         model = _with_unit_effects(model, options.effects)
@@ -396,7 +396,7 @@ def spsurtime(
     if time is None and len(index_names(index)) < 2:
         raise SpsurError(f"spsurtime() needs a formula, data and the periods, as in {example}.")
     need_formula(call, formula, data, env, example)
-    recipe = read_recipe(
+    spec = read_spec(
         call,
         listw,
         listw2,
@@ -412,11 +412,12 @@ def spsurtime(
         one_equation="separate",
         needs_time=vcov == "driscoll-kraay",
     )
-    model = build_model(call, formula, data, recipe, instrumental=estimator == "3sls")
+    model = build_model(call, formula, data, spec, instrumental=estimator == "3sls")
     model = with_type(model, kind)
-    if len(model.sample.periods) < 2:
+    if len(model.row_map.periods) < 2:
         raise DataError(
-            f"spsurtime() needs two periods or more, and every row is in {model.sample.periods[0]}."
+            f"spsurtime() needs two periods or more, and every row is in "
+            f"{model.row_map.periods[0]}."
         )
     if not model.by_period:
         raise FormulaError(
@@ -549,7 +550,7 @@ def spreml(
 
     durbin = Durbin if isinstance(Durbin, str) else flag("Durbin", Durbin)
     spatial = lag or error or bool(durbin)
-    recipe = read_recipe(
+    spec = read_spec(
         call,
         listw,
         listw2,
@@ -562,7 +563,7 @@ def spreml(
         durbin=durbin,
         needs_time=vcov == "driscoll-kraay",
     )
-    model = panel_model(call, formula, data, recipe)
+    model = panel_model(call, formula, data, spec)
     model = model.with_terms(lag, error)
     check_periods(
         model,
@@ -582,18 +583,18 @@ def spreml(
     return SpremlFit(call, model, options, estimates)
 
 
-def panel_model(call: Call, formula: str, data: Any, recipe: Recipe) -> Model:
+def panel_model(call: Call, formula: str, data: Any, spec: DesignSpec) -> Model:
     """One equation over all periods. As in splm, its labels carry no equation number."""
     name, advice = call.function, ""
-    need_formula(call, formula, data, recipe.env, f"{name}('y ~ x', data, ('unit', 'time'), W)")
-    if not index_names(recipe.index) and data is not None:
+    need_formula(call, formula, data, spec.env, f"{name}('y ~ x', data, ('unit', 'time'), W)")
+    if not index_names(spec.index) and data is not None:
         # As in splm. Reading the rows by position would scramble a panel sorted by unit.
-        index = default_index(data, recipe.weights)
-        recipe = replace(recipe, index=index)
+        index = default_index(data, spec.weights)
+        spec = replace(spec, index=index)
         if index is not None:
             advice = f" With no {panel_index()}, {index} were taken as the unit and the period."
     try:
-        model = build_model(call, formula, data, replace(recipe, one_equation="stacked"))
+        model = build_model(call, formula, data, replace(spec, one_equation="stacked"))
     except (DataError, WeightsError) as error:
         if not advice:
             raise
@@ -608,14 +609,14 @@ def panel_model(call: Call, formula: str, data: Any, recipe: Recipe) -> Model:
 
 def check_periods(model: Model, fewest: int, serial: bool, what: str) -> None:
     """Refuse a panel that has too little of time for `what`, or gaps that break an AR(1)."""
-    periods = model.sample.periods
+    periods = model.row_map.periods
     if len(periods) < fewest:
         raise DataError(
             f"There are too few periods: {what} needs at least {fewest}, and the data has "
             f"{counted(len(periods), 'period')}."
         )
     equation = model.system.equations[0]
-    y = model.sample.panel.complete_grid(equation.y)
+    y = model.row_map.panel.complete_grid(equation.y)
     if fewest > 1 and np.abs(y - y[0]).max() <= 1e-13 * np.abs(y).max():
         raise DataError(
             f"The response {equation.response} does not change over time, as {what} needs it to."

@@ -11,13 +11,13 @@ import pandas as pd
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.formula.lags import lags_in_space
-from spsur_py.design.model import Model, Recipe
+from spsur_py.design.model import DesignSpec, Model
 from spsur_py.design.new_data import arranged, on_new_data, on_new_matrix, regressors_on
 from spsur_py.design.panel import Panel
+from spsur_py.design.row_map import RowMap
 from spsur_py.design.rows.grid import is_numbered
 from spsur_py.design.rows.id_columns import as_frame, index_names, key_column
 from spsur_py.design.rows.order import period_codes, read_order
-from spsur_py.design.sample import Sample
 from spsur_py.design.system import System
 from spsur_py.design.usable import USED_UP, check_no_gaps
 from spsur_py.errors import (
@@ -50,7 +50,7 @@ def predict(
     level: float,
     **changes: Any,
 ) -> pd.DataFrame:
-    """See `Fit.predict`. `changes` are fields of the `Recipe`."""
+    """See `Fit.predict`. `changes` are fields of the `DesignSpec`."""
     changes = {name: value for name, value in changes.items() if value is not None}
     kind = choose("type", "reduced" if kind == "reduced-form" else kind, ("reduced", "trend"))
     model, solved = fit._model, kind == "reduced"
@@ -94,40 +94,40 @@ def _from_regressors(
     if fit._call.function == "serialtest" and (changes or newdata is not None or listw is not None):
         raise SpsurError("A test's fit is of the data in deviations. To predict, use spreml().")
     held: Indices = np.arange(fit.G)
-    system, sample, recipe = model.system, model.sample, model.recipe
+    system, row_map, spec = model.system, model.row_map, model.spec
     source = newdata
     if newdata is None:
         source = fit._data if model.codings else fit._call.X
     frame = _with_placeholders(fit, as_frame(source)) if model.codings else None
     if changes or newdata is not None or listw is not None:
-        recipe = _new_recipe(fit, frame, listw, zero_policy, changes)
+        spec = _new_spec(fit, frame, listw, zero_policy, changes)
         if frame is None:
-            system, sample = on_new_matrix(model, source, recipe)
+            system, row_map = on_new_matrix(model, source, spec)
         else:
-            system, sample, held = on_new_data(model, frame, recipe)
-        if len(sample.dropped) and recipe.weights:
+            system, row_map, held = on_new_data(model, frame, spec)
+        if len(row_map.dropped) and spec.weights:
             warn(
-                f"A regressor is missing for {counted(len(sample.dropped), 'unit')}, left out of "
-                f"the weights and predicted as NaN: {listing(sample.dropped)}."
+                f"A regressor is missing for {counted(len(row_map.dropped), 'unit')}, left out of "
+                f"the weights and predicted as NaN: {listing(row_map.dropped)}."
             )
     values = expected_responses(fit.record, system, held, solved)
     names = [equation.response for equation in system.equations]
     if frame is None:
-        return _in_matrix_order(values, sample, system, names)
+        return _in_matrix_order(values, row_map, system, names)
     if model.by_period:
-        whole = arranged(model, frame, recipe) if len(sample.dropped) else sample
-        table = _in_matrix_order(values, sample, system, names).set_axis(sample.all_units)
+        whole = arranged(model, frame, spec) if len(row_map.dropped) else row_map
+        table = _in_matrix_order(values, row_map, system, names).set_axis(row_map.all_units)
         return table.iloc[np.argsort(whole.rows.min(axis=0))]
     placed = np.full((len(frame), system.size), np.nan)
-    placed[sample.rows.ravel()] = values
+    placed[row_map.rows.ravel()] = values
     return pd.DataFrame(placed, index=frame.index, columns=names)
 
 
 def _in_matrix_order(
-    values: Array, sample: Sample, system: System, names: list[str]
+    values: Array, row_map: RowMap, system: System, names: list[str]
 ) -> pd.DataFrame:
-    placed = np.full((system.panel.periods, len(sample.all_units), system.size), np.nan)
-    placed[:, sample.kept] = system.panel.grid(values)
+    placed = np.full((system.panel.periods, len(row_map.all_units), system.size), np.nan)
+    placed[:, row_map.kept] = system.panel.grid(values)
     return pd.DataFrame(placed.reshape(-1, system.size), columns=names)
 
 
@@ -137,26 +137,26 @@ def predict_components(fit: SurPanelFit, newdata: Any) -> pd.DataFrame:
     frame = fit._data if newdata is None else as_frame(newdata)
     values = np.full((len(frame), fit.G), np.nan)
     if newdata is None:
-        values[fit._model.sample.rows.ravel()] = system.y - fit._residuals("raw")
+        values[fit._model.row_map.rows.ravel()] = system.y - fit._residuals("raw")
         return pd.DataFrame(values, index=frame.index, columns=fit._responses)
     effects = fit._unit_effects[_positions_of_units(fit._model, frame)]
     # Rows need meet the weights only where the formula has a spatial lag.
-    recipe = replace(fit._model.recipe, weights=(), na_action="omit")
-    sample, _, blocks = regressors_on(fit._model, frame, recipe)
-    rows = sample.rows.ravel()
+    spec = replace(fit._model.spec, weights=(), na_action="omit")
+    row_map, _, blocks = regressors_on(fit._model, frame, spec)
+    rows = row_map.rows.ravel()
     for g, x in enumerate(blocks):
         values[rows, g] = effects[rows, g] + x @ beta[system.equation_of == g]
     return pd.DataFrame(values, index=frame.index, columns=fit._responses)
 
 
 def _positions_of_units(model: Model, frame: pd.DataFrame) -> Indices:
-    sample = model.sample
-    column = key_column(frame, index_names(model.recipe.index)[0], "newdata")
+    row_map = model.row_map
+    column = key_column(frame, index_names(model.spec.index)[0], "newdata")
     codes, labels = pd.factorize(column)
-    places = match_ids(labels, sample.units)
+    places = match_ids(labels, row_map.units)
     unseen = labels[places < 0]
     if len(unseen):
-        dropped = len(sample.dropped) and (match_ids(unseen, sample.dropped) >= 0).any()
+        dropped = len(row_map.dropped) and (match_ids(unseen, row_map.dropped) >= 0).any()
         why = " Units with missing values were left out of the fit." if dropped else ""
         raise DataError(
             f"newdata has {counted(len(unseen), 'unit')} that the fit has not seen: "
@@ -176,11 +176,11 @@ def _with_placeholders(fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**dict.fromkeys(names[0] - names[1], 1.0)) if solved else frame
 
 
-def _new_recipe(
+def _new_spec(
     fit: Fit, frame: pd.DataFrame | None, listw: Any, zero_policy: Any, changes: Mapping[str, Any]
-) -> Recipe:
-    recipe = fit._model.recipe
-    weights = recipe.weights[:1]
+) -> DesignSpec:
+    spec = fit._model.spec
+    weights = spec.weights[:1]
     if listw is not None:
         given = as_weights(listw)
         weights = (given._row_standardised if fit._call.spelling.is_paper else given,)
@@ -189,15 +189,15 @@ def _new_recipe(
     if not (fit._system.has_lag or lagged or any(map(lags_in_space, variables))):
         weights = ()  # a spatial error does not move the mean
     # A fit that was given time=data["year"] finds the new periods in the column "year".
-    name = getattr(recipe.time, "name", None)
+    name = getattr(spec.time, "name", None)
     if frame is not None and name is not None and name in frame:
-        recipe = replace(recipe, time=name)
+        spec = replace(spec, time=name)
     if zero_policy is not None:
-        recipe = replace(recipe, islands="allow" if flag("zero_policy", zero_policy) else "refuse")
+        spec = replace(spec, islands="allow" if flag("zero_policy", zero_policy) else "refuse")
     if "order" in changes:  # as a new object, it is told from the same word in the fit's call
         changes = {**changes, "order": read_order(changes["order"])}
-    env = {**(recipe.env or {}), **changes.get("env", {})} or None
-    return replace(recipe, weights=weights, **{**changes, "env": env})
+    env = {**(spec.env or {}), **changes.get("env", {})} or None
+    return replace(spec, weights=weights, **{**changes, "env": env})
 
 
 # Where the rows of a prediction lie among a fitted panel's units and periods
@@ -216,13 +216,13 @@ def _as_the_formula_gave(model: Model) -> Model:
 
 def _of_the_sample(fit: Fit) -> NewPeriods:
     """The fit's own rows."""
-    system, sample = _as_the_formula_gave(fit._model).system, fit._model.sample
+    system, row_map = _as_the_formula_gave(fit._model).system, fit._model.row_map
     labels = (
-        fit._data.index if fit._model.codings else pd.RangeIndex(len(sample.all_units) * fit.Tm)
+        fit._data.index if fit._model.codings else pd.RangeIndex(len(row_map.all_units) * fit.Tm)
     )
     x = [equation.x for equation in system.equations]
     return NewPeriods(
-        x, np.arange(fit.N), np.arange(fit.Tm), system.weights, sample.rows.ravel(), labels
+        x, np.arange(fit.N), np.arange(fit.Tm), system.weights, row_map.rows.ravel(), labels
     )
 
 
@@ -232,7 +232,7 @@ def _held_at_last(fit: Fit, steps: int) -> NewPeriods:
     if _has_time_lags(fit._model):
         raise SpsurError("The formula has lags in time, so give the coming periods as newdata.")
     check_dense_fits(steps * fit.N, 4 * len(fit._system.regressors), "The forecasts")
-    units = fit._model.sample.units
+    units = fit._model.row_map.units
     ahead = Panel(fit.N, steps)
     labels = pd.MultiIndex.from_arrays(
         [units[ahead.repeat_units(in_sample.units)], ahead.period_of + 1],
@@ -258,32 +258,32 @@ def _of_new_data(
     if not model.codings:
         raise SpsurError("A fit with effects predicts new data only if it was given a formula.")
     given = fit._data if newdata is None else as_frame(newdata)
-    recipe = _new_recipe(fit, given, listw, zero_policy, changes)
+    spec = _new_spec(fit, given, listw, zero_policy, changes)
     frame = given
     places: Indices = np.arange(len(given))
-    keys = index_names(recipe.index)
+    keys = index_names(spec.index)
     if len(keys) == 2:
         frame, places = _with_history(fit, given, keys)
-        if recipe.weights and listw is None:
-            recipe = replace(recipe, weights=(_labelled(model.sample),), order=None)
+        if spec.weights and listw is None:
+            spec = replace(spec, weights=(_labelled(model.row_map),), order=None)
     plain = _as_the_formula_gave(model)
-    sample, _, blocks = regressors_on(plain, _with_placeholders(fit, frame), recipe)
-    sample, blocks = _from_the_first_usable_period(model, sample, blocks)
-    weights = sample.weights[0] if sample.weights else None
-    units, periods = _units(model, sample, weights is not None), _periods(model, sample)
-    return NewPeriods(blocks, units, periods, weights, places[sample.rows.ravel()], given.index)
+    row_map, _, blocks = regressors_on(plain, _with_placeholders(fit, frame), spec)
+    row_map, blocks = _from_the_first_usable_period(model, row_map, blocks)
+    weights = row_map.weights[0] if row_map.weights else None
+    units, periods = _units(model, row_map, weights is not None), _periods(model, row_map)
+    return NewPeriods(blocks, units, periods, weights, places[row_map.rows.ravel()], given.index)
 
 
-def _labelled(sample: Sample) -> Weights:
-    return Weights(sample.weights[0]._matrix, sample.units)
+def _labelled(row_map: RowMap) -> Weights:
+    return Weights(row_map.weights[0]._matrix, row_map.units)
 
 
 def _with_history(
     fit: Fit, frame: pd.DataFrame, keys: tuple[Any, ...]
 ) -> tuple[pd.DataFrame, Indices]:
     """Without the units that the fit dropped, and with the earlier periods that lags need."""
-    sample, places = fit._model.sample, np.arange(len(frame))
-    if _has_time_lags(fit._model) and keys == index_names(fit._model.recipe.index):
+    row_map, places = fit._model.row_map, np.arange(len(frame))
+    if _has_time_lags(fit._model) and keys == index_names(fit._model.spec.index):
         old = fit._data
         earlier = old[
             ~key_column(old, keys[1], "index")
@@ -291,45 +291,45 @@ def _with_history(
             .to_numpy()
         ]
         frame, places = pd.concat([earlier, frame]), np.r_[np.full(len(earlier), -1), places]
-    if len(sample.dropped):
+    if len(row_map.dropped):
         codes, labels = pd.factorize(key_column(frame, keys[0], "newdata"))
-        kept = (match_ids(labels, sample.dropped) < 0)[codes]
+        kept = (match_ids(labels, row_map.dropped) < 0)[codes]
         frame, places = frame[kept], places[kept]
     return frame, places
 
 
 def _from_the_first_usable_period(
-    model: Model, sample: Sample, blocks: list[Array]
-) -> tuple[Sample, list[Array]]:
+    model: Model, row_map: RowMap, blocks: list[Array]
+) -> tuple[RowMap, list[Array]]:
     """The periods that the time lag used up have no prediction."""
     used_up = model.codings[0].states.get(USED_UP, {}).get("periods", ())
-    kept = ~sample.periods.isin(used_up)
+    kept = ~row_map.periods.isin(used_up)
     if kept.all() or not model.is_dynamic:
-        return sample, blocks
-    rows = sample.panel.repeat_periods(kept)
-    return replace(sample, rows=sample.rows[kept], periods=sample.periods[kept]), [
+        return row_map, blocks
+    rows = row_map.panel.repeat_periods(kept)
+    return replace(row_map, rows=row_map.rows[kept], periods=row_map.periods[kept]), [
         x[rows] for x in blocks
     ]
 
 
-def _units(model: Model, sample: Sample, spatial: bool) -> Indices:
-    positions: Indices = match_ids(sample.units, model.sample.units)
+def _units(model: Model, row_map: RowMap, spatial: bool) -> Indices:
+    positions: Indices = match_ids(row_map.units, model.row_map.units)
     if (positions < 0).any():
         raise DataError(
             f"newdata has {counted(int((positions < 0).sum()), 'unit')} that the fit has not seen: "
-            f"{listing(sample.units[positions < 0])}. A panel predicts for its own units."
+            f"{listing(row_map.units[positions < 0])}. A panel predicts for its own units."
         )
-    absent = np.setdiff1d(np.arange(len(model.sample.units)), positions)
+    absent = np.setdiff1d(np.arange(len(model.row_map.units)), positions)
     if spatial and len(absent):
         raise DataError(
             "Each unit's prediction depends on its neighbours, so newdata needs all the fit's "
-            f"units, with no missing regressor. It lacks {listing(model.sample.units[absent])}."
+            f"units, with no missing regressor. It lacks {listing(model.row_map.units[absent])}."
         )
     return positions
 
 
-def _periods(model: Model, sample: Sample) -> Indices:
-    known, wanted = model.sample.periods, sample.periods
+def _periods(model: Model, row_map: RowMap) -> Indices:
+    known, wanted = model.row_map.periods, row_map.periods
     if not (model.panel.time_effects or model.is_dynamic):
         return np.zeros(len(wanted), dtype=int)
     if (is_numbered(wanted) or is_numbered(known)) and not wanted.equals(known):

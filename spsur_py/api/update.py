@@ -66,7 +66,7 @@ def updated(fit: Fit, formula: str | None, changes: Mapping[str, Any]) -> Any:
     call = call.changed(**given)
     if call.left_out and given.get("data") is None:
         _check_saved_columns(call, given)
-    untimed = given.get("vcov") == "driscoll-kraay" and is_numbered(fit._model.sample.periods)
+    untimed = given.get("vcov") == "driscoll-kraay" and is_numbered(fit._model.row_map.periods)
     if (
         given
         and given.keys() <= {*COVARIANCE_ARGUMENTS}
@@ -140,9 +140,9 @@ def or_from_fit(
             arguments[call.spelling.weights_argument] = weights[-1]
         if arguments.get(call.spelling.weights_argument) is None:
             raise SpsurError(f"This fit was made without weights. Use {name}(fit, listw=W).")
-        recipe = fit._model.recipe
-        if recipe.one_equation == "separate" and recipe.time is None:
-            arguments["time"] = recipe.index[1]  # the test would give the periods one β
+        spec = fit._model.spec
+        if spec.one_equation == "separate" and spec.time is None:
+            arguments["time"] = spec.index[1]  # the test would give the periods one β
         repeat: Any = function
         tests: HypothesisTests = repeat(**arguments | given)
         if fit.deltas is not None:
@@ -173,7 +173,7 @@ def _robust_arguments(fit: Fit) -> dict[str, bool]:
 
 def _refuse_unsuitable(name: str, fit: Fit) -> None:
     advice = fit._instead_of_lm_tests
-    if advice is None and fit._model.recipe.durbin is not False:
+    if advice is None and fit._model.spec.durbin is not False:
         advice = f"Write its lagged regressors out: {name}('y ~ x + slag(x)', data, listw=W)."
     if advice is None and fit._model.is_dynamic and not has_unit_effects(fit._model):
         advice = (

@@ -168,8 +168,8 @@ def _fit_fields(fit: Any, estimator: str) -> dict[str, Any]:
             "spelling": fit.call.spelling.name,
             "responses": fit._responses,
             "units": fit.N,
-            "periods": len(fit._model.sample.periods),
-            "dropped_units": [str(unit) for unit in fit._model.sample.dropped],
+            "periods": len(fit._model.row_map.periods),
+            "dropped_units": [str(unit) for unit in fit._model.row_map.dropped],
             "converged": fit.converged,
             "effects": fit._facts().get("Effects") or fit._facts().get("Unit effects"),
             "vcov": getattr(fit, "vcov_type", "classical"),
@@ -311,7 +311,7 @@ def _moran_plots(fit: Any) -> Any:
     """Residuals against their spatial lag, for each equation and period."""
     from matplotlib.figure import Figure
 
-    count, sample = fit.G * fit.Tm, fit._model.sample
+    count, row_map = fit.G * fit.Tm, fit._model.row_map
     if count > _MOST_SCATTER_PLOTS:
         raise SpsurError(f"--plot would need {count} panels, and holds {_MOST_SCATTER_PLOTS}.")
     columns = count if count <= 3 else math.ceil(math.sqrt(count))
@@ -322,11 +322,11 @@ def _moran_plots(fit: Any) -> Any:
         g, t = divmod(at, fit.Tm)
         name = fit._system.equations[g].response
         if fit.Tm > 1:
-            name += f", {sample.periods[t]}"
+            name += f", {row_map.periods[t]}"
         sp.moran_plot(
             residuals[t, :, g],
-            sample.weights[0],
-            labels=list(sample.units),
+            row_map.weights[0],
+            labels=list(row_map.units),
             xlab=f"Residuals of {name}",
             ylab="Their spatial lag",
             ax=figure.add_subplot(lines, columns, at + 1),

@@ -55,7 +55,7 @@ def with_endogenous(model: Model) -> Model:
 
 
 def _named_by_durbin(model: Model, g: int) -> list[int]:
-    durbin, matrix = model.recipe.durbin, model.extras.get("endog", (None,) * model.system.size)[g]
+    durbin, matrix = model.spec.durbin, model.extras.get("endog", (None,) * model.system.size)[g]
     if not isinstance(durbin, str) or matrix is None:
         return []
     terms = side_terms(durbin, model.system.size, "Durbin")[g]
@@ -67,7 +67,7 @@ def _with_endogenous_lags(model: Model, equation: Equation, sources: list[int]) 
     if not sources:
         return equation
     count = len(equation.regressors)
-    wider = with_lags(equation, sources, model.sample.weights[0], model.recipe.lag_prefix)
+    wider = with_lags(equation, sources, model.row_map.weights[0], model.spec.lag_prefix)
     lags = (
         replace(
             source,
@@ -181,12 +181,12 @@ def _instruments(model: Model, g: int) -> Array:
 
 def _expected_terms(model: Model, responses: Sequence[dict[int, int]]) -> list[Array]:
     """The instruments that were made for these columns, laid out as the equations' rows are."""
-    system, panel = model.system, model.sample.panel
+    system, panel = model.system, model.row_map.panel
     instruments = {}
     for g, (equation, held) in enumerate(zip(system.equations, responses, strict=True)):
         for name in {equation.regressors[at].name for at in held} & model.expected_terms.keys():
             column = model.expected_terms[name][:, None]
-            column = panel.within(column) if model.recipe.demean else column
+            column = panel.within(column) if model.spec.demean else column
             if model.by_period:
                 instruments[g, name] = panel.split_periods(column)[g]
             else:

@@ -17,7 +17,7 @@ from spsur_py.design.formula.evaluate import origin_of, timing
 from spsur_py.design.formula.lags import lags_in_time, variables_of
 from spsur_py.design.formula.model_matrix import ModelMatrix, model_matrix
 from spsur_py.design.formula.plans import Plan
-from spsur_py.design.sample import Sample
+from spsur_py.design.row_map import RowMap
 from spsur_py.design.system import Equation, Regressor
 from spsur_py.errors import FormulaError, SpsurError, option
 
@@ -49,12 +49,12 @@ class Responses:
     def __init__(
         self,
         equations: Sequence[Equation],
-        sample: Sample,
+        row_map: RowMap,
         inputs: Sequence[tuple[int, Array]] = (),
     ) -> None:
         """`inputs` are the variables that responses are made of, each with its equation."""
-        self._equations, self._panel, self._units = equations, sample.panel, len(sample.units)
-        self._weights = sample.weights[0] if sample.weights else None
+        self._equations, self._panel, self._units = equations, row_map.panel, len(row_map.units)
+        self._weights = row_map.weights[0] if row_map.weights else None
         self._series = [*enumerate(equation.y for equation in equations), *inputs]
         rows = len(equations[0].y)
         self._rows = np.arange(0, rows, -(-rows // _MOST_ROWS))
@@ -199,9 +199,9 @@ def _is_monotone(column: Array, target: Array) -> bool:
     return bool(np.quantile(gaps[steps != 0], 0.25) <= 5 * np.median(gaps))
 
 
-def marked_by_values(equations: Sequence[Equation], sample: Sample) -> list[Equation]:
+def marked_by_values(equations: Sequence[Equation], row_map: RowMap) -> list[Equation]:
     """For matrix input, whose columns have no formula."""
-    responses = Responses(equations, sample)
+    responses = Responses(equations, row_map)
     return [
         _marked(g, equation, {}, responses.matches(g, equation.x), [None] * len(equations))
         for g, equation in enumerate(equations)
@@ -216,12 +216,12 @@ class FormulaResponses:
         plans: Sequence[Plan],
         equations: Sequence[Equation],
         matrices: Sequence[ModelMatrix],
-        sample: Sample,
+        row_map: RowMap,
     ) -> None:
-        self._plans, self._sample = plans, sample
+        self._plans, self._row_map = plans, row_map
         self._matrices = matrices
         self._evaluator = evaluator = plans[0].evaluator
-        self._rows: Indices = sample.rows.ravel()
+        self._rows: Indices = row_map.rows.ravel()
         nodes = {
             variable for plan in plans for node in plan.used for variable in variables_of(node)
         }
@@ -237,7 +237,7 @@ class FormulaResponses:
             if list(names.values()) == [0] and plan.response.kind not in ("name", "part")
             for values in self._numbers(list(names)).values()
         ]
-        self._responses = Responses(equations, sample, inputs)
+        self._responses = Responses(equations, row_map, inputs)
         self._copies: dict[str, Match] = {}
         pairs = enumerate(zip(equations, matrices, strict=True))
         self.equations = [self._with_marks(g, equation, matrix) for g, (equation, matrix) in pairs]
@@ -352,7 +352,7 @@ class FormulaResponses:
 
     def _exogenous(self, outside: Sequence[ModelMatrix], in_time: bool) -> Iterator[Array]:
         """X, WX and W²X, and the last period's X."""
-        sample = self._sample
+        row_map = self._row_map
         blocks = [(eq.x, eq.regressors) for eq in self.equations]
         blocks += [(matrix.values, matrix.regressors) for matrix in outside]
         columns = {
@@ -363,16 +363,16 @@ class FormulaResponses:
         }
         x = np.column_stack([np.zeros(len(self._rows)), *columns.values()])
         yield x
-        if in_time and len(sample.periods) > 1:
-            units = len(sample.units)
-            yield np.vstack([0 * x[:units], sample.panel.within(x)[:-units]])
-        for _ in range(2 if sample.weights else 0):
-            x = sample.weights[0]._lag(x)
+        if in_time and len(row_map.periods) > 1:
+            units = len(row_map.units)
+            yield np.vstack([0 * x[:units], row_map.panel.within(x)[:-units]])
+        for _ in range(2 if row_map.weights else 0):
+            x = row_map.weights[0]._lag(x)
             yield x
 
     def _fitted(self, basis: Array, y: Array) -> Array:
         """For every row of the data. Units' means are fitted apart, as they may hold effects."""
-        rows, panel = self._sample.rows, self._sample.panel.with_effects("twoways")
+        rows, panel = self._row_map.rows, self._row_map.panel.with_effects("twoways")
         y = np.nan_to_num(y, nan=float(np.nanmean(y)))
         means = y.mean() + _projection(panel.unit_means(basis), panel.unit_means(y))
         path = _projection(panel.remove_effects(basis), panel.remove_effects(y))

@@ -21,9 +21,9 @@ from spsur_py.design.formula.outside import checked_env, remember_rows, table_of
 from spsur_py.design.formula.plans import Plan, inputs_of, key_names, plans_of
 from spsur_py.design.formula.syntax import Node, Terms, parse_formula, revised_formula
 from spsur_py.design.formula.values import NumbersAsTextError, Value
-from spsur_py.design.model import Model, Recipe, assemble
+from spsur_py.design.model import DesignSpec, Model, assemble
+from spsur_py.design.row_map import RowMap, arrange
 from spsur_py.design.rows.id_columns import Clues, index_names
-from spsur_py.design.sample import Sample, arrange
 from spsur_py.design.system import Equation, Regressor, refuse_shares
 from spsur_py.design.usable import usable_periods, usable_units
 from spsur_py.errors import (
@@ -41,73 +41,71 @@ from spsur_py.errors import (
 from spsur_py.weights.ids import is_alias
 
 
-def from_formula(formula: Any, data: Any, recipe: Recipe, instrumental: bool = False) -> Model:
+def from_formula(formula: Any, data: Any, spec: DesignSpec, instrumental: bool = False) -> Model:
     """Evaluate the formula, drop incomplete units, and add spatial lags of regressors.
 
     For an `instrumental` estimator, terms that hold a response get their instruments.
     """
-    frame = with_keys(
-        table_of(formula, data, recipe.env), key_names(recipe), checked_env(recipe.env)
-    )
-    plans = plans_of(formula, frame, recipe)
+    frame = with_keys(table_of(formula, data, spec.env), key_names(spec), checked_env(spec.env))
+    plans = plans_of(formula, frame, spec)
     whole, nodes = plans[0].evaluator, [node for plan in plans for node in plan.used]
     # Where the periods become the equations, each has one period, and R scripts say Tm=1.
-    as_equations = len(plans) == 1 and recipe.one_equation == "separate" and recipe.periods == 1
-    stated = None if as_equations else recipe.periods
-    recipe = replace(recipe, needs_time=recipe.needs_time or any(map(lags_in_time, nodes)))
+    as_equations = len(plans) == 1 and spec.one_equation == "separate" and spec.periods == 1
+    stated = None if as_equations else spec.periods
+    spec = replace(spec, needs_time=spec.needs_time or any(map(lags_in_time, nodes)))
     every_period = arrange(
         frame,
-        recipe.weights,
-        recipe.index,
-        recipe.time,
+        spec.weights,
+        spec.index,
+        spec.time,
         stated,
-        recipe.order,
+        spec.order,
         variables=lambda: [[_unlagged(node, whole) for node in plan.used] for plan in plans],
-        needs_time=recipe.needs_time,
+        needs_time=spec.needs_time,
     )
-    sample = usable_periods(every_period, nodes, whole)
-    _warn_if_units_are_unnamed(nodes, frame, recipe, len(every_period.units))
-    notes = named_weights_notes(nodes, whole.env, recipe.weights)
+    row_map = usable_periods(every_period, nodes, whole)
+    _warn_if_units_are_unnamed(nodes, frame, spec, len(every_period.units))
+    notes = named_weights_notes(nodes, whole.env, spec.weights)
     notes += _kept_rows_notes(plans)
-    if recipe.env is not None:
-        recipe = replace(recipe, env=inputs_of(plans)[1])
-    count = len(sample.periods)
-    by_period = len(plans) == 1 and count > 1 and recipe.one_equation != "stacked"
-    separate = by_period and recipe.one_equation == "separate"
+    if spec.env is not None:
+        spec = replace(spec, env=inputs_of(plans)[1])
+    count = len(row_map.periods)
+    by_period = len(plans) == 1 and count > 1 and spec.one_equation != "stacked"
+    separate = by_period and spec.one_equation == "separate"
     if separate:
         # As in R, scale() and its like then see one period at a time.
-        plans = [replace(plans[0], evaluator=evaluator) for evaluator in whole.split(sample.rows)]
-    sample = usable_units(
+        plans = [replace(plans[0], evaluator=evaluator) for evaluator in whole.split(row_map.rows)]
+    row_map = usable_units(
         every_period,
-        sample,
+        row_map,
         nodes,
         whole,
-        lambda at, rows: _missing(plans[at], rows, recipe),
+        lambda at, rows: _missing(plans[at], rows, spec),
         len(plans),
     )
-    used = sample.kept if separate else sample.rows.ravel()
-    remember_rows(whole.states, whole.outside(nodes), frame, key_names(recipe))
+    used = row_map.kept if separate else row_map.rows.ravel()
+    remember_rows(whole.states, whole.outside(nodes), frame, key_names(spec))
 
     # An equation's response is not another's regressor where the equations are periods.
     responses = {} if by_period else _responses(plans)
     matrices = [_matrix(g, plan.terms, plan, used, responses) for g, plan in enumerate(plans)]
     equations = []
     for g, (plan, matrix) in enumerate(zip(plans, matrices, strict=True)):
-        equation, lag_notes = _equation(g, plan, matrix, used, sample, recipe)
+        equation, lag_notes = _equation(g, plan, matrix, used, row_map, spec)
         equations.append(equation)
         notes += lag_notes
-    sample = replace(sample, notes=(*sample.notes, *dict.fromkeys(notes)))
+    row_map = replace(row_map, notes=(*row_map.notes, *dict.fromkeys(notes)))
     refuse_shares(equations)
     extras = {
         name: tuple(_extra(g, name, plan, used, responses) for g, plan in enumerate(plans))
-        for name in recipe.extras
+        for name in spec.extras
     }
     expected: dict[str, Array] = {}
     if separate:
         pooled = replace(plans[0], evaluator=whole)
-        equations = _marked_periods(pooled, equations, matrices, sample)
+        equations = _marked_periods(pooled, equations, matrices, row_map)
     else:
-        feedback = FormulaResponses(plans, equations, matrices, sample)
+        feedback = FormulaResponses(plans, equations, matrices, row_map)
         equations = feedback.equations
         for name in extras.keys() & {"endog", "instruments"}:
             extras[name] = tuple(
@@ -116,28 +114,28 @@ def from_formula(formula: Any, data: Any, recipe: Recipe, instrumental: bool = F
         if instrumental:
             given = (list(filter(None, extras.get(name, ()))) for name in ("endog", "instruments"))
             expected = feedback.expected_terms(*given)
-    if recipe.demean:
-        equations = [demeaned(equation, sample.panel) for equation in equations]
+    if spec.demean:
+        equations = [demeaned(equation, row_map.panel) for equation in equations]
     slots: Indices = np.arange(sum(len(equation.regressors) for equation in equations))
     if by_period and not separate:
-        equations, slots = equations[0].in_each_period(sample.panel), np.tile(slots, count)
+        equations, slots = equations[0].in_each_period(row_map.panel), np.tile(slots, count)
     if by_period:
-        pairs = zip(equations, sample.periods, strict=True)
+        pairs = zip(equations, row_map.periods, strict=True)
         equations = [replace(eq, response=f"{eq.response}, {_shown(at)}") for eq, at in pairs]
         equations = [as_period(equation, t) for t, equation in enumerate(equations)]
-    system = assemble(equations, sample, recipe, by_period)
+    system = assemble(equations, row_map, spec, by_period)
     codings = tuple(matrix.coding for matrix in matrices)
-    model = Model(system, sample, recipe, slots, by_period, codings, extras)
+    model = Model(system, row_map, spec, slots, by_period, codings, extras)
     return replace(model, expected_terms=expected).restricted()
 
 
 def _marked_periods(
-    plan: Plan, equations: list[Equation], matrices: list[ModelMatrix], sample: Sample
+    plan: Plan, equations: list[Equation], matrices: list[ModelMatrix], row_map: RowMap
 ) -> list[Equation]:
     """Each period's equation, with the responses that it holds when the periods are stacked."""
     regressors = {column.name: column for equation in equations for column in equation.regressors}
     places = {name: at for at, name in enumerate(regressors)}
-    x = np.zeros((*sample.rows.shape, len(places)))
+    x = np.zeros((*row_map.rows.shape, len(places)))
     for block, equation in zip(x, equations, strict=True):
         block[:, [places[column.name] for column in equation.regressors]] = equation.x
     y = np.concatenate([equation.y for equation in equations])
@@ -145,7 +143,7 @@ def _marked_periods(
     stacked = Equation(plan.response.text, y, np.vstack(list(x)), unpaired)
     terms = {name: term for m in matrices for name, term in zip(m.names, m.terms, strict=True)}
     matrix = replace(matrices[0], names=tuple(terms), terms=tuple(terms.values()))
-    marked_columns = FormulaResponses([plan], [stacked], [matrix], sample).equations[0].regressors
+    marked_columns = FormulaResponses([plan], [stacked], [matrix], row_map).equations[0].regressors
 
     def marked(equation: Equation, regressor: Regressor) -> Regressor:
         base = regressor if regressor.lag_of is None else equation.regressors[regressor.lag_of]
@@ -154,20 +152,20 @@ def _marked_periods(
     return [replace(eq, regressors=tuple(marked(eq, r) for r in eq.regressors)) for eq in equations]
 
 
-def formula_inputs(formula: Any, data: Any, recipe: Recipe) -> tuple[list[Any], dict[str, Any]]:
-    """The columns that the formula and the recipe's formulas read, and `env` cut likewise."""
+def formula_inputs(formula: Any, data: Any, spec: DesignSpec) -> tuple[list[Any], dict[str, Any]]:
+    """The columns that the formula and the spec's formulas read, and `env` cut likewise."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SpsurWarning)  # the fit has given them
-        return inputs_of(plans_of(formula, table_of(formula, data, recipe.env), recipe))
+        return inputs_of(plans_of(formula, table_of(formula, data, spec.env), spec))
 
 
 def _warn_if_units_are_unnamed(
-    nodes: list[Node], frame: pd.DataFrame, recipe: Recipe, units: int
+    nodes: list[Node], frame: pd.DataFrame, spec: DesignSpec, units: int
 ) -> None:
     """With neither ids nor weights, nothing can show that a lag reads the same unit's row."""
-    named = recipe.index is not None or frame.index.nlevels > 1
+    named = spec.index is not None or frame.index.nlevels > 1
     lagged = next(filter(lags_in_time, nodes), None)
-    if lagged is None or named or recipe.weights or recipe.order:
+    if lagged is None or named or spec.weights or spec.order:
         return
     if not Clues(frame).unit_columns(units):
         warn(
@@ -201,7 +199,7 @@ def _shown(period: Any) -> str:
     return str(period).removesuffix(" 00:00:00")
 
 
-def _missing(plan: Plan, rows: Indices, recipe: Recipe) -> Mask:
+def _missing(plan: Plan, rows: Indices, spec: DesignSpec) -> Mask:
     """Which of the evaluator's rows lack a value. Only `rows` are still in use."""
     evaluator = plan.evaluator
     wanted = f"The response {plan.response.text} must be one column of numbers."
@@ -215,7 +213,7 @@ def _missing(plan: Plan, rows: Indices, recipe: Recipe) -> Mask:
     for terms in plan.all_terms:
         missing |= missing_rows(terms, evaluator)
     gaps = np.sort(rows[missing[rows]]) if missing.any() else rows[:0]
-    if len(gaps) == len(rows) or (len(gaps) and recipe.na_action == "fail"):
+    if len(gaps) == len(rows) or (len(gaps) and spec.na_action == "fail"):
         names = dict.fromkeys(
             n.text for n in plan.used if evaluator.variable(n).missing[gaps].any()
         )
@@ -254,15 +252,15 @@ def _matrix(
 
 
 def _equation(
-    g: int, plan: Plan, matrix: ModelMatrix, used: Indices, sample: Sample, recipe: Recipe
+    g: int, plan: Plan, matrix: ModelMatrix, used: Indices, row_map: RowMap, spec: DesignSpec
 ) -> tuple[Equation, list[Note]]:
     """The equation with its spatial lags, and notes on them."""
     y = plan.evaluator.variable(plan.response).data[used].ravel()
     equation = Equation(plan.response.text, y, matrix.values, matrix.regressors)
-    if not sample.weights:
+    if not row_map.weights:
         return equation, []
-    equation, notes = paired(equation, sample.weights[0])
-    if recipe.durbin is False:
+    equation, notes = paired(equation, row_map.weights[0])
+    if spec.durbin is False:
         return equation, notes
     sources = [at for at, term in enumerate(matrix.terms) if term]
     if plan.durbin is None:
@@ -277,7 +275,7 @@ def _equation(
                     f"({plan.response.text}).{suggestion(name, matrix.names[1:])}"
                 )
             sources += [at for at, term in enumerate(matrix.terms) if term == key]
-    equation, skipped = with_durbin(equation, sources, sample.weights[0], recipe.lag_prefix)
+    equation, skipped = with_durbin(equation, sources, row_map.weights[0], spec.lag_prefix)
     return equation, notes + skipped
 
 
@@ -309,23 +307,23 @@ def saved_inputs(arguments: Mapping[str, Any], model: Model | None) -> dict[str,
     formula, data = arguments.get("formula"), arguments.get("data")
     if formula is None:
         return {"data": None, "env": None}
-    recipe = _recipe_of(arguments) if model is None else model.recipe
-    plans = plans_of(formula, table_of(formula, data, recipe.env), recipe)
+    spec = _spec_of(arguments) if model is None else model.spec
+    plans = plans_of(formula, table_of(formula, data, spec.env), spec)
     if any(node not in plan.used for plan in plans for node in plan.nodes):
         # As in y ~ . - salary, the formula names columns only to take them out.
         formula = revised_formula(formula, [plan.terms for plan in plans], ". ~ .")
-    columns, env = formula_inputs(formula, data, recipe)
-    saved = {"formula": formula, "env": None if recipe.env is None else env}
+    columns, env = formula_inputs(formula, data, spec)
+    saved = {"formula": formula, "env": None if spec.env is None else env}
     if data is None:
         return saved
-    keys = [*index_names(recipe.index), recipe.time]
+    keys = [*index_names(spec.index), spec.time]
     keys += [key for name in ("cluster", "coords") for key in column_names(arguments.get(name))]
     names = {*map(str, columns), *(str(key) for key in keys if isinstance(key, str | int))}
     names.update(filter(is_alias, data.columns))
     stand_ins = []
-    for name in () if model is None else model.sample.key_columns:
+    for name in () if model is None else model.row_map.key_columns:
         if name in data.columns and str(name) not in names:
-            origins = (weights._origin for weights in recipe.weights if weights._origin)
+            origins = (weights._origin for weights in spec.weights if weights._origin)
             disguised = [origin.disguised(data[name]) for origin in origins]
             if all(column is None for column in disguised):
                 names.add(str(name))
@@ -335,9 +333,9 @@ def saved_inputs(arguments: Mapping[str, Any], model: Model | None) -> dict[str,
     return saved | {"data": table.assign(**{str(c.name): c.to_numpy() for c in stand_ins})}
 
 
-def _recipe_of(arguments: Mapping[str, Any]) -> Recipe:
+def _spec_of(arguments: Mapping[str, Any]) -> DesignSpec:
     texts = {name: value for name, value in arguments.items() if isinstance(value, str)}
-    return Recipe(
+    return DesignSpec(
         index=arguments.get("index"),
         time=arguments.get("time"),
         durbin=texts.get("Durbin", False),

@@ -14,10 +14,10 @@ from spsur_py.design.durbin import paired, with_lags
 from spsur_py.design.effects import demeaned
 from spsur_py.design.feedback import as_period, marked_by_values
 from spsur_py.design.formula.syntax import expand_terms, parse_formula
-from spsur_py.design.model import Model, Recipe, assemble
+from spsur_py.design.model import DesignSpec, Model, assemble
+from spsur_py.design.row_map import arrange
 from spsur_py.design.rows.grid import refuse_links_across_periods
 from spsur_py.design.rows.id_columns import Clues
-from spsur_py.design.sample import arrange
 from spsur_py.design.system import Equation, Regressor, refuse_shares
 from spsur_py.errors import (
     DataError,
@@ -30,13 +30,13 @@ from spsur_py.errors import (
 )
 
 
-def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe) -> Model:
+def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, spec: DesignSpec) -> Model:
     """Rows stack by period, then equation, then unit. A column may serve several equations."""
     if y is None or x is None:
         raise DataError("Matrix input needs both Y and X.")
-    if recipe.index is not None or recipe.time is not None:
+    if spec.index is not None or spec.time is not None:
         raise DataError("index and time go with a formula. Y and X are matched by position.")
-    if recipe.order is not None:
+    if spec.order is not None:
         raise DataError("order goes with a formula. Y and X are matched by position.")
     response, design = _numbers(y, "Y"), _numbers(x, "X")
     if response.size != max(response.shape):
@@ -44,24 +44,24 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
     design = design.reshape(design.shape[0], -1)
     if design.shape[0] != response.size:
         raise DataError(f"Y has {response.size:,} rows but X has {design.shape[0]:,}.")
-    size, units, periods = _dimensions(response.size, size, units, p, recipe)
+    size, units, periods = _dimensions(response.size, size, units, p, spec)
     one_block_each = p is not None and np.size(p) in (1, periods)
     if size == 1 and one_block_each and np.resize(p, periods).sum() == design.shape[1]:
         size, periods = periods, 1  # as in R, periods with columns of their own are equations
-    by_period = size == 1 and periods > 1 and recipe.one_equation != "stacked"
+    by_period = size == 1 and periods > 1 and spec.one_equation != "stacked"
     places = np.arange(response.size).reshape(periods, size, units)
     gaps = np.isnan(response.ravel()) | np.isnan(design @ np.ones(design.shape[1]))
-    if gaps.any() and recipe.na_action == "fail":
+    if gaps.any() and spec.na_action == "fail":
         raise DataError(
             f"{option('na_action', 'fail')}, and Y or X is missing in the rows "
             f"{listing(np.flatnonzero(gaps) + 1)}."
         )
     plain_rows = pd.DataFrame(index=range(units * periods))
-    for weights in recipe.weights if periods == 1 else ():
+    for weights in spec.weights if periods == 1 else ():
         refuse_links_across_periods(Clues(plain_rows), np.arange(units), weights, "their .sparse")
-    sample = arrange(plain_rows, recipe.weights, periods=periods, order="rows")
-    sample = sample.without(gaps[places].any(axis=1).ravel())
-    rows = [places[:, g, sample.kept].ravel() for g in range(size)]
+    row_map = arrange(plain_rows, spec.weights, periods=periods, order="rows")
+    row_map = row_map.without(gaps[places].any(axis=1).ravel())
+    rows = [places[:, g, row_map.kept].ravel() for g in range(size)]
     membership = _membership(
         np.array([_used(design[equation_rows]) for equation_rows in rows]), p, by_period
     )
@@ -75,37 +75,39 @@ def from_matrices(y: Any, x: Any, size: Any, units: Any, p: Any, recipe: Recipe)
         columns = np.flatnonzero(membership[g])
         block = design[equation_rows][:, columns]
         block = block.toarray() if sparse.issparse(block) else block
-        regressors = _regressors(g, block, columns, labels, recipe)
+        regressors = _regressors(g, block, columns, labels, spec)
         plain.append(Equation(f"Y{g + 1}", response.ravel()[equation_rows], block, regressors))
     # An X with lags in any equation is complete: the others may have none on purpose.
     complete = any(r.lag_of is not None for equation in plain for r in equation.regressors)
     equations, keys = [], []
     for g, equation in enumerate(plain):
         columns = np.flatnonzero(membership[g])
-        if recipe.durbin is not False and not complete:
-            sources = _durbin_columns(g, size, equation.regressors, recipe.durbin)
-            equation = with_lags(equation, sources, sample.weights[0], recipe.lag_prefix)
+        if spec.durbin is not False and not complete:
+            sources = _durbin_columns(g, size, equation.regressors, spec.durbin)
+            equation = with_lags(equation, sources, row_map.weights[0], spec.lag_prefix)
         added = equation.regressors[len(columns) :]
         identity = [*columns, *(-1 - columns[r.lag_of] for r in added)]
-        kept = (not (recipe.demean and r.is_intercept) for r in equation.regressors)
+        kept = (not (spec.demean and r.is_intercept) for r in equation.regressors)
         keys += [key for key, keep in zip(identity, kept, strict=True) if keep]
         equations.append(equation)
     refuse_shares(equations)
-    if sample.weights:
-        pairs = [paired(equation, sample.weights[0]) for equation in equations]
+    if row_map.weights:
+        pairs = [paired(equation, row_map.weights[0]) for equation in equations]
         equations = [equation for equation, _ in pairs]
-        sample = replace(sample, notes=(*sample.notes, *(n for _, notes in pairs for n in notes)))
-    equations = marked_by_values(equations, sample)
-    if recipe.demean:
-        equations = [demeaned(equation, sample.panel) for equation in equations]
+        row_map = replace(
+            row_map, notes=(*row_map.notes, *(n for _, notes in pairs for n in notes))
+        )
+    equations = marked_by_values(equations, row_map)
+    if spec.demean:
+        equations = [demeaned(equation, row_map.panel) for equation in equations]
     slots = pd.factorize(np.array(keys, dtype=int))[0]
     if by_period:
-        parts, slots = equations[0].in_each_period(sample.panel), np.tile(slots, periods)
+        parts, slots = equations[0].in_each_period(row_map.panel), np.tile(slots, periods)
         equations = [
             as_period(replace(part, response=f"Y{t + 1}"), t) for t, part in enumerate(parts)
         ]
-    system = assemble(equations, sample, recipe, by_period)
-    return Model(system, sample, recipe, slots, by_period).restricted()
+    system = assemble(equations, row_map, spec, by_period)
+    return Model(system, row_map, spec, slots, by_period).restricted()
 
 
 def _numbers(given: Any, name: str) -> Any:
@@ -134,18 +136,18 @@ def _numbers(given: Any, name: str) -> Any:
     return values
 
 
-def _dimensions(rows: int, size: Any, units: Any, p: Any, recipe: Recipe) -> tuple[int, int, int]:
+def _dimensions(rows: int, size: Any, units: Any, p: Any, spec: DesignSpec) -> tuple[int, int, int]:
     if size is None and np.size(p) > 1:
         size = np.size(p)
     known = {
         "G": None if size is None else whole_number("G", size),
         "N": None if units is None else whole_number("N", units),
-        "Tm": recipe.periods,
+        "Tm": spec.periods,
     }
-    if recipe.weights:
-        if known["N"] not in (None, recipe.weights[0].n):
-            raise DataError(f"N={units}, but the weights have {recipe.weights[0].n:,} units.")
-        known["N"] = recipe.weights[0].n
+    if spec.weights:
+        if known["N"] not in (None, spec.weights[0].n):
+            raise DataError(f"N={units}, but the weights have {spec.weights[0].n:,} units.")
+        known["N"] = spec.weights[0].n
     if known["G"] is None and (known["N"] is None or known["Tm"] is None):
         raise DataError("Matrix input needs G, the number of equations.")
     if known["N"] is None and known["Tm"] is None:
@@ -182,7 +184,7 @@ def _membership(used: Mask, p: Any, by_period: bool) -> Mask:
 
 
 def _regressors(
-    g: int, block: Array, columns: Indices, labels: dict[int, str], recipe: Recipe
+    g: int, block: Array, columns: Indices, labels: dict[int, str], spec: DesignSpec
 ) -> tuple[Regressor, ...]:
     """Unnamed columns get dgp_spsur's names. A label's own `lag.` prefix marks a spatial lag."""
     is_intercept = (block == 1).all(axis=0)
@@ -194,7 +196,7 @@ def _regressors(
     def source(at: int) -> int | None:
         for prefix in ("lag.", "W_"):
             rest = chosen[at].removeprefix(prefix)
-            if recipe.durbin is not False and rest != chosen[at] and rest in chosen:
+            if spec.durbin is not False and rest != chosen[at] and rest in chosen:
                 return chosen.index(rest)
         return None
 

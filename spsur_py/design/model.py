@@ -18,7 +18,7 @@ from spsur_py.design.restrictions import (
     restricting,
     solve_restrictions,
 )
-from spsur_py.design.sample import Sample
+from spsur_py.design.row_map import RowMap
 from spsur_py.design.system import Equation, System, spatial_terms
 from spsur_py.errors import DataError, WeightsError, counted, listing, option, warn
 from spsur_py.linalg import distinct_columns
@@ -31,7 +31,7 @@ _LARGEST_SQUARE = 1e290
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DesignSpec:
     """Everything but the formula and the data that decides what the arrays are."""
 
     weights: tuple[Weights, ...] = ()  # W, then the error's W or any others that must align
@@ -55,8 +55,8 @@ class Model:
     """What is to be fitted."""
 
     system: System
-    sample: Sample
-    recipe: Recipe
+    row_map: RowMap
+    spec: DesignSpec
     # For each of the system's coefficients, the user's coefficient. Equations may share one.
     slots: Indices
     by_period: bool = False  # whether the equations are the periods
@@ -165,11 +165,11 @@ class Model:
 
 
 def assemble(
-    equations: Sequence[Equation], sample: Sample, recipe: Recipe, by_period: bool
+    equations: Sequence[Equation], row_map: RowMap, spec: DesignSpec, by_period: bool
 ) -> System:
     """The system, without spatial terms, once the weights and responses pass their checks."""
-    for weights in dict.fromkeys(sample.weights):
-        _check_weights(weights, sample, recipe)
+    for weights in dict.fromkeys(row_map.weights):
+        _check_weights(weights, row_map, spec)
     places = distinct_columns([equation.y for equation in equations])[1]
     for g, equation in enumerate(equations):
         _check_sizes(equation)
@@ -179,11 +179,11 @@ def assemble(
                 f"Equations {first + 1} ({equations[first].response}) and {g + 1} "
                 f"({equation.response}) have the same response. Each needs its own."
             )
-    panel = sample.panel.in_periods(slice(1)) if by_period else sample.panel
-    panel = panel.with_effects("unit" if recipe.demean else "pooled")
-    if not sample.weights:
+    panel = row_map.panel.in_periods(slice(1)) if by_period else row_map.panel
+    panel = panel.with_effects("unit" if spec.demean else "pooled")
+    if not row_map.weights:
         return System(tuple(equations), panel)
-    lag_weights, error_weights = sample.weights[0], sample.weights[:2][-1]
+    lag_weights, error_weights = row_map.weights[0], row_map.weights[:2][-1]
     omitted = (
         *spatial_terms("spatial lag", [lag_weights] * len(equations)),
         *spatial_terms("spatial error", [error_weights] * len(equations)),
@@ -204,22 +204,22 @@ def _check_sizes(equation: Equation) -> None:
             )
 
 
-def _check_weights(weights: Weights, sample: Sample, recipe: Recipe) -> None:
+def _check_weights(weights: Weights, row_map: RowMap, spec: DesignSpec) -> None:
     islands = weights.islands
     if len(islands) == weights.n:
         raise WeightsError("The weights are all zero: no unit has a neighbour.")
-    if len(islands) and recipe.islands != "allow":
+    if len(islands) and spec.islands != "allow":
         unnamed = (
-            weights.ids is None and sample.units.name is None and sample.units.dtype.kind == "i"
+            weights.ids is None and row_map.units.name is None and row_map.units.dtype.kind == "i"
         )
         names = (
-            [f"row {sample.kept[at] + 1}" for at in islands] if unnamed else sample.units[islands]
+            [f"row {row_map.kept[at] + 1}" for at in islands] if unnamed else row_map.units[islands]
         )
-        cause = " once units with missing values are dropped" if len(sample.dropped) else ""
+        cause = " once units with missing values are dropped" if len(row_map.dropped) else ""
         message = (
             f"There are no neighbours for {counted(len(islands), 'unit')}{cause}: {listing(names)}."
         )
-        if recipe.islands == "refuse":
+        if spec.islands == "refuse":
             raise WeightsError(
                 f"{message} Pass {option('zero_policy', True)} to give them a spatial lag of zero."
             )

@@ -20,11 +20,11 @@ from spsur_py.design.formula.outside import for_new_rows
 from spsur_py.design.formula.syntax import Node
 from spsur_py.design.formula.values import State
 from spsur_py.design.from_matrices import from_matrices
-from spsur_py.design.model import Model, Recipe, assemble
+from spsur_py.design.model import DesignSpec, Model, assemble
+from spsur_py.design.row_map import RowMap, arrange
 from spsur_py.design.rows.grid import is_numbered
 from spsur_py.design.rows.id_columns import index_names
 from spsur_py.design.rows.order import read_order
-from spsur_py.design.sample import Sample, arrange
 from spsur_py.design.system import Equation, System
 from spsur_py.design.usable import USED_UP, usable_periods, usable_units
 from spsur_py.errors import DataError, SpsurError, listing, option
@@ -33,68 +33,68 @@ from spsur_py.weights.matrix import Weights
 
 
 def on_new_data(
-    model: Model, frame: pd.DataFrame, recipe: Recipe
-) -> tuple[System, Sample, Indices]:
+    model: Model, frame: pd.DataFrame, spec: DesignSpec
+) -> tuple[System, RowMap, Indices]:
     """The system on `frame`, its sample, and which of the model's equations it holds.
 
     Where periods are equations, the frame may hold only some. The responses are placeholders.
     """
-    sample, held, blocks = regressors_on(model, frame, recipe)
-    if recipe.demean:
-        blocks = _demeaned(blocks, sample, model)
+    row_map, held, blocks = regressors_on(model, frame, spec)
+    if spec.demean:
+        blocks = _demeaned(blocks, row_map, model)
     equations = [
         replace(model.system.equations[g], y=np.full(len(x), float(g)), x=x)
         for g, x in zip(held, blocks, strict=True)
     ]
-    return assemble(equations, sample, recipe, model.by_period), sample, held
+    return assemble(equations, row_map, spec, model.by_period), row_map, held
 
 
 def regressors_on(
-    model: Model, frame: pd.DataFrame, recipe: Recipe
-) -> tuple[Sample, Indices, list[Array]]:
+    model: Model, frame: pd.DataFrame, spec: DesignSpec
+) -> tuple[RowMap, Indices, list[Array]]:
     """The frame's sample, the equations that it holds, and their regressors before demeaning."""
     nodes = _nodes(model)
     # With one coding a period, scale() and its like saw each period alone.
     separate = len(model.codings) > 1 and model.by_period
     states = _table_states(model)
-    env = for_new_rows(nodes, states, frame, recipe.env or {}, model.recipe.env or {})
+    env = for_new_rows(nodes, states, frame, spec.env or {}, model.spec.env or {})
     whole = Evaluator(frame, states, env)
-    if not recipe.weights and any(map(lags_in_space, nodes)):
-        recipe = replace(recipe, weights=model.recipe.weights[:1])
-    every_period = arranged(model, frame, recipe)
-    sample = usable_periods(every_period, nodes, whole)
+    if not spec.weights and any(map(lags_in_space, nodes)):
+        spec = replace(spec, weights=model.spec.weights[:1])
+    every_period = arranged(model, frame, spec)
+    row_map = usable_periods(every_period, nodes, whole)
     held: Indices = np.arange(model.system.size)
     if model.by_period:
         # The response's lags may have used up periods that the regressors' did not.
-        spare = sample.periods.isin(_used_up(model))
+        spare = row_map.periods.isin(_used_up(model))
         if not spare.all():
-            sample = replace(sample, rows=sample.rows[~spare], periods=sample.periods[~spare])
-        held = _periods_held(model, sample)
+            row_map = replace(row_map, rows=row_map.rows[~spare], periods=row_map.periods[~spare])
+        held = _periods_held(model, row_map)
     codings = [_codings(model, int(g) if len(model.codings) > 1 else 0) for g in held]
     evaluators = [whole] * len(held)
     if separate:
-        evaluators = whole.split(sample.rows, [of_period[0].states for of_period in codings])
+        evaluators = whole.split(row_map.rows, [of_period[0].states for of_period in codings])
 
     def missing_in(at: int, rows: Indices) -> Mask:
         missing = np.any(
             [missing_rows(coding.terms, evaluators[at]) for coding in codings[at]], axis=0
         )
-        if missing[rows].any() and recipe.na_action == "fail":
+        if missing[rows].any() and spec.na_action == "fail":
             raise DataError(
                 f"{option('na_action', 'fail')}, and a regressor is missing in the rows "
                 f"{listing(evaluators[at].data.index[np.sort(rows[missing[rows]])])}."
             )
         return np.asarray(missing)
 
-    sample = usable_units(every_period, sample, nodes, whole, missing_in, len(held))
+    row_map = usable_units(every_period, row_map, nodes, whole, missing_in, len(held))
     blocks = []
     for at, g in enumerate(held):
-        used = sample.rows[at] if model.by_period else sample.rows.ravel()
-        used = sample.kept if separate else used
+        used = row_map.rows[at] if model.by_period else row_map.rows.ravel()
+        used = row_map.kept if separate else used
         blocks.append(
-            _columns(model.system.equations[g], codings[at], evaluators[at], used, sample)
+            _columns(model.system.equations[g], codings[at], evaluators[at], used, row_map)
         )
-    return sample, held, blocks
+    return row_map, held, blocks
 
 
 def _table_states(model: Model) -> dict[str, State]:
@@ -115,15 +115,15 @@ def _nodes(model: Model) -> list[Node]:
     )
 
 
-def on_new_matrix(model: Model, x: Any, recipe: Recipe) -> tuple[System, Sample]:
+def on_new_matrix(model: Model, x: Any, spec: DesignSpec) -> tuple[System, RowMap]:
     """The system on another block-diagonal X."""
     rows = len(x) if isinstance(x, list | tuple) else (*getattr(x, "shape", ()), 0)[0]
     size = 1 if model.by_period else model.system.size
     periods = model.system.size if model.by_period else None
-    if periods is None and recipe.demean and not recipe.weights:
+    if periods is None and spec.demean and not spec.weights:
         periods = model.panel.periods
     y = np.random.default_rng(0).random(rows)  # a placeholder that no column resembles
-    new = from_matrices(y, x, size, None, None, replace(recipe, periods=periods))
+    new = from_matrices(y, x, size, None, None, replace(spec, periods=periods))
     widths, wanted = (np.bincount(version.system.equation_of).tolist() for version in (new, model))
     if widths != wanted:
         raise DataError(
@@ -136,40 +136,40 @@ def on_new_matrix(model: Model, x: Any, recipe: Recipe) -> tuple[System, Sample]
         and {*new.labels} == {*model.labels}
     ):
         raise DataError(f"The new X must have its columns in the order {listing(model.labels)}.")
-    return new.system, new.sample
+    return new.system, new.row_map
 
 
-def arranged(model: Model, frame: pd.DataFrame, recipe: Recipe) -> Sample:
+def arranged(model: Model, frame: pd.DataFrame, spec: DesignSpec) -> RowMap:
     """The frame's rows by period and unit, before any unit is dropped."""
-    dated = model.by_period or recipe.demean or any(map(lags_in_time, _nodes(model)))
-    if not (recipe.weights or dated or model.effects is not None):
+    dated = model.by_period or spec.demean or any(map(lags_in_time, _nodes(model)))
+    if not (spec.weights or dated or model.effects is not None):
         return arrange(frame, ())  # each row stands alone
-    inherits = recipe.order is model.recipe.order
-    chosen = model.sample.keywords or {}
-    if inherits and recipe.index is model.recipe.index and _has_keys(frame, chosen):
-        recipe = replace(recipe, **chosen)
-    undated = recipe.time is None and not index_names(recipe.index) and not recipe.weights
-    periods = len(model.sample.periods) + len(_used_up(model)) if undated else None
-    order, keys = read_order(recipe.order), (recipe.index, recipe.time)
+    inherits = spec.order is model.spec.order
+    chosen = model.row_map.keywords or {}
+    if inherits and spec.index is model.spec.index and _has_keys(frame, chosen):
+        spec = replace(spec, **chosen)
+    undated = spec.time is None and not index_names(spec.index) and not spec.weights
+    periods = len(model.row_map.periods) + len(_used_up(model)) if undated else None
+    order, keys = read_order(spec.order), (spec.index, spec.time)
     frame = frame.copy(deep=False)  # each prediction warns for itself
-    laid_out = partial(arrange, frame, needs_time=recipe.needs_time)
-    if not recipe.weights:
-        if recipe.index is None and model.sample.key_columns and model.recipe.weights:
+    laid_out = partial(arrange, frame, needs_time=spec.needs_time)
+    if not spec.weights:
+        if spec.index is None and model.row_map.key_columns and model.spec.weights:
             with suppress(SpsurError):  # it was the weights' labels that laid the fit's rows out
-                sample = laid_out(model.recipe.weights[:1], *keys, None, order)
-                return replace(sample, weights=(), notes=())
+                row_map = laid_out(model.spec.weights[:1], *keys, None, order)
+                return replace(row_map, weights=(), notes=())
         return laid_out((), *keys, periods, order)
-    weights = recipe.weights[0]
+    weights = spec.weights[0]
     if inherits and _follows_the_fit(model, weights):
-        seen, origin = Origin(**model.sample.origin or {}), weights._origin or Origin()
+        seen, origin = Origin(**model.row_map.origin or {}), weights._origin or Origin()
         known = replace(
             origin, labels=seen.labels, keys=origin.keys | seen.keys, digests=seen.digests
         )
         twin = weights._remembering(known)
         order = replace(order, inherited=weights.ids is None)
-        sample = laid_out([twin], *keys, periods, order, variables=list)
-        return replace(sample, weights=tuple(weights if w is twin else w for w in sample.weights))
-    return laid_out(recipe.weights, *keys, periods, order, variables=list)
+        row_map = laid_out([twin], *keys, periods, order, variables=list)
+        return replace(row_map, weights=tuple(weights if w is twin else w for w in row_map.weights))
+    return laid_out(spec.weights, *keys, periods, order, variables=list)
 
 
 def _has_keys(frame: pd.DataFrame, keywords: dict[str, Any]) -> bool:
@@ -181,22 +181,22 @@ def _has_keys(frame: pd.DataFrame, keywords: dict[str, Any]) -> bool:
 
 def _follows_the_fit(model: Model, weights: Weights) -> bool:
     """Whether the weights' units are in the order in which the fit's rows met its own."""
-    if model.sample.origin is None:
+    if model.row_map.origin is None:
         return False
-    fitted = model.recipe.weights[0]
+    fitted = model.spec.weights[0]
     unlabelled = weights.ids is None and weights._origin is None and fitted.ids is None
     return weights is fitted or (unlabelled and weights.n == fitted.n)
 
 
-def _periods_held(model: Model, sample: Sample) -> Indices:
-    fitted = model.sample.periods
-    held: Indices = fitted.get_indexer(sample.periods)
-    if len(held) == len(fitted) and is_numbered(fitted) != is_numbered(sample.periods):
+def _periods_held(model: Model, row_map: RowMap) -> Indices:
+    fitted = model.row_map.periods
+    held: Indices = fitted.get_indexer(row_map.periods)
+    if len(held) == len(fitted) and is_numbered(fitted) != is_numbered(row_map.periods):
         return np.arange(len(held))
     if (held < 0).any():
         raise DataError(
-            f"The fit has no equation for the period {listing(sample.periods[held < 0])}. Its "
-            f"periods are {listing(model.sample.periods)}."
+            f"The fit has no equation for the period {listing(row_map.periods[held < 0])}. Its "
+            f"periods are {listing(model.row_map.periods)}."
         )
     return held
 
@@ -208,7 +208,7 @@ def _codings(model: Model, at: int) -> list[Coding]:
 
 
 def _columns(
-    equation: Equation, codings: list[Coding], evaluator: Evaluator, rows: Indices, sample: Sample
+    equation: Equation, codings: list[Coding], evaluator: Evaluator, rows: Indices, row_map: RowMap
 ) -> Array:
     by_name: dict[str, list[Array]] = defaultdict(list)
     for coding in codings:
@@ -223,14 +223,14 @@ def _columns(
         else:
             added.append((at, regressor.lag_of))
     for at, source in added:
-        x[:, at] = sample.weights[0]._lag(x[:, source])
-    if sample.weights:
-        warn_of_stale_lags(replace(equation, x=x), sample.weights[0])
+        x[:, at] = row_map.weights[0]._lag(x[:, source])
+    if row_map.weights:
+        warn_of_stale_lags(replace(equation, x=x), row_map.weights[0])
     return x
 
 
-def _demeaned(blocks: list[Array], sample: Sample, model: Model) -> list[Array]:
-    periods = len(sample.periods)
+def _demeaned(blocks: list[Array], row_map: RowMap, model: Model) -> list[Array]:
+    periods = len(row_map.periods)
     if periods < 2 or (model.by_period and periods != model.system.size):
         raise DataError(
             "The fit took each unit's mean over time from its data, so the new data needs "
@@ -238,5 +238,5 @@ def _demeaned(blocks: list[Array], sample: Sample, model: Model) -> list[Array]:
         )
     if model.by_period:
         return list(blocks - np.mean(blocks, axis=0))
-    shaped = [sample.panel.grid(x) for x in blocks]
+    shaped = [row_map.panel.grid(x) for x in blocks]
     return [np.vstack(list(x - x.mean(axis=0))) for x in shaped]

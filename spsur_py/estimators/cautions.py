@@ -102,7 +102,7 @@ def panel_notes(
     model: Model, by_likelihood: bool = False, bias_correction: bool = True
 ) -> list[Note]:
     """On fixed effects."""
-    panel, periods = model.panel, len(model.sample.periods)
+    panel, periods = model.panel, len(model.row_map.periods)
     notes: list[Note] = []
     shortfall = f"{1 - (1 - 1 / periods) ** 0.5:.1%}"
     if model.effects is None:

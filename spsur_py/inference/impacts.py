@@ -355,7 +355,7 @@ def _unstable(fit: Fitted, equations: list[int]) -> list[Note]:
     if not equations:
         return []
     system = fit.model.system
-    low, high = fit.model.sample.weights[0]._operator.stable_interval
+    low, high = fit.model.row_map.weights[0]._operator.stable_interval
     lags = listing(f"{system.describe(g)}: {fit.estimates.lag[g]:.4g}" for g in equations)
     message = (
         f"Impacts are not defined where the spatial lag is outside the stable interval "

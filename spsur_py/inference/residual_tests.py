@@ -22,7 +22,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from spsur_py._types import Array, Sparse
 from spsur_py.design.endogenous import has_unit_effects, responses_among, simultaneous_terms
 from spsur_py.design.panel import Panel, is_rounding
-from spsur_py.design.sample import Sample
+from spsur_py.design.row_map import RowMap
 from spsur_py.estimators.influence import Dynamics, Spillover, through_filter
 from spsur_py.inference.covariances import estimate
 from spsur_py.inference.distributions import Statistic
@@ -48,7 +48,7 @@ def heteroskedasticity(fit: Fitted) -> Statistic | None:
 def equation_diagnostics(fit: Fitted) -> Iterator[tuple[Statistic, Statistic, float | None]]:
     """For each equation: Koenker's test, Jarque and Bera's, and Moran's z if there are weights."""
     innovations, panel = _innovations(fit)
-    drivers, matrices = _drivers(fit, len(innovations)), fit.model.sample.weights
+    drivers, matrices = _drivers(fit, len(innovations)), fit.model.row_map.weights
     weights = matrices[:2][-1] if matrices else None  # listw2, if it was given
     demeaned = panel if _is_within_units(fit) else None
     for g, column in enumerate(innovations.T):
@@ -129,7 +129,7 @@ def pesaran_cd(fit: Fitted, column: Array, weighted: bool) -> tuple[float, float
     if not weighted:
         return float(total * np.sqrt(periods / pairs)), float(total / pairs)
     # By label, so that the order of the rows does not matter.
-    ranks = np.argsort(np.argsort(fit.model.sample.units.map(str).to_numpy(), kind="stable"))
+    ranks = np.argsort(np.argsort(fit.model.row_map.units.map(str).to_numpy(), kind="stable"))
     signs = np.random.default_rng(_SEED).permutation(np.resize([1.0, -1.0], len(ranks)))[ranks]
     signed = (np.square(scaled @ signs[sizes > 0]).sum() - units) / 2
     statistic = signed * np.sqrt((periods - 1) / pairs)
@@ -302,13 +302,13 @@ def regression(fit: Fitted, g: int) -> Regression:
     )
 
 
-def matched_regressions(fit: Fitted, other: Sample) -> tuple[list[Regression], Sparse]:
+def matched_regressions(fit: Fitted, other: RowMap) -> tuple[list[Regression], Sparse]:
     """Each equation, with a matrix that follows its rows, for the rows as `other` has them."""
     regressions = [regression(fit, g) for g in range(fit.model.system.size)]
-    sample, matrix, units = fit.model.sample, other.weights[0]._matrix, fit.model.panel.units
-    if other is sample:
+    row_map, matrix, units = fit.model.row_map, other.weights[0]._matrix, fit.model.panel.units
+    if other is row_map:
         return regressions, matrix
-    places = pd.Index(sample.rows.ravel()).get_indexer(other.rows.ravel())
+    places = pd.Index(row_map.rows.ravel()).get_indexer(other.rows.ravel())
     if len(other.units) == units:
         back = np.argsort(places[:units] % units)
         return regressions, matrix[back][:, back]

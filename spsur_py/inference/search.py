@@ -139,7 +139,7 @@ def _with_lagged_intercepts(model: Model) -> Model:
             equation,
             [at for at, regressor in enumerate(equation.regressors) if regressor.is_intercept],
             system.weights,
-            model.recipe.lag_prefix,
+            model.spec.lag_prefix,
         )
         for equation in system.equations
     )

@@ -237,7 +237,7 @@ def _robust_diagonality(fit: Fitted) -> Statistic:
     first, second = np.triu_indices(system.size, 1)
     products = residuals[:, first] * residuals[:, second]
     means, identity = products.mean(axis=0), np.eye(len(first))
-    by_unit = system.panel.unit_effects or fit.model.recipe.demean
+    by_unit = system.panel.unit_effects or fit.model.spec.demean
     influence = Influence(identity / system.panel.rows, products - means, by_unit=by_unit)
     leverage = Leverage(meat_of(influence, system, fit.options))
     covariance, df = leverage.covariance(), leverage.joint_df(identity)

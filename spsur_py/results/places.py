@@ -11,10 +11,10 @@ import pandas as pd
 
 from spsur_py._types import Array, Indices
 from spsur_py.design.model import Model
+from spsur_py.design.row_map import RowMap
 from spsur_py.design.rows.id_columns import DEGREES, Clues, as_frame, coordinate_names, key_column
 from spsur_py.design.rows.order import counts_rows
 from spsur_py.design.rows.readings import by_checksums, label_places, remembered
-from spsur_py.design.sample import Sample
 from spsur_py.errors import (
     DataError,
     WeightsError,
@@ -185,14 +185,14 @@ def rows_by_id(ids: pd.Index, table: pd.DataFrame, index: Any, needed: Any) -> I
 
 def rows_of_units(model: Model, data: pd.DataFrame | None, table: pd.DataFrame) -> Indices | None:
     """Each fitted unit's row, by ids, shapes or coordinates that the fit or its weights know."""
-    sample, clues = model.sample, Clues(table)
-    origins = [] if data is None else [_origin_of(data.iloc[sample.rows[0]])]
-    for weights in model.recipe.weights[:1]:
-        if weights._origin is not None and weights.n == len(sample.all_units):
-            origins.insert(0, weights._origin.take(sample.kept))
+    row_map, clues = model.row_map, Clues(table)
+    origins = [] if data is None else [_origin_of(data.iloc[row_map.rows[0]])]
+    for weights in model.spec.weights[:1]:
+        if weights._origin is not None and weights.n == len(row_map.all_units):
+            origins.insert(0, weights._origin.take(row_map.kept))
     for link in (match for origin in origins if origin for match in remembered(clues, origin)):
         units, first = np.unique(link.places, return_index=True)
-        if np.count_nonzero(units >= 0) == len(sample.units) and not link.doubt:
+        if np.count_nonzero(units >= 0) == len(row_map.units) and not link.doubt:
             return first[units >= 0]
     return None
 
@@ -204,10 +204,10 @@ def _origin_of(units: pd.DataFrame) -> Origin | None:
     return replace(origin, points=Clues(units).points, point_names=tuple(names))
 
 
-def check_map_order(sample: Sample, table: pd.DataFrame) -> None:
+def check_map_order(row_map: RowMap, table: pd.DataFrame) -> None:
     """Refuse a map about to meet a fit by row labels or position, though its values deny that."""
-    if sample.origin and len(table) == len(sample.all_units):
-        origin, clues = Origin(**sample.origin), Clues(table)
+    if row_map.origin and len(table) == len(row_map.all_units):
+        origin, clues = Origin(**row_map.origin), Clues(table)
         labelled = np.argsort(label_places(clues, origin.labels), kind="stable")
         if by_checksums(clues, origin, labelled) is False:
             raise DataError(

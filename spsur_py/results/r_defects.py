@@ -19,13 +19,13 @@ _FEWEST_EQUATIONS_THAT_STOP_R = 10
 def design_defects(call: Call, model: Model) -> list[str]:
     """R's faults in building this model, whichever estimator follows."""
     defects = []
-    if model.recipe.durbin is not False and not call.spelling.is_paper:
+    if model.spec.durbin is not False and not call.spelling.is_paper:
         if call.function == "spsurtime" or not model.codings:
             defects.append("missing-durbin")
-        elif len(model.sample.periods) > 1:
+        elif len(model.row_map.periods) > 1:
             defects.append("panel-durbin")
     lacks_intercept = not all(coding.terms.intercept for coding in model.codings)
-    if model.recipe.durbin is not False and call.spelling.is_paper and lacks_intercept:
+    if model.spec.durbin is not False and call.spelling.is_paper and lacks_intercept:
         defects.append("demean-durbin")
     if model.system.panel.unit_effects:
         defects.append("demean-counts")
@@ -64,7 +64,7 @@ def fit_defects(
         return tuple(dict.fromkeys(defects))
     endogenous = any(model.extras.get("endog", ()))
     defects = ["gs3sls"] if endogenous else [] if options.type == "sim" else ["gs3sls-steps"]
-    if model.recipe.durbin is True:
+    if model.spec.durbin is True:
         defects.append("missing-durbin")
     return tuple(defects)
 
@@ -78,7 +78,7 @@ def impact_defects(call: Call, fit: Fitted, paper: bool) -> list[str]:
         return ["impact-draws"] if is_3sls else []
     if not fit.model.system.has_lag:
         return [] if fit.estimates.covariance is None else ["impact-se"]
-    weights = fit.model.sample.weights[0]
+    weights = fit.model.row_map.weights[0]
     return [] if weights._is_row_standardised and not len(weights.islands) else ["impact-rows"]
 
 
@@ -89,7 +89,7 @@ def _likelihood_defects(call: Call, model: Model, options: MLOptions) -> list[st
         beyond_r
         or options.covariance.kind not in (None, "classical")
         or options.search.exact
-        or len(model.recipe.weights) > 1
+        or len(model.spec.weights) > 1
     ):
         return []
     if not (options.standard_errors and model.system.terms):

@@ -139,7 +139,7 @@ def foot(fit: Any) -> dict[str, Any]:
             "yes" if isinstance(options, MLOptions) and options.bias_correction else "no"
         )
     found["Pooled R²"] = float(fit.R2.iloc[0]) if fit.G > 1 else None
-    imposed, periods = fit._model.imposed, len(fit._model.sample.periods)
+    imposed, periods = fit._model.imposed, len(fit._model.row_map.periods)
     found |= {"Units": fit.N, "Periods": periods if periods > 1 else None}
     found |= {"Parameters": fit.parameters, "Restrictions": imposed and imposed.count}
     found["Covariance"] = None if fit._estimates.covariance is None else fit.vcov_type

@@ -101,7 +101,7 @@ _MODEL = {
     ),
     "model": Kind(
         "spsur_py.design.model.Model",
-        """system sample recipe slots by_period codings extras imposed effects lee_yu
+        """system sample=row_map recipe=spec slots by_period codings extras imposed effects lee_yu
         expected_terms""",
     ),
     "system": Kind(
@@ -112,11 +112,11 @@ _MODEL = {
         ),
     ),
     "sample": Kind(
-        "spsur_py.design.sample.Sample",
+        "spsur_py.design.row_map.RowMap",
         "rows units periods weights all_units kept matched notes key_columns origin keywords",
     ),
     "recipe": Kind(
-        "spsur_py.design.model.Recipe",
+        "spsur_py.design.model.DesignSpec",
         """weights index time periods one_equation durbin lag_prefix demean na_action islands
         extras order env needs_time""",
     ),

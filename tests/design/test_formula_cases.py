@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import spsur_py as sp
 from spsur_py.design.from_formula import from_formula
-from spsur_py.design.model import Recipe
+from spsur_py.design.model import DesignSpec
 from tests.design.test_formulas import columns, table
 
 DATA = table().assign(day=pd.date_range("2024-06-29", periods=4).repeat(9))
@@ -72,8 +72,8 @@ def test_rounded_shares_are_refused(left, whole, digits):
     shares = np.random.default_rng(0).dirichlet([9, 5, 3], 36) * whole
     data = DATA.assign(**dict(zip("abc", shares.round(digits).T, strict=True)))
     with pytest.raises(sp.DataError, match=f"a, b, c sum to {whole} .* Drop one"):
-        from_formula(f"{left} ~ x", data, Recipe())
-    assert from_formula("p | a | b ~ x", data, Recipe()).system.size == 3
+        from_formula(f"{left} ~ x", data, DesignSpec())
+    assert from_formula("p | a | b ~ x", data, DesignSpec()).system.size == 3
 
 
 @pytest.mark.parametrize(
@@ -110,6 +110,6 @@ def test_more_columns_than_rows_are_refused_before_they_are_built():
 
 
 def test_a_column_that_is_taken_out_drops_no_row():
-    built = from_formula("y ~ x + z - z", DATA.assign(z=DATA["z"][1:]), Recipe())
+    built = from_formula("y ~ x + z - z", DATA.assign(z=DATA["z"][1:]), DesignSpec())
     assert built.system.panel.units == 36
-    assert "R drops them" in built.sample.notes[-1]
+    assert "R drops them" in built.row_map.notes[-1]

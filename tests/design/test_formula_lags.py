@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import spsur_py as sp
 from spsur_py.design.from_formula import from_formula
-from spsur_py.design.model import Recipe
+from spsur_py.design.model import DesignSpec
 from spsur_py.weights.convert import as_weights
 from tests.support import rook
 
@@ -33,8 +33,8 @@ def grid(column):
 
 def model(formula, data=None, **options):
     data = panel() if data is None else data
-    recipe = Recipe(**{"weights": (W,), "index": INDEX, **options})
-    return from_formula(formula, data.sample(frac=1, random_state=1), recipe)
+    spec = DesignSpec(**{"weights": (W,), "index": INDEX, **options})
+    return from_formula(formula, data.sample(frac=1, random_state=1), spec)
 
 
 def first(formula, data=None, **options):
@@ -70,8 +70,8 @@ def test_lags_are_right_in_any_row_order(term, expected):
 def test_used_up_periods_are_dropped_with_a_note():
     built = model("diff(y) | w ~ lag(x, 1:2)")
     assert built.labels[1:3] == ["lag(x, 1:2)1_1", "lag(x, 1:2)2_1"]
-    assert list(built.sample.periods) == [2002, 2003, 2004, 2005]
-    assert "Dropped 2 periods that lag(x, 1:2) uses up: 2000, 2001." in built.sample.notes
+    assert list(built.row_map.periods) == [2002, 2003, 2004, 2005]
+    assert "Dropped 2 periods that lag(x, 1:2) uses up: 2000, 2001." in built.row_map.notes
     assert_allclose(built.system.equations[0].y, np.diff(grid(panel()["y"]), axis=0)[1:].ravel())
     assert [own.time_order for own in built.system.equations[0].regressors] == [0, 1, 2]
 
@@ -79,8 +79,8 @@ def test_used_up_periods_are_dropped_with_a_note():
 def test_only_missing_values_that_are_read_drop_a_unit():
     data = panel()
     data.loc[0, "y"] = data.loc[N * T - 1, "x"] = data.loc[7, "x"] = np.nan
-    assert list(model("y ~ lag(x)", data).sample.dropped) == [7]
-    assert not len(model("y ~ lag(z)", data, na_action="fail").sample.dropped)
+    assert list(model("y ~ lag(x)", data).row_map.dropped) == [7]
+    assert not len(model("y ~ lag(z)", data, na_action="fail").row_map.dropped)
 
 
 @pytest.mark.parametrize("one_equation", ["stacked", "separate"])
@@ -92,7 +92,7 @@ def test_slag_is_computed_on_the_units_that_are_kept(term, one_equation):
     kept = np.setdiff1d(np.arange(N), [7, 12])
     whole = data[data["unit"].isin(kept)]
     expected = model(f"y ~ {term}", whole, weights=(W._subset(kept),), one_equation=one_equation)
-    assert list(found.sample.dropped) == [7, 12]
+    assert list(found.row_map.dropped) == [7, 12]
     for ours, theirs in zip(found.system.equations, expected.system.equations, strict=True):
         assert_allclose(ours.x, theirs.x, atol=1e-12)
 
@@ -112,7 +112,7 @@ def test_a_column_made_by_hand_is_paired_or_warned_about():
     built = model("y ~ wx + z + x", data)
     own = built.system.regressors[1]
     assert (own.lag_of, own.source, own.space_order) == (3, "x", 1)
-    assert "wx is W times x, so their impacts are joined." in built.sample.notes
+    assert "wx is W times x, so their impacts are joined." in built.row_map.notes
     with pytest.warns(sp.SpsurWarning, match=r"wx is nearly W times x.*slag\(x\)"):
         model("y ~ wx + x", data.assign(y=data["y"].where(data["unit"] != 12)))
     with pytest.warns(sp.SpsurWarning, match="wx is nearly W times x"):
@@ -131,7 +131,7 @@ def test_the_lag_of_a_rare_treatment_is_paired():
 
 def test_a_time_lag_without_ids_or_weights_warns():
     with pytest.warns(sp.SpsurWarning, match=r"pass index=\(unit, time\)"):
-        from_formula("y ~ lag(x)", panel()[["y", "x"]], Recipe(periods=T))
+        from_formula("y ~ lag(x)", panel()[["y", "x"]], DesignSpec(periods=T))
 
 
 def test_durbin_repeats_no_column():

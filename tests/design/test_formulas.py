@@ -16,7 +16,7 @@ import spsur_py as sp
 from spsur_py.design.formula.functions import FUNCTIONS
 from spsur_py.design.formula.model_matrix import replay
 from spsur_py.design.from_formula import from_formula
-from spsur_py.design.model import Recipe
+from spsur_py.design.model import DesignSpec
 from tests.support import rook
 
 # For each formula, R's column names and each column's sum weighted by sin(1), sin(2), ...
@@ -45,7 +45,7 @@ def table(rows=36):
 
 
 def columns(formula, data, equation=0):
-    own = from_formula(formula, data, Recipe()).system.equations[equation]
+    own = from_formula(formula, data, DesignSpec()).system.equations[equation]
     return pd.DataFrame(own.x, columns=[regressor.name for regressor in own.regressors])
 
 
@@ -103,7 +103,7 @@ def test_a_dot_in_durbin_means_none_and_its_order_is_kept():
     "right", ["scale(x) + g", "poly(x, 3):o", "bs(x, df=5)", "cut(x, 3) + I(z/sd(z))"]
 )
 def test_new_data_gets_the_fits_columns(right):
-    model = from_formula(f"y ~ {right}", table(), Recipe())
+    model = from_formula(f"y ~ {right}", table(), DesignSpec())
     again = replay(model.codings[0], table()[5:8], np.arange(3))
     assert_allclose(again.values, model.system.equations[0].x[5:8], atol=1e-12)
 
@@ -205,7 +205,7 @@ def test_any_formula_gives_a_fit_or_one_of_our_errors(formula):
 
 
 def test_a_natural_spline_goes_on_straight_as_in_r():
-    coding = from_formula("y ~ 0 + ns(x, 3)", table(), Recipe()).codings[0]
+    coding = from_formula("y ~ 0 + ns(x, 3)", table(), DesignSpec()).codings[0]
     found = replay(coding, pd.DataFrame({"x": [-2, 1.5]}), np.arange(2)).values
     assert_allclose(
         found,

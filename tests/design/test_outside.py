@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import spsur_py as sp
 from spsur_py.design.from_formula import formula_inputs, from_formula
-from spsur_py.design.model import Recipe
+from spsur_py.design.model import DesignSpec
 from tests.design.test_formulas import columns, table
 
 DATA = table()
@@ -17,7 +17,7 @@ BLOCK = DATA[["x", "z"]]
 
 
 def built(formula, data, **env):
-    own = from_formula(formula, data, Recipe(env=env)).system.equations[0]
+    own = from_formula(formula, data, DesignSpec(env=env)).system.equations[0]
     return pd.DataFrame(own.x, columns=[regressor.name for regressor in own.regressors])
 
 
@@ -80,8 +80,8 @@ def test_a_bad_outside_variable_is_explained(right, message):
 
 def test_the_inputs_are_listed_and_cut_down():
     env = {"d": DATA, "k": 2, "unused": print}
-    recipe = Recipe(env=env, durbin="~ x", extras={"instruments": "~ log(p)"})
-    names, kept = formula_inputs("y ~ x + poly(d$z, k) + slag(n, W)", DATA, recipe)
+    spec = DesignSpec(env=env, durbin="~ x", extras={"instruments": "~ log(p)"})
+    names, kept = formula_inputs("y ~ x + poly(d$z, k) + slag(n, W)", DATA, spec)
     assert names == ["y", "x", "p", "n"]
     assert (list(kept), list(kept["d"])) == (["d", "k"], ["z"])
 

@@ -13,7 +13,7 @@ from spsur_py._types import Array, Indices
 from spsur_py.api.calls import r_function
 from spsur_py.api.listw import by_unit, refuse_missing
 from spsur_py.design.new_data import arranged
-from spsur_py.design.sample import Sample
+from spsur_py.design.row_map import RowMap
 from spsur_py.errors import (
     DataError,
     Note,
@@ -143,20 +143,20 @@ def _of_residuals(
     """The tests of the `chosen` equations, or of all, by response."""
     if not isinstance(fit, Fit):
         raise SpsurError(f"x must be a fit or a variable, not a {type(fit).__name__}.")
-    sample = fit.record.model.sample
+    row_map = fit.record.model.row_map
     if listw is not None:
-        sample = _with_weights(fit, as_weights(listw), order)
+        row_map = _with_weights(fit, as_weights(listw), order)
     elif order is not None:
         raise SpsurError(
             f"The fit has already matched its rows. {option('order')} goes with another listw."
         )
-    elif not sample.weights:
+    elif not row_map.weights:
         raise WeightsError("This model was fitted without weights. Pass listw=.")
-    equations, matrix = matched_regressions(fit.record, sample)
+    equations, matrix = matched_regressions(fit.record, row_map)
     if zero_policy is not None and not flag("zero_policy", zero_policy):
-        refuse_islands(sample.weights[0])
-    notes = _notes(sample, len(equations[0].residuals) // len(sample.units))
-    units, tests = _linked_units(sample.weights[0], adjust_n, notes), {}
+        refuse_islands(row_map.weights[0])
+    notes = _notes(row_map, len(equations[0].residuals) // len(row_map.units))
+    units, tests = _linked_units(row_map.weights[0], adjust_n, notes), {}
     for g in range(fit.G) if chosen is None else chosen:
         moments = residual_moran(equations[g], matrix, units)
         if np.isnan(moments[2]):
@@ -169,24 +169,27 @@ def _of_residuals(
     return tests
 
 
-def _with_weights(fit: Fit, weights: Weights, order: Any) -> Sample:
+def _with_weights(fit: Fit, weights: Weights, order: Any) -> RowMap:
     """The rows that were fitted, matched to `weights` as they would have been in the fit."""
     model = fit.record.model
     data = fit.call.data
-    sample, recipe = model.sample, model.recipe
-    if weights.n == len(sample.units) < len(sample.all_units) and weights.ids is None:
-        return replace(sample, weights=(weights,))  # already cut to the units that were fitted
+    row_map, spec = model.row_map, model.spec
+    if weights.n == len(row_map.units) < len(row_map.all_units) and weights.ids is None:
+        return replace(row_map, weights=(weights,))  # already cut to the units that were fitted
     if data is None:
-        data, order = pd.DataFrame(index=range(len(sample.all_units) * len(sample.periods))), "rows"
-    recipe = replace(recipe, weights=(weights,), order=recipe.order if order is None else order)
-    other = arranged(model, data, recipe)
+        data, order = (
+            pd.DataFrame(index=range(len(row_map.all_units) * len(row_map.periods))),
+            "rows",
+        )
+    spec = replace(spec, weights=(weights,), order=spec.order if order is None else order)
+    other = arranged(model, data, spec)
     unused = np.ones(len(data), dtype=bool)
-    unused[sample.rows] = False
+    unused[row_map.rows] = False
     periods = ~unused[other.rows].all(axis=1)
     other = replace(other, rows=other.rows[periods], periods=other.periods[periods]).without(unused)
-    if len(sample.periods) > 1 and len(other.units) != len(sample.units):
+    if len(row_map.periods) > 1 and len(other.units) != len(row_map.units):
         raise WeightsError(
-            f"The fit has {counted(len(sample.units), 'unit')}, but listw has {weights.n:,}."
+            f"The fit has {counted(len(row_map.units), 'unit')}, but listw has {weights.n:,}."
         )
     return other
 
@@ -208,9 +211,9 @@ def _source_of(x: Any) -> tuple[Fit, list[int]] | None:
     return (fit, equal) if equal else None
 
 
-def _notes(sample: Sample, periods: int) -> list[Note]:
-    notes = [Note("rows-matched", sample.matched)] if sample.matched else []
-    notes += sample.notes
+def _notes(row_map: RowMap, periods: int) -> list[Note]:
+    notes = [Note("rows-matched", row_map.matched)] if row_map.matched else []
+    notes += row_map.notes
     if periods > 1:
         text = f"Pooled over {periods:,} periods, each about its own mean."
         notes.append(Note("pooled-periods", text, periods=periods))
@@ -222,8 +225,8 @@ def _variable(
 ) -> tuple[Array, Weights, int, list[Note]]:
     """Its values as units × periods, checked, with the weights, the count n, and notes."""
     omit = choose("na_action", str(na_action).removeprefix("na."), _MISSING_ACTIONS) != "fail"
-    values, sample = _one_variable(x, listw, zero_policy, order)
-    weights, notes = sample.weights[0], _notes(sample, values.shape[1])
+    values, row_map = _one_variable(x, listw, zero_policy, order)
+    weights, notes = row_map.weights[0], _notes(row_map, values.shape[1])
     gaps = np.isnan(values).any(axis=1)
     if omit and 0 < gaps.sum() < len(values):
         keep = np.flatnonzero(~gaps)
@@ -274,14 +277,14 @@ def _deviate(
     )
 
 
-def _one_variable(x: Any, listw: Any, zero_policy: bool | None, order: Any) -> tuple[Array, Sample]:
+def _one_variable(x: Any, listw: Any, zero_policy: bool | None, order: Any) -> tuple[Array, RowMap]:
     """As units × periods."""
     if listw is None:
         raise WeightsError("Moran's I needs spatial weights: pass listw=.")
-    values, sample = by_unit(x, listw, zero_policy, order)
+    values, row_map = by_unit(x, listw, zero_policy, order)
     if values.size != len(values):
         raise DataError(f"x has {values.shape[1]} columns. Give one at a time.")
-    return values.ravel()[sample.rows.T], sample
+    return values.ravel()[row_map.rows.T], row_map
 
 
 def _check_varies(values: Array) -> None:
@@ -390,10 +393,10 @@ def moran_plot(
     """
     import matplotlib.pyplot as plt
 
-    values, sample = _one_variable(x, listw, zero_policy, order)
-    if len(sample.periods) > 1:
-        raise DataError(f"x has {len(sample.periods):,} periods. Plot one at a time.")
-    values, weights, rows = values.ravel(), sample.weights[0], sample.rows[0]
+    values, row_map = _one_variable(x, listw, zero_policy, order)
+    if len(row_map.periods) > 1:
+        raise DataError(f"x has {len(row_map.periods):,} periods. Plot one at a time.")
+    values, weights, rows = values.ravel(), row_map.weights[0], row_map.rows[0]
     refuse_missing(values, weights, "Drop those units from the data and the weights.")
     _check_varies(values)
     named = not isinstance(labels, bool) and labels is not None

@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from spsur_py.api.arguments import read_recipe
+from spsur_py.api.arguments import read_spec
 from spsur_py.api.calls import r_call
 from spsur_py.api.hypotheses.given_fits import given, labelled
 from spsur_py.api.panel_models import check_periods, panel_model
-from spsur_py.design.sample import sample_lines
+from spsur_py.design.row_map import sample_lines
 from spsur_py.errors import Note, SpsurError, choose, flag, listing, option, warn_of
 from spsur_py.estimators.cautions import refuse_past_responses
 from spsur_py.inference.fitted import Fitted
@@ -256,13 +256,13 @@ def bsjktest(
     statistic = choose("statistic", str(statistic).lower(), ("lm", "lr"))
     names = list(BSJK_TESTS) if test == "all" else [test]
     widest = bsjk_components(names)
-    recipe = read_recipe(call, listw, None, zero_policy, index, order, na_action, env)
-    model = panel_model(call, formula, data, recipe)
+    spec = read_spec(call, listw, None, zero_policy, index, order, na_action, env)
+    model = panel_model(call, formula, data, spec)
     refuse_past_responses(model, "unit effects or serial correlation")
     check_periods(model, widest.fewest_periods, widest.serial, f"test={test!r}")
     statistics, tests = bsjk_tests(model.system, names, statistic == "lr"), []
     for name, (value, restricted) in statistics.items():
-        notes: list[Note] = [*sample_lines(model.sample)]
+        notes: list[Note] = [*sample_lines(model.row_map)]
         one_sided = statistic == "lr" and "effects" in BSJK_TESTS[name][0].split()
         if one_sided:
             notes.append(_BOUNDARY_NOTE)
@@ -358,8 +358,8 @@ def serialtest(
     transform = choose("transform", str(transform).lower(), _TRANSFORMS)
     lag = flag("lag", lag)
     name = f"AR_{transform.upper()}"
-    recipe = read_recipe(call, listw, listw2, zero_policy, index, order, na_action, env)
-    model = panel_model(call, formula, data, recipe)
+    spec = read_spec(call, listw, listw2, zero_policy, index, order, na_action, env)
+    model = panel_model(call, formula, data, spec)
     model = model.with_terms(lag, error=True)
     check_periods(model, 3, True, name)
     swept, dropped, psi, expected, error, is_sandwich = swept_serial(
@@ -395,5 +395,5 @@ def serialtest(
             "fit": fit,
             "dropped": dropped,
         },
-        notes=(Note("serial-correlation", finding), *remarks, *sample_lines(model.sample)),
+        notes=(Note("serial-correlation", finding), *remarks, *sample_lines(model.row_map)),
     )

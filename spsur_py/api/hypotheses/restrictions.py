@@ -17,7 +17,7 @@ from spsur_py.api.arguments import (
     model_type,
     read_control,
     read_durbin,
-    read_recipe,
+    read_spec,
     search_interval,
     with_type,
 )
@@ -376,7 +376,7 @@ def lr_betas_spsur(
     kind, spelling, show = model_type(type), call.spelling, flag("printmodels", printmodels)
     bounds, settings = search_interval(interval), read_control(control)
     options = ml_options(spelling, kind, Ties(), settings, bounds, cov, trace)
-    recipe = read_recipe(
+    spec = read_spec(
         call,
         listw,
         listw2,
@@ -391,7 +391,7 @@ def lr_betas_spsur(
         spatial=kind != "sim",
         durbin=read_durbin(Durbin, kind),
     )
-    model = build_model(call, formula, data, recipe, None, Y, X, G, N, p)
+    model = build_model(call, formula, data, spec, None, Y, X, G, N, p)
     model = with_type(model, kind)
     tested = restricting(*read_restrictions(R, b, model.labels, model.names))
 

@@ -16,7 +16,7 @@ from spsur_py.api.arguments import (
     read_control,
     read_covariance,
     read_panel,
-    read_recipe,
+    read_spec,
     read_ties,
     search_interval,
 )
@@ -24,7 +24,7 @@ from spsur_py.api.calls import r_call
 from spsur_py.api.hypotheses.given_fits import given, labelled
 from spsur_py.api.update import or_from_fit
 from spsur_py.design.model import Model
-from spsur_py.design.sample import sample_lines
+from spsur_py.design.row_map import sample_lines
 from spsur_py.errors import Note, SpsurError, choose, flag, option, panel_index, warn_of
 from spsur_py.estimators.options import Options
 from spsur_py.estimators.sur.likelihood import Ties
@@ -123,10 +123,10 @@ def lmtestspsur(
     5494
     """
     panel = read_panel(effects, LeeYu)
-    recipe = read_recipe(
+    spec = read_spec(
         call, listw, listw2, zero_policy, index, order, na_action, env, Tm, demean, time
     )
-    model = build_model(call, formula, data, recipe, panel, Y, X, G, N, p).restricted(R, b)
+    model = build_model(call, formula, data, spec, panel, Y, X, G, N, p).restricted(R, b)
     exact, het = read_control(control).mle, flag("het", het)
     five, notes = lm_tests(model, exact, het)
     tests = HypothesisTests(
@@ -152,7 +152,7 @@ def _lm_notes(call: Call, model: Model, het: bool, notes: Sequence[Note]) -> tup
 
 def _model_lines(model: Model) -> list[Note]:
     """What a table of tests says of its sample, and of periods that became equations."""
-    lines = sample_lines(model.sample)
+    lines = sample_lines(model.row_map)
     if model.by_period:
         slopes = "one β between them" if model.shares_coefficients else "its own β"
         text = (
@@ -231,14 +231,12 @@ def lrtestspsur(
     ([2, 2, 4, 2, 2, 4, 4], True)
     """
     panel = read_panel(effects, LeeYu)
-    recipe = read_recipe(
+    spec = read_spec(
         call, listw, listw2, zero_policy, index, order, na_action, env, Tm, demean, time
     )
 
     def model_with(durbin: bool | str) -> Model:
-        return build_model(
-            call, formula, data, replace(recipe, durbin=durbin), panel, Y, X, G, N, p
-        )
+        return build_model(call, formula, data, replace(spec, durbin=durbin), panel, Y, X, G, N, p)
 
     settings = read_control(control, exact=effects is not None)
     options = _options_by_type(call.spelling, settings, search_interval(interval))
@@ -474,14 +472,12 @@ def specification_search(
     if isinstance(alpha, bool) or not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise SpsurError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
     panel = read_panel(effects, LeeYu)
-    recipe = read_recipe(
+    spec = read_spec(
         call, listw, listw2, zero_policy, index, order, na_action, env, Tm, demean, time
     )
 
     def model_with(durbin: bool | str) -> Model:
-        return build_model(
-            call, formula, data, replace(recipe, durbin=durbin), panel, Y, X, G, N, p
-        )
+        return build_model(call, formula, data, replace(spec, durbin=durbin), panel, Y, X, G, N, p)
 
     settings, bounds = read_control(control), search_interval(interval)
     plain = model_with(False)

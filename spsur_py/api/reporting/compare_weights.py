@@ -87,5 +87,5 @@ def _refitted(fit: Fit, name: Any, weights: Any) -> Fit:
 
 
 def _mean_neighbours(fit: Fit) -> float:
-    weights = fit.record.model.sample.weights[0]
+    weights = fit.record.model.row_map.weights[0]
     return float(weights.sparse.nnz / weights.n)

@@ -229,7 +229,7 @@ def _read(fit: Any, function: str) -> Fit:
 
 def _check_same_weights(model: Model, listw: Any, standardise: bool) -> None:
     given = as_weights(listw)
-    known = [model.recipe.weights[0], model.sample.weights[0]]
+    known = [model.spec.weights[0], model.row_map.weights[0]]
     if given.n not in (weights.n for weights in known):
         raise WeightsError(
             f"listw has {counted(given.n, 'unit')}, but the model was fitted to {known[1].n:,}. "

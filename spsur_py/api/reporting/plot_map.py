@@ -221,9 +221,9 @@ def _rows_of_fit(
     fit: Any, ids: pd.Index, table: pd.DataFrame, index: Any, needed: Any, labelled: bool
 ) -> Indices:
     model, data = fit._model, fit.call.data
-    sample, recipe = model.sample, model.recipe
-    has_ids = recipe.index is not None or any(w.ids is not None for w in sample.weights)
-    has_ids = has_ids or sample.units.name in sample.key_columns
+    row_map, spec = model.row_map, model.spec
+    has_ids = spec.index is not None or any(w.ids is not None for w in row_map.weights)
+    has_ids = has_ids or row_map.units.name in row_map.key_columns
     if has_ids or index is not None:
         if index is not None and not has_ids and data is not None and index in data.columns:
             ids = pd.Index(data[index].to_numpy()[_first_rows(fit, ids)])
@@ -236,23 +236,23 @@ def _rows_of_fit(
         placed = np.full(len(ids), -1)
         placed[rows >= 0] = recognised
         return placed
-    _check_positions(has_ids and not counts_rows(sample.all_units), table, quiet=True)
-    check_map_order(sample, table)
+    _check_positions(has_ids and not counts_rows(row_map.all_units), table, quiet=True)
+    check_map_order(row_map, table)
     if labelled and data is not None and table.index.is_unique and data.index.is_unique:
         by_label = table.index.get_indexer(data.index)
         if (by_label >= 0).all():
             return np.where(rows >= 0, by_label[rows], -1)
     if data is not None and len(table) == len(data):
         return rows
-    _check_length(len(sample.all_units), table)
-    return np.arange(len(ids)) if len(ids) == len(table) else sample.kept
+    _check_length(len(row_map.all_units), table)
+    return np.arange(len(ids)) if len(ids) == len(table) else row_map.kept
 
 
 def _first_rows(fit: Any, ids: pd.Index) -> Indices:
     """Each unit's first row in the fit's data, or -1 if it was dropped."""
-    sample = fit._model.sample
+    row_map = fit._model.row_map
     rows = np.full(len(ids), -1)
-    rows[slice(None) if len(ids) == len(sample.units) else sample.kept] = sample.rows[0]
+    rows[slice(None) if len(ids) == len(row_map.units) else row_map.kept] = row_map.rows[0]
     return rows
 
 

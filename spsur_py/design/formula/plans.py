@@ -11,7 +11,7 @@ from spsur_py.design.formula.evaluate import Evaluator
 from spsur_py.design.formula.lags import variables_of
 from spsur_py.design.formula.outside import checked_env, used_entries
 from spsur_py.design.formula.syntax import Node, Terms, expand_terms, parse_formula
-from spsur_py.design.model import Recipe
+from spsur_py.design.model import DesignSpec
 from spsur_py.design.rows.id_columns import index_names
 from spsur_py.errors import (
     FormulaError,
@@ -44,7 +44,7 @@ class Plan:
         return [self.response, *(t.variables[at] for t in self.all_terms for at in t.used)]
 
 
-def plans_of(formula: Any, frame: pd.DataFrame, recipe: Recipe) -> list[Plan]:
+def plans_of(formula: Any, frame: pd.DataFrame, spec: DesignSpec) -> list[Plan]:
     parsed = parse_formula(formula)
     if not parsed.left:
         raise FormulaError("The formula needs a response to the left of '~', as in 'y ~ x'.")
@@ -58,7 +58,7 @@ def plans_of(formula: Any, frame: pd.DataFrame, recipe: Recipe) -> list[Plan]:
     members = (
         node.children[1] for side in parsed.left for node in side.walk() if node.kind == "part"
     )
-    taken.update(key_names(recipe), (member.value for member in members))
+    taken.update(key_names(spec), (member.value for member in members))
     dot = None
     if any(Node("name", ".") in side.walk() for side in parsed.right):
         if frame.columns.empty:
@@ -66,9 +66,9 @@ def plans_of(formula: Any, frame: pd.DataFrame, recipe: Recipe) -> list[Plan]:
         usable = (str(name) for name, kind in frame.dtypes.items() if kind.name != "geometry")
         dot = [name for name in usable if name not in taken]
     sides = _one_each(parsed.right, count, "right side")
-    durbin = side_terms(recipe.durbin if isinstance(recipe.durbin, str) else None, count, "Durbin")
-    extras = {name: side_terms(text, count, name) for name, text in recipe.extras.items()}
-    evaluator = Evaluator(frame, env=checked_env(recipe.env))
+    durbin = side_terms(spec.durbin if isinstance(spec.durbin, str) else None, count, "Durbin")
+    extras = {name: side_terms(text, count, name) for name, text in spec.extras.items()}
+    evaluator = Evaluator(frame, env=checked_env(spec.env))
     return [
         Plan(
             parsed.left[g],
@@ -117,6 +117,6 @@ def inputs_of(plans: list[Plan]) -> tuple[list[Any], dict[str, Any]]:
     return columns, used_entries(outside, evaluator.env)
 
 
-def key_names(recipe: Recipe) -> list[str]:
+def key_names(spec: DesignSpec) -> list[str]:
     """The unit and time columns."""
-    return [key for key in (*index_names(recipe.index), recipe.time) if isinstance(key, str)]
+    return [key for key in (*index_names(spec.index), spec.time) if isinstance(key, str)]

@@ -138,7 +138,7 @@ def fit_components(model: Model, options: ComponentsOptions) -> Estimates[Array]
         if is_sur and options.effects == "fixed" and not options.by_moments:
             fit = _within_sur(model, options)
         else:
-            fit = _estimate_panel(system, process, options, list(model.sample.periods))
+            fit = _estimate_panel(system, process, options, list(model.row_map.periods))
     except np.linalg.LinAlgError:
         raise DataError(
             f"The residuals' covariance became singular: {counted(system.panel.units, 'unit')} "

@@ -75,7 +75,7 @@ class InstrumentOptions(Options):
 
     def _of_present(self, model: Model, influence: Influence) -> Influence:
         present = present_places(model.system)[: len(influence.bread)]
-        return replace(influence, bread=influence.bread[present], by_unit=model.recipe.demean)
+        return replace(influence, bread=influence.bread[present], by_unit=model.spec.demean)
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ class MLOptions(Options):
 
         refuse_recursion(model, self.ties, f"With {option('vcov')}, maximum likelihood")
         influence = likelihood_influence(model.within, self, estimates)
-        return replace(influence, by_unit=influence.by_unit or model.recipe.demean)
+        return replace(influence, by_unit=influence.by_unit or model.spec.demean)
 
     def resampler(self, model: Model, estimates: Estimates[SurDetails]) -> Resampler:
         return sur_resampler(model, self, estimates)

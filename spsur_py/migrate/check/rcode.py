@@ -260,9 +260,9 @@ def write_fit(fit: SpsurFit, folder: Path) -> FitInR:
     """Write the fit's inputs into the folder, as they were used: sorted, matched and complete."""
     call, model, spelling = fit._call, fit._model, fit._call.spelling
     in_r = FitInR(call.function, defects=fit._defects)
-    if len(model.sample.dropped):
+    if len(model.row_map.dropped):
         in_r.setup.append(
-            f"# Units with missing values ({len(model.sample.dropped)}) are already left out."
+            f"# Units with missing values ({len(model.row_map.dropped)}) are already left out."
         )
     by_formula = _formula_serves(fit)
     arguments = (_by_formula if by_formula else _by_matrices)(fit, folder, in_r)
@@ -296,7 +296,7 @@ def _needs_more_than_data(fit: SpsurFit) -> bool:
     """Whether a formula lags a variable, which R's cannot, or may take one from outside."""
     nodes = [node for in_formula in _nodes(fit).values() for node in in_formula]
     beyond = any(lags_in_space(node) or lags_in_time(node) or node.kind == "part" for node in nodes)
-    return beyond or bool(fit._model.recipe.env)
+    return beyond or bool(fit._model.spec.env)
 
 
 def _formula_serves(fit: SpsurFit) -> bool:
@@ -310,9 +310,9 @@ def _formula_serves(fit: SpsurFit) -> bool:
     computed = any(part.kind != "name" for part in parse_formula(call.get("formula")).left)
     return not (
         _needs_more_than_data(fit)
-        or (pooling and len(model.sample.dropped))
-        or (model.recipe.demean and not paper and call.function != "spsurtime")
-        or (paper and isinstance(model.recipe.durbin, str))
+        or (pooling and len(model.row_map.dropped))
+        or (model.spec.demean and not paper and call.function != "spsurtime")
+        or (paper and isinstance(model.spec.durbin, str))
         or (paper and computed and call.function != "spsurtime")
     )
 
@@ -325,7 +325,7 @@ def _by_formula(fit: SpsurFit, folder: Path, in_r: FitInR) -> dict[str, Any]:
     if Node("name", ".") in nodes["formula"]:
         variables = (node for coding in model.codings for node in coding.terms.variables)
         mentioned += [node for variable in variables for node in variable.walk()]
-        keys = [*np.atleast_1d(np.array(model.recipe.index, dtype=object)), model.recipe.time]
+        keys = [*np.atleast_1d(np.array(model.spec.index, dtype=object)), model.spec.time]
         left = [node for part in parse_formula(call.get("formula")).left for node in part.walk()]
         taken = {node.value for node in left} | {key for key in keys if isinstance(key, str)}
         used = {node.value for node in mentioned if node.kind == "name"}
@@ -342,7 +342,7 @@ def _by_formula(fit: SpsurFit, folder: Path, in_r: FitInR) -> dict[str, Any]:
     if aliases:
         originals = literal({alias: name for name, alias in aliases.items()})
         in_r.setup.append(f"original_names <- {originals}")
-    table = data[columns].iloc[model.sample.rows.ravel()].rename(columns=aliases)
+    table = data[columns].iloc[model.row_map.rows.ravel()].rename(columns=aliases)
     in_r.setup.append(write_data(table, folder / "data.csv", "data"))
     if any(node.kind == "call" and node.value in ("bs", "ns") for node in mentioned):
         in_r.setup.append("library(splines)")
@@ -350,18 +350,18 @@ def _by_formula(fit: SpsurFit, folder: Path, in_r: FitInR) -> dict[str, Any]:
     everything = f"({' + '.join(aliases.get(name, name) for name in dot)})"
     formula = formula_code(call.get("formula"), aliases | {".": everything})
     arguments: dict[str, Any] = {call.spelling.formula_argument: formula, "data": Code("data")}
-    periods = len(model.sample.periods)
+    periods = len(model.row_map.periods)
     if call.function == "spsurtime":
         arguments["time"] = Code(f"rep(seq_len({periods}), each = {fit.N})")
     elif periods > 1 and (not call.spelling.is_paper or fit._system.weights is None):
         arguments["Tm"] = periods
     arguments["type"] = call.get("type", "slm") if call.function == "spsurgs3sls" else fit.type
     for name in _FORMULA_ARGUMENTS[1:]:
-        if name in nodes and (name != "Durbin" or model.recipe.durbin):
+        if name in nodes and (name != "Durbin" or model.spec.durbin):
             arguments[name] = formula_code(call.get(name), aliases)
-    if call.function == "spsurgs3sls" and model.recipe.durbin is True:
+    if call.function == "spsurgs3sls" and model.spec.durbin is True:
         arguments["Durbin"] = True
-    return arguments | ({"demean": True} if model.recipe.demean else {})
+    return arguments | ({"demean": True} if model.spec.demean else {})
 
 
 def _by_matrices(fit: SpsurFit, folder: Path, in_r: FitInR) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from spsur_py import report
 from spsur_py._types import Array
-from spsur_py.design.sample import sample_lines
+from spsur_py.design.row_map import sample_lines
 from spsur_py.errors import Note, choose, counted, option
 from spsur_py.estimators.components.strata import ErrorProcess
 from spsur_py.estimators.components.sur_panel import ComponentsOptions, unit_effects
@@ -110,7 +110,7 @@ class SurPanelFit(Fit):
         """What each unit adds to Xβ: its own intercept if fixed, or the BLUP of Hμ if random."""
         if self.effects not in ("random", "fixed"):
             return None
-        units = self._model.sample.units
+        units = self._model.row_map.units
         return pd.DataFrame(self._unit_effects, units, self._responses, copy=True)
 
     def _residuals(self, kind: str = "filtered") -> Array:
@@ -183,7 +183,7 @@ class SurPanelFit(Fit):
         if self.method == "gm" and self.errors:
             method = f"generalised moments ({self._options.moments}) and {method}"
         yield from (Heading(f"SUR panel: {_EFFECTS[self.effects]}"), sizes_line(self, method))
-        yield from map(Line, sample_lines(self._model.sample))
+        yield from map(Line, sample_lines(self._model.row_map))
         if self.errors:
             yield Line(f"lambda is the spatial error, which is {_PROCESSES[self.errors]}")
         else:

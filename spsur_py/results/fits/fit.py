@@ -62,8 +62,8 @@ class Fit(Result):
         self, call: Call, model: Model, options: Options, estimates: Estimates[Any]
     ) -> None:
         if "env" in call.arguments:
-            # The recipe has copies of the entries in use, which later edits cannot reach.
-            call = call.changed(env={**call.arguments["env"], **(model.recipe.env or {})})
+            # The spec has copies of the entries in use, which later edits cannot reach.
+            call = call.changed(env={**call.arguments["env"], **(model.spec.env or {})})
         self._call, self._model, self._options, self._estimates = call, model, options, estimates
         self._system = model.system
 
@@ -76,7 +76,7 @@ class Fit(Result):
     @property
     def _data(self) -> pd.DataFrame:
         """The fit's table. With `env` alone it has rows and no columns."""
-        return table_of(self._call.formula, self._call.data, self._model.recipe.env)
+        return table_of(self._call.formula, self._call.data, self._model.spec.env)
 
     @property
     def record(self) -> Fitted:

@@ -97,16 +97,16 @@ def by_unit(model: Model, columns: Array, prefix: str) -> pd.DataFrame:
 
     With na_action='exclude', dropped units stay as NaN.
     """
-    system, sample = model.system, model.sample
-    units, blocks = sample.units, system.panel.grid(columns)
-    if model.recipe.na_action == "exclude":
-        units, present = sample.all_units, blocks
+    system, row_map = model.system, model.row_map
+    units, blocks = row_map.units, system.panel.grid(columns)
+    if model.spec.na_action == "exclude":
+        units, present = row_map.all_units, blocks
         blocks = np.full((system.panel.periods, len(units), system.size), np.nan)
-        blocks[:, sample.kept] = present
+        blocks[:, row_map.kept] = present
     rows = units
     if system.panel.periods > 1:
         shown = Panel(len(units), system.panel.periods)
-        rows = pd.MultiIndex.from_arrays([units[shown.unit_of], sample.periods[shown.period_of]])
+        rows = pd.MultiIndex.from_arrays([units[shown.unit_of], row_map.periods[shown.period_of]])
     names = [f"{prefix}_eq{g + 1}" for g in range(system.size)]
     return pd.DataFrame(blocks.reshape(-1, system.size), index=rows, columns=names)
 

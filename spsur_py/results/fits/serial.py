@@ -10,7 +10,7 @@ import pandas as pd
 
 from spsur_py import report
 from spsur_py._types import Array, Indices
-from spsur_py.design.sample import sample_lines
+from spsur_py.design.row_map import sample_lines
 from spsur_py.errors import Note, counted
 from spsur_py.estimators.estimates import Kind
 from spsur_py.estimators.serial.serial_ml import MEANINGS, SerialOptions, profile_of
@@ -218,7 +218,7 @@ class SpremlFit(Fit):
     def _blocks(self) -> Iterator[Block]:
         yield Heading(self.type_des)
         yield Line(f"{counted(self.N, 'unit')}, {counted(self.Tm, 'period')}")
-        yield from map(Line, sample_lines(self._model.sample))
+        yield from map(Line, sample_lines(self._model.row_map))
         if self._model.imposed is not None:
             yield Line(f"Under {counted(self._model.imposed.count, 'linear restriction')}")
         others = self._table(self._deltas, None)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from spsur_py import report
 from spsur_py._types import Array, Indices, Sparse
-from spsur_py.design.sample import sample_lines
+from spsur_py.design.row_map import sample_lines
 from spsur_py.errors import counted, option, phrase
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.parameters import InstrumentChecks, SurDetails, covariance_count
@@ -249,7 +249,7 @@ class SpsurFit(Fit):
     @property
     def Durbin(self) -> bool | str:
         """Whether regressors are lagged, or the formula that says which."""
-        return self._model.recipe.durbin
+        return self._model.spec.durbin
 
     @property
     def method(self) -> str:
@@ -264,7 +264,7 @@ class SpsurFit(Fit):
     @property
     def zero_policy(self) -> bool:
         """Whether units without neighbours were allowed."""
-        return self._model.recipe.islands != "refuse"
+        return self._model.spec.islands != "refuse"
 
     @property
     def het(self) -> bool:
@@ -274,7 +274,7 @@ class SpsurFit(Fit):
     @property
     def demean(self) -> bool:
         """Whether each unit's mean over time was removed."""
-        return self._model.recipe.demean
+        return self._model.spec.demean
 
     # What `effects` and `dynamic` add. Each is None in a model without the thing it describes.
 
@@ -294,7 +294,7 @@ class SpsurFit(Fit):
     def _effects_table(self, of_units: bool, errors: bool) -> pd.DataFrame | None:
         from spsur_py.inference.panel_effects import FixedEffects
 
-        model, sample, estimates = self._model, self._model.sample, self._estimates
+        model, row_map, estimates = self._model, self._model.row_map, self._estimates
         if model.effects not in ("unit" if of_units else "time", "twoways"):
             return None
         effects, covariance = FixedEffects(model, estimates), estimates.covariance
@@ -305,7 +305,7 @@ class SpsurFit(Fit):
             return None
         else:
             values = effects.std_errors(covariance, of_units)
-        return pd.DataFrame(values, sample.units if of_units else sample.periods, self._responses)
+        return pd.DataFrame(values, row_map.units if of_units else row_map.periods, self._responses)
 
     @property
     def unit_effects(self) -> pd.DataFrame | None:
@@ -385,7 +385,7 @@ def _heading(fit: SpsurFit) -> Iterator[Block]:
         yield Heading(f"Spatial SUR model type: {fit.type}")
         return
     yield Heading(f"SUR model type: {fit.type} (no spatial term)")
-    if fit._model.recipe.weights and "type" not in fit.call.arguments:
+    if fit._model.spec.weights and "type" not in fit.call.arguments:
         yield Line(
             "The weights play no part in this model. For one that uses them, add "
             f"{option('type', 'slm')} or {option('type', 'sem')}."
@@ -396,7 +396,7 @@ def _opening(fit: SpsurFit) -> Iterator[Block]:
     options, spelling, ties = fit._options, fit.call.spelling, fit._options.ties
     yield from _heading(fit)
     yield sizes_line(fit, options.method_in_words(fit._system))
-    yield from map(Line, sample_lines(fit._model.sample))
+    yield from map(Line, sample_lines(fit._model.row_map))
     for present, common, name, meaning in [
         (fit._system.has_lag, ties.common_lag, spelling.lag, "spatial lag (of the response)"),
         (fit._system.has_error, ties.common_error, spelling.error, "spatial error"),
@@ -411,7 +411,7 @@ def _opening(fit: SpsurFit) -> Iterator[Block]:
         yield Line(f"Under {counted(fit._model.imposed.count, 'linear restriction')}")
     if fit._model.shares_coefficients:
         yield Line("Coefficients that equations share are listed once")
-        if len(fit._model.sample.periods) > 1:
+        if len(fit._model.row_map.periods) > 1:
             yield Line(
                 f"Each period is an equation, as in R. For a single one, add {option('effects')}."
             )

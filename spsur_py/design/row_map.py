@@ -41,8 +41,8 @@ _warned: dict[int, set[str]] = {}
 
 
 @dataclass(frozen=True)
-class Sample:
-    """A balanced panel, perhaps of one period, with its units in the weights' order."""
+class RowMap:
+    """The data's row for each period and unit, with the units in the weights' order."""
 
     rows: Indices  # periods × units: positions in the data
     units: pd.Index
@@ -65,7 +65,7 @@ class Sample:
     def dropped(self) -> pd.Index:
         return self.all_units.delete(self.kept)
 
-    def without(self, missing: Mask) -> Sample:
+    def without(self, missing: Mask) -> RowMap:
         """Drop every unit that has a missing row, from all periods and from the weights."""
         keep = np.flatnonzero(~missing[self.rows].any(axis=0))
         if len(keep) == len(self.units):
@@ -87,7 +87,7 @@ def arrange(
     order: Any = None,
     variables: Variables | None = None,
     needs_time: bool = False,
-) -> Sample:
+) -> RowMap:
     """Lay the rows out by period and unit, and match the units to each weights matrix.
 
     Labels decide where they can. Otherwise the documented rule does, and the spatial pattern of
@@ -104,7 +104,7 @@ def arrange(
         if names[1] in data.columns:
             table = data.copy(deep=False)
             table[names[1]] = as_r_factor(key_column(data, names[1], "index")).array
-    sample, doubts = _arranged(table, weights, index, time, periods, said, variables)
+    row_map, doubts = _arranged(table, weights, index, time, periods, said, variables)
     if said.as_in_r and variables is not None:
         try:
             by_labels, doubts = _arranged(data, weights, index, time, periods, Order(), variables)
@@ -113,13 +113,13 @@ def arrange(
                 f"{_BY_POSITION} Without {option('order', 'as_in_r')} they are refused: {error}"
             ]
         else:
-            if not np.array_equal(by_labels.rows, sample.rows):
+            if not np.array_equal(by_labels.rows, row_map.rows):
                 doubts = [
                     f"{_BY_POSITION} Without {option('order', 'as_in_r')}: {by_labels.matched}"
                 ]
     for doubt in doubts:
         _warn_once(data, doubt)
-    return replace(sample, notes=(*(Note("row-order", doubt) for doubt in doubts), *sample.notes))
+    return replace(row_map, notes=(*(Note("row-order", doubt) for doubt in doubts), *row_map.notes))
 
 
 def _arranged(
@@ -130,7 +130,7 @@ def _arranged(
     periods: int | None,
     said: Order,
     variables: Variables | None,
-) -> tuple[Sample, list[str]]:
+) -> tuple[RowMap, list[str]]:
     """The sample, and the first warning about it if there is one."""
     clues = Clues(data)
     if len({w.n for w in weights}) > 1:
@@ -163,7 +163,7 @@ def _arranged(
     columns = tuple(
         dict.fromkeys([*grid.columns, *(c for r in readings.values() for c in r.columns)])
     )
-    sample = Sample(
+    row_map = RowMap(
         reading.rows,
         units,
         grid.periods,
@@ -176,7 +176,7 @@ def _arranged(
         _origin(clues, grid, reading) if weights and evidence is not None else None,
         reading.keywords,
     )
-    return sample, [doubt for doubt in doubts if doubt][:1]
+    return row_map, [doubt for doubt in doubts if doubt][:1]
 
 
 def _reading(
@@ -285,22 +285,22 @@ def _origin(clues: Clues, grid: Grid, reading: Reading) -> dict[str, Any] | None
     return Origin(labels, keys=keys, digests=column_digests(clues.columns.items(), first)).state()
 
 
-def sample_lines(sample: Sample) -> list[Note]:
+def sample_lines(row_map: RowMap) -> list[Note]:
     """How rows met the weights, what those are like, and what was dropped."""
-    lines = [Note("rows-matched", sample.matched)] if sample.matched else []
-    distinct = list(dict.fromkeys(sample.weights))
+    lines = [Note("rows-matched", row_map.matched)] if row_map.matched else []
+    distinct = list(dict.fromkeys(row_map.weights))
     for number, weights in enumerate(distinct, 1):
         name = "Weights" if len(distinct) == 1 else f"Weights {number}"
         count = len(weights.islands)
         islands = f"; {counted(count, 'unit')} without neighbours" if count else ""
         lines.append(Note("weights", f"{name}: {weights._description}{islands}", islands=count))
-    if len(sample.dropped):
-        units, rows = len(sample.dropped), len(sample.dropped) * len(sample.periods)
+    if len(row_map.dropped):
+        units, rows = len(row_map.dropped), len(row_map.dropped) * len(row_map.periods)
         text = (
             f"Dropped for missing values: {counted(units, 'unit')} ({counted(rows, 'row')}): "
-            f"{listing(sample.dropped)}."
+            f"{listing(row_map.dropped)}."
         )
         if any(weights._is_row_standardised for weights in distinct):
             text += " The weights were standardised again."
         lines.append(Note("dropped-units", text, units=units, rows=rows))
-    return [*lines, *sample.notes]
+    return [*lines, *row_map.notes]
