@@ -121,7 +121,8 @@ class SurPanelFit(Fit):
         composite: Array = system.y - system.linear_part(self._estimates.beta)
         if kind == "composite":
             return composite
-        return composite - self._model.panel.repeat_units(self._unit_effects)
+        raw: Array = composite - self._model.panel.repeat_units(self._unit_effects)
+        return raw
 
     def predict(self, newdata: Any = None) -> pd.DataFrame:  # type: ignore[override]
         """Xβ plus the unit's effect: under random effects, the best linear unbiased predictor.
