@@ -28,6 +28,7 @@ from spsur_py.inference.covariances import estimate
 from spsur_py.inference.distributions import Statistic
 from spsur_py.inference.fitted import Fitted
 from spsur_py.linalg import orthonormal_basis
+from spsur_py.weights.matrix import Weights
 
 _SEED, _UNITS_AT_ONCE = 2022, 256
 _MOST_DRIVERS = 1000
@@ -49,15 +50,22 @@ def equation_diagnostics(fit: Fitted) -> Iterator[tuple[Statistic, Statistic, fl
     """For each equation: Koenker's test, Jarque and Bera's, and Moran's z if there are weights."""
     innovations, panel = _innovations(fit)
     drivers, matrices = _drivers(fit, len(innovations)), fit.model.row_map.weights
-    weights = matrices[:2][-1] if matrices else None  # listw2, if it was given
+    shared = matrices[:2][-1] if matrices else None  # listw2, if it was given
+    each: Sequence[Weights | None] = separate_weights(fit) or [shared] * len(drivers)
     demeaned = panel if _is_within_units(fit) else None
-    for g, column in enumerate(innovations.T):
+    for g, (column, weights) in enumerate(zip(innovations.T, each, strict=True)):
         z = None
         if weights is not None and panel.units > 3:
             linked = panel.units - len(weights.islands)
             moran, mean, variance = residual_moran(regression(fit, g), weights._matrix, linked)
             z = (moran - mean) / np.sqrt(variance)
         yield _koenker(column[:, None], [drivers[g]], panel), _jarque_bera(column, demeaned), z
+
+
+def separate_weights(fit: Fitted) -> list[Weights]:
+    """Each equation's matrix, if their spatial errors have different ones."""
+    matrices = [term.weights for term in fit.model.system.terms_of("spatial error")]
+    return matrices if len(set(matrices)) > 1 else []
 
 
 def _koenker(innovations: Array, drivers: Sequence[Array], panel: Panel) -> Statistic:

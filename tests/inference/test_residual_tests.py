@@ -177,3 +177,18 @@ def test_unit_effects_follow_a_robust_covariance():
         fit = sp.spsurml("y1 ~ x1", data, index=INDEX, effects="unit", vcov="robust")
         deviates.append(stats.norm.isf(sp.effectstest(fit)["unit"].p_value))
     assert 0.75 < np.std(deviates) < 1.25
+
+
+def test_each_equation_is_tested_with_its_own_weights():
+    data = sp.dgp_panel(W, PERIODS, G=2, spatial_error=0.4, seed=1)
+    both = [W, nearest(UNITS, 7, seed=1).toarray()]
+    options = {"effects": "fixed", "diagonal": True, "order": "sorted"}
+    joint = sp.spsurpanel("y1 | y2 ~ x1 | x2", data, INDEX, both, **options)
+    alone = [sp.spsurpanel(f"y{g} ~ x{g}", data, INDEX, both[g - 1], **options) for g in (1, 2)]
+
+    def in_diagnostics(fit):
+        return fit.diagnostics().query("test.str.contains('Moran')")["statistic"].tolist()
+
+    expected = [in_diagnostics(fit)[0] for fit in alone]
+    assert_allclose(in_diagnostics(joint), expected, atol=1e-4)
+    assert_allclose([test.statistic for test in sp.moran_test(joint)], expected, atol=1e-4)

@@ -30,6 +30,7 @@ from spsur_py.inference.residual_tests import (
     moran_moments,
     permuted_morans,
     residual_moran,
+    separate_weights,
 )
 from spsur_py.resources import check_dense_fits
 from spsur_py.results.base import Result
@@ -158,6 +159,8 @@ def _of_residuals(
     notes = _notes(row_map, len(equations[0].residuals) // len(row_map.units))
     units, tests = _linked_units(row_map.weights[0], adjust_n, notes), {}
     for g in range(fit.G) if chosen is None else chosen:
+        if listw is None and (separate := separate_weights(fit.record)):
+            matrix, units = separate[g]._matrix, _linked_units(separate[g], adjust_n, [])
         moments = residual_moran(equations[g], matrix, units)
         if np.isnan(moments[2]):
             raise WeightsError(
