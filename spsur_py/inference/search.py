@@ -16,6 +16,7 @@ import numpy as np
 from spsur_py.design.durbin import with_lags
 from spsur_py.design.endogenous import is_recursive
 from spsur_py.design.model import Model
+from spsur_py.design.system import has_uneven_rows
 from spsur_py.errors import DataError, Note
 from spsur_py.estimators.options import Options
 from spsur_py.inference.distributions import Named, Statistic
@@ -107,8 +108,7 @@ class TypeFits:
         small, large = self["sem"], self["sdm"]
         notes: tuple[Note, ...] = ()
         system = self.durbin.system
-        sums = system.lag(np.ones(system.panel.units))
-        uneven = np.ptp(sums) > 1e-4 * np.abs(sums).max()
+        uneven = system.weights is not None and has_uneven_rows(system.weights)
         if uneven and system.restrictions is None and not is_common_factor(small, large):
             try:
                 large = fitted(large.name, _with_lagged_intercepts(large.model), large.options)

@@ -17,7 +17,7 @@ from scipy import linalg
 from spsur_py._types import Array
 from spsur_py.design.model import Model
 from spsur_py.design.restrictions import Restrictions, solve_restrictions
-from spsur_py.design.system import SpatialTerm, System
+from spsur_py.design.system import Equation, SpatialTerm, System, has_uneven_rows
 from spsur_py.errors import DataError, Note, RestrictionError, SpsurError, option
 from spsur_py.estimators.sur.likelihood import Ties
 from spsur_py.estimators.sur.sur_ml import MLOptions
@@ -231,7 +231,15 @@ def is_common_factor(small_fit: Fitted, large_fit: Fitted) -> bool:
         and _has_terms(large, many, as_lags, Ties(common_lag=few.common_error))
     ):
         return False
-    lagged = replace(small, equations=tuple(replace(e, x=large.lag(e.x)) for e in small.equations))
+    assert large.weights is not None
+    is_even = not has_uneven_rows(large.weights)
+
+    def lag_of(equation: Equation) -> Equation:
+        """Under one row sum, even a rounded one, the intercept is its own lag."""
+        kept = [is_even and regressor.is_intercept for regressor in equation.regressors]
+        return replace(equation, x=np.where(kept, equation.x, large.lag(equation.x)))
+
+    lagged = replace(small, equations=tuple(map(lag_of, small.equations)))
     # Where each equation has its own a, nothing ties the multiples of WX across equations.
     if not few.common_error:
         lagged = replace(lagged, restrictions=None)

@@ -32,7 +32,8 @@ def test_likelihood_gls_and_standard_errors(errors, effects, diagonal):
         x, y, omega = kept @ dense.slopes, kept @ y, kept @ omega @ kept.T
     beta, variance = gls(x, y, omega)
     assert_allclose(fit.coefficients, beta, rtol=1e-8)
-    assert_allclose(fit._wald_block("betas")[1], variance, rtol=1e-8, atol=1e-14)
+    betas = fit.coefficients.index
+    assert_allclose(fit.vcov().loc[betas, betas], variance, rtol=1e-8, atol=1e-14)
     assert fit.logLik() == pytest.approx(normal_loglik(y - x @ beta, omega), abs=1e-8)
     assert (fit.Sigma_v.iloc[0, 1] == 0) == diagonal
 

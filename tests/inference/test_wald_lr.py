@@ -201,3 +201,11 @@ def test_wald_on_a_panel_fit_with_a_parameter_at_its_limit():
     assert sp.wald_deltas(given, "lambda = 0").statistic == pytest.approx(ratio**2)
     with pytest.raises(sp.SpsurError, match="no standard error for phi"):
         sp.wald_deltas(given, "phi = 1")
+
+
+def test_rounding_the_weights_leaves_the_common_factor_test_alone():
+    exact = nearest(60, 6).toarray()
+    data, formula = simulated(exact, [0, 0], [0.5, 0.3])
+    rounded = exact + np.random.default_rng(0).uniform(-5e-4, 5e-4, exact.shape) * (exact > 0)
+    first, second = (sp.lrtestspsur(formula, data, listw=matrix)[6] for matrix in (exact, rounded))
+    assert (second.statistic, second.df) == (pytest.approx(first.statistic, abs=0.1), first.df)
