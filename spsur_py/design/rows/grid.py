@@ -416,7 +416,7 @@ def _neighbourhoods(weights: Weights) -> tuple[Indices, Indices]:
 
 
 def _codes(labels: Any) -> Indices:
-    codes: Indices = pd.factorize(labels, use_na_sentinel=False)[0]
+    codes: Indices = pd.factorize(pd.Series(labels), use_na_sentinel=False)[0]
     return codes
 
 
