@@ -157,7 +157,6 @@ FITS = {
     "outside": lambda: sp.spsur3sls("y1 | y2 ~ v | x2", DATA, listw=W, env={"v": DATA["x1"] ** 3}),
     "binary": lambda: sp.spsurml(FORMULA, DATA, listw=1.0 * (W > 0), type="slx"),
     "tied": lambda: sp.spsurml(FORMULA, listw=W, R="z1_1 = z2_2", **BY_ID),
-    "demeaned": lambda: sp.spsurml(FORMULA, listw=W, demean=True, **BY_ID),
     "time": lambda: sp.spsurtime("y1 ~ x1", listw=W, type="slm", fit_method="3sls", **BY_ID),
     "paper": lambda: sp.spsurml(Form="y1 | y2 ~ x1 | x2", data=DATA, W=W, type="slx"),
     "paper-response": lambda: sp.spsurml(Form="I(y1^2) | y2 ~ x1 | x2", data=DATA, W=W, type="slx"),
@@ -170,9 +169,21 @@ def test_a_users_own_model_agrees_in_every_field(spsur, name):
     fit = FITS[name]()
     spsur(fit._call.spelling)
     check = fit.check_against_r()
+    if fit.LL is None:  # R's errors are the textbook's, and ours equal the dense ones
+        assert set(check.tidy()["verdict"]) == {"agrees", "known R defect"}, check
+        check = fit.update(vcov="textbook").check_against_r()
     assert set(check.tidy()["verdict"]) == {"agrees"}, check
     assert {"Sigma", "residuals", "R2"} <= set(check.tidy()["field"])
     assert check.digits > 9
+
+
+def test_demean_keeps_rs_estimates_and_its_counts_equal_the_dense_ones(spsur):
+    spsur(CURRENT)
+    table = sp.spsurml(FORMULA, listw=W, demean=True, **BY_ID).check_against_r().tidy()
+    verdicts = table.set_index("field")["verdict"]
+    assert set(verdicts[["coefficients", "residuals", "R2"]]) == {"agrees"}
+    assert set(verdicts[["Sigma", "rest.se", "LL"]]) == {"known R defect"}
+    assert set(verdicts) == {"agrees", "known R defect"}
 
 
 def test_a_defect_excuses_only_its_own_fields_in_any_units(spsur, monkeypatch, tmp_path):
