@@ -17,6 +17,7 @@ from spsur_py.errors import DataError, Note, SpsurError, counted, listing, optio
 from spsur_py.estimators.estimates import Estimates
 from spsur_py.estimators.influence import Influence, NoScoresError
 from spsur_py.estimators.options import Covariance, CovarianceKind, Options
+from spsur_py.estimators.sur.sur_ml import MLOptions
 from spsur_py.inference.leverage import Leverage
 from spsur_py.inference.sandwiches import SANDWICHES, Meat, is_by_unit, row_clusters
 from spsur_py.resources import someone_is_watching
@@ -77,10 +78,14 @@ def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -
             "each, so the residuals say nothing of its variance."
         )
         notes.append(Note("no-standard-error", text))
+    covariance, stretched = (covariance + covariance.T) / 2, None
+    if isinstance(options, MLOptions) and original.joint_covariance is not None:
+        # A sandwich sees no more of a flat ridge than the information does.
+        stretched = covariance + (original.joint_covariance - original.covariance)
     return replace(
         original,
-        covariance=(covariance + covariance.T) / 2,
-        joint_covariance=None,
+        covariance=covariance,
+        joint_covariance=stretched,
         t_df=t_df,
         each_df=each_df,
         notes=(*original.notes, *notes),

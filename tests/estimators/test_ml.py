@@ -173,7 +173,8 @@ def test_an_interval_on_a_flat_ridge_ends_where_the_lr_test_rejects():
     fit = sp.spsurml("y1 ~ x1", data, listw=weights, type="sarar", control={"mle": True})
     lag, roots = fit.spatial_lag.iloc[0], np.linalg.eigvals(weights.toarray())
     limits = fit.confint("rho_1").to_numpy().ravel()
-    assert np.ptp(limits) > 1.25 * 2 * 1.96 * fit.bse["rho_1"]
+    for either in (fit, fit.update(vcov="robust")):
+        assert np.ptp(either.confint("rho_1").to_numpy()) > 1.25 * 2 * 1.96 * either.bse["rho_1"]
 
     def ratio(held):
         given = data.assign(y1=data["y1"] - held * weights @ data["y1"])

@@ -202,7 +202,7 @@ def fit_ml(model: Model, options: MLOptions) -> Estimates[SurDetails]:
     stretched = None
     if covariance is not None and structure.lag and structure.error:
         stretched = ridge_covariance(likelihood, options.search, maximum, covariance)
-    if stretched is not None and options.covariance.kind in (None, "classical"):
+    if stretched is not None:
         notes.append(_RIDGE)
     estimates = sur_estimates(system, options, values, covariance, maximum.sigma, details, notes)
     return replace(
