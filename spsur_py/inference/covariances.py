@@ -80,6 +80,7 @@ def with_covariance(model: Model, options: Options, estimates: Estimates[Any]) -
         notes.append(Note("no-standard-error", text))
     covariance, stretched = (covariance + covariance.T) / 2, None
     if isinstance(options, MLOptions) and original.joint_covariance is not None:
+        assert original.covariance is not None
         # A sandwich sees no more of a flat ridge than the information does.
         stretched = covariance + (original.joint_covariance - original.covariance)
     return replace(
