@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import spsur_py as sp
-from replication.coverage.design import Design, nearest_weights, rejected
+from replication.coverage.design import Design, holds, nearest_weights, rejected
 
 _UNITS, _INDEX = 100, ("unit", "time")
 _BETAS, _ERRORS = (1.0, 2.0), (0.7, 0.3)
@@ -19,10 +19,7 @@ _Shares = dict[str, dict[str, float]]
 
 
 def _covered(fit: Any, truth: Mapping[str, float], label: str) -> dict[str, float]:
-    return {
-        f"{label}: {name}": float(low <= truth[name] <= high)
-        for name, (low, high) in fit.confint().iterrows()
-    }
+    return {f"{label}: {name}": held for name, held in holds(fit.confint(), truth).items()}
 
 
 def _serial(title: str, periods: int, kinds: str, lag: float, phi: float, psi: float) -> Design:

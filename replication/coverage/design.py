@@ -63,6 +63,11 @@ def true_impacts(
     return {f"{label} {effect}": value for effect, value in values.items()}
 
 
+def holds(limits: pd.DataFrame, truth: Mapping[str, float]) -> dict[str, float]:
+    """1 for each row of `limits` whose interval holds the truth, and otherwise 0."""
+    return {str(name): float(low <= truth[name] <= high) for name, (low, high) in limits.iterrows()}
+
+
 def covered(fit: Any, truth: Mapping[str, float], seed: int = 0) -> dict[str, float]:
     """1 for each parameter and impact whose interval holds the truth, and otherwise 0.
 
@@ -73,10 +78,7 @@ def covered(fit: Any, truth: Mapping[str, float], seed: int = 0) -> dict[str, fl
         impacts = fit.impacts(_DRAWS, seed=seed, horizon=horizon).confint()
         start = "long-run " * (horizon == "long")
         limits.append(impacts.set_axis([f"{start}{term} {kind}" for term, kind in impacts.index]))
-    table = pd.concat(limits)
-    low, high = table.to_numpy().T
-    values = np.array([truth[name] for name in table.index])
-    return dict(zip(table.index, ((low <= values) & (values <= high)).astype(float), strict=True))
+    return holds(pd.concat(limits), truth)
 
 
 def nearest_weights(units: int) -> tuple[Any, Array]:

@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 import spsur_py as sp
-from replication.coverage.design import Design, nearest_weights, rejected
+from replication.coverage.design import Design, holds, nearest_weights, rejected
 from spsur_py._types import Array
 
 _UNITS, _CORRELATION, _INDEX = 200, 0.6, ("unit", "time")
 
 
 def _covers(fit: Any, truth: Mapping[str, float]) -> dict[str, float]:
-    limits = fit.confint()
-    return {k: float(limits.loc[k].iloc[0] <= v <= limits.loc[k].iloc[1]) for k, v in truth.items()}
+    return holds(fit.confint().loc[list(truth)], truth)
 
 
 def _chain(weights: Array, lags: tuple[float, float], square: float) -> Callable[..., Any]:

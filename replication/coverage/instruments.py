@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 import spsur_py as sp
-from replication.coverage.design import Design, covered, nearest_weights, rejected, true_impacts
+from replication.coverage.design import (
+    Design,
+    covered,
+    holds,
+    nearest_weights,
+    rejected,
+    true_impacts,
+)
 from spsur_py._types import Array
 
 _CLUSTERS = 40
@@ -110,9 +117,7 @@ class _Study:
             if self.impacts:
                 covers = covered(fit, truth, int(rng.integers(2**32)))
             else:
-                limits = fit.confint()
-                pairs = zip(limits.index, limits.to_numpy(), strict=True)
-                covers = {name: float(low <= truth[name] <= high) for name, (low, high) in pairs}
+                covers = holds(fit.confint(), truth)
             return {"covers": covers, "rejects": rejected(tests)}
 
         shown = ", ".join(f"{name}={value!r}" for name, value in self.arguments.items())

@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 import spsur_py as sp
-from replication.coverage.design import Design, covered, nearest_weights, rejected, true_impacts
+from replication.coverage.design import (
+    Design,
+    covered,
+    holds,
+    nearest_weights,
+    rejected,
+    true_impacts,
+)
 from spsur_py.rcompat.spelling import TYPES
 
 _INDEX = ("unit", "time")
@@ -93,7 +100,7 @@ def _system(
         fit = sp.spsurml(formula, data, listw=weights, index=_INDEX, **model)
         if switches.lag or switches.durbin:
             return {"covers": covered(fit, truth, int(rng.integers(2**32)))}
-        return {"covers": _within(fit, truth)}
+        return {"covers": holds(fit.confint(), truth)}
 
     call = ["`spsurml`", *(f"`{name}={value!r}`" for name, value in options.items())]
     title = [kind.upper(), f"N = {units}", f"T = {periods}", f"G = {size}"]
@@ -103,11 +110,6 @@ def _system(
     if style:
         title.append(style if style == "islands" else f"{style} W")
     return Design(", ".join(call), ", ".join(title), generate, judge)
-
-
-def _within(fit: Any, truth: dict[str, float]) -> dict[str, float]:
-    limits = fit.confint()
-    return {str(name): float(low <= truth[name] <= high) for name, (low, high) in limits.iterrows()}
 
 
 def _periods_as_equations() -> Design:
@@ -123,7 +125,7 @@ def _periods_as_equations() -> Design:
 
     def judge(data: Any) -> dict[str, dict[str, float]]:
         fit = sp.spsurtime("y ~ x", data, listw=weights, index=_INDEX, type="slm")
-        return {"covers": _within(fit, truth)}
+        return {"covers": holds(fit.confint(), truth)}
 
     return Design("`spsurtime`", "SLM, N = 200, T = 3", generate, judge)
 

@@ -16,6 +16,7 @@ from replication.coverage.design import (
     SEED,
     Design,
     covered,
+    holds,
     nearest_weights,
     rejected,
     true_impacts,
@@ -224,10 +225,7 @@ def _few_treated(
         model = {"listw": weights, "index": ("unit", "time"), "cluster": "state"}
         fit = estimator("y ~ law + x", data, **model, **settings)
         limits = fit.confint().rename(lambda label: label.removesuffix("_1"))
-        covers = {
-            name: float(limits.loc[name].iloc[0] <= value <= limits.loc[name].iloc[1])
-            for name, value in (("law", 0), ("x", 1))
-        }
+        covers = holds(limits.loc[["law", "x"]], {"law": 0, "x": 1})
         both = sp.wald_betas(fit, np.eye(len(fit.coefficients))[-2:], [0, 1])
         return {"covers": covers, "rejects": rejected({"Wald, both slopes": both})}
 
