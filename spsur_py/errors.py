@@ -89,7 +89,7 @@ class SpsurWarning(_Coded, UserWarning):
 
 
 class ConvergenceWarning(SpsurWarning):
-    """The search did not converge, stopped on a bound, or left a higher peak."""
+    """The search did not converge, or stopped on a bound."""
 
     code = "convergence"
 

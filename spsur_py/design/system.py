@@ -328,10 +328,6 @@ class System:
         return f"equation {equation + 1} ({self.equations[equation].response})"
 
 
-class DependentResidualsError(DataError):
-    """The equations' residuals are linearly dependent."""
-
-
 def collinearity_error(system: System, equation: int, basis: Basis) -> DataError:
     """For an equation whose `basis` left out a column."""
     regressors = system.equations[equation].regressors
@@ -371,7 +367,7 @@ def precision_of(covariance: Array, system: System) -> Array:
         raise exact_fit_error(system, int(np.argmin(np.diag(covariance))))
     direction = np.abs(np.linalg.eigh(correlation(covariance))[1][:, 0])
     involved = np.flatnonzero(direction > 1e-3 * direction.max())
-    raise DependentResidualsError(
+    raise DataError(
         f"The residuals of {listing(system.describe(int(g)) for g in involved)} are linearly "
         "dependent, so Σ has no inverse. Either one response is a combination of the others, as "
         "with shares that sum to one, or there are too few units for so many "

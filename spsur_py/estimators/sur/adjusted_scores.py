@@ -48,7 +48,7 @@ from spsur_py.estimators.moments import Moments
 from spsur_py.estimators.parameters import SurDetails, present_places, sur_estimates
 from spsur_py.estimators.sur.information import breusch_pagan
 from spsur_py.estimators.sur.likelihood import Likelihood, Point, Structure
-from spsur_py.estimators.sur.sur_ml import MLEstimate, MLOptions
+from spsur_py.estimators.sur.sur_ml import CRITICAL, MLEstimate, MLOptions
 from spsur_py.linalg import correlation
 
 _NO_ROOT = Note(
@@ -64,7 +64,6 @@ _STEP = 1e-6
 _BASIS_POINTS = np.array([-0.5, 0.0, 0.5, 0.8])
 # A path of finite length is smooth in w even where the long run is not.
 _USUAL_REACH = 0.9
-_CRITICAL = 1.96
 _FLAT = 0.2  # a slope, as a share of the uncorrected score's
 
 
@@ -565,6 +564,6 @@ def secant_jacobian(scores: AdjustedScores, evaluation: Evaluation) -> Array:
         back, distance = -np.copysign(1, persistence @ right[k]) * right[k], 2.0
         for _ in range(6):  # the score is nearly a parabola there
             rise = abs(left[:, k] @ np.nan_to_num(around.score(distance * back) - here, posinf=1e9))
-            distance *= np.clip(_CRITICAL / rise, 0.25, 4) ** 0.5
-        slopes[k] = max(slopes[k], _CRITICAL / distance)
+            distance *= np.clip(CRITICAL / rise, 0.25, 4) ** 0.5
+        slopes[k] = max(slopes[k], CRITICAL / distance)
     return np.asarray(around.spread @ (left * slopes) @ right @ np.linalg.inv(around.steps))

@@ -60,7 +60,7 @@ _RIDGE = Note(
 )
 # Peaks closer than this share of the interval are one peak.
 _SAME_PEAK = 0.02
-_CRITICAL = 1.96
+CRITICAL = 1.96  # standard deviations in half of a 95% interval
 _STEPS_ALONG_RIDGE = 1.25 ** np.arange(1, 12)  # in halves of the usual interval
 _SETTLED, _MOST_ROUNDS_TO_SETTLE = 1e-8, 2000
 _MOST_EQUATIONS_TO_SWAP_SINGLY = 8
@@ -302,7 +302,7 @@ def ridge_covariance(
     peak, stretched = maximiser.nearest_maximum(start), covariance
     for free, g in enumerate(maximiser.first[maximiser.first < moments.size].tolist()):
         place = len(maximum.beta) + g
-        half_width = _CRITICAL * covariance[place, place] ** 0.5
+        half_width = CRITICAL * covariance[place, place] ** 0.5
         reach = max(maximiser.reach(peak, free, side * half_width) for side in (-1, 1))
         wanted, column = reach**2 * covariance[place, place], stretched[place]
         if reach > 1 and wanted > column[place]:
@@ -465,8 +465,8 @@ class _Maximiser:
             except DataError:
                 break  # Σ is singular there
             x, drop = np.insert(ridge.x, at, held), max(2 * (top - ridge.value), 0) ** 0.5
-            if drop > _CRITICAL:
-                between = (_CRITICAL - last_drop) / (drop - last_drop)
+            if drop > CRITICAL:
+                between = (CRITICAL - last_drop) / (drop - last_drop)
                 return reach and reach + (steps - reach) * between
             reach, last_drop = steps, drop
         return reach
